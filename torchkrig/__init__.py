@@ -1,0 +1,2 @@
+from torchkrig.models import pathwise
+from torchkrig.models.combined import CombinedKriging

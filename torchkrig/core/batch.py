@@ -1,0 +1,141 @@
+"""A batch of Kriging models conditioned on data: predict, leave one out, append."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchkrig.core.kernels import Kernel, Site
+from torchkrig.core.linalg import Factor, add_diagonal_, blocks, cholesky, join, matmul, solve_rows
+from torchkrig.core.trends import Basis, CoefficientPrior, TrendFit
+
+MIN_VARIANCE = 1e-20
+"""Outputs are standardised, so a smaller ``σ²`` means that the trend fits exactly."""
+
+
+class Query(NamedTuple):
+    """Points to predict at."""
+
+    site: Site
+    cross: Tensor  # ... x q x n, covariances with the training points
+    basis: Tensor  # ... x q x k
+
+
+def _plus_diagonal(K: Tensor, noise: Tensor) -> Tensor:
+    shape = torch.broadcast_shapes(K.shape[:-1], noise.shape)
+    if shape != K.shape[:-1] or K.requires_grad:
+        K = K.expand(*shape, -1).clone()
+    return add_diagonal_(K, noise)
+
+
+@dataclass
+class Batch:
+    """Universal Kriging for every batch entry at once. Variances are in units of ``σ²``.
+
+    ``y`` (``... x n``) may have more batch dimensions than the rest; they share the factor.
+    """
+
+    kernel: Kernel
+    basis: Basis
+    site: Site
+    y: Tensor
+    noise: Tensor  # ... x n, the variance of each observation's error
+    factor: Factor
+    prior: CoefficientPrior | None = None
+
+    @classmethod
+    def condition(
+        cls,
+        kernel: Kernel,
+        basis: Basis,
+        X: Tensor,
+        y: Tensor,
+        noise: Tensor,
+        prior: CoefficientPrior | None = None,
+    ) -> "Batch":
+        """Condition on ``X`` (``... x n x d``) and ``y`` (``... x n``), in O(n³)."""
+        site = kernel.site(X)
+        factor = Factor(cholesky(_plus_diagonal(kernel(site, site), noise)))
+        return cls(kernel, basis, site, y, noise, factor, prior)
+
+    def __post_init__(self) -> None:
+        # Now, not on first use, which may come under another gradient mode.
+        self.trend = TrendFit.solve(self.factor, self.basis(self.site.x), self.y, self.prior)
+        self.alpha = self.trend.alpha(self.factor)
+        R = self.trend.R
+        eye = torch.eye(R.shape[-1], dtype=R.dtype, device=R.device)
+        self._R_inverse = solve_rows(eye, R, upper=True)
+
+    def append(self, X: Tensor, y: Tensor, noise: Tensor) -> "Batch":
+        """Condition on ``q`` more points as well, in O(qn²). Differentiable in them."""
+        new = self.kernel.site(X)
+        corner = _plus_diagonal(self.kernel(new, new), noise)
+        return replace(
+            self,
+            site=self.kernel.site(join([self.site.x, X], -2)),
+            y=join([self.y, y], -1),
+            noise=join([self.noise, noise], -1),
+            factor=self.factor.append(self.kernel(new, self.site), corner),
+        )
+
+    def query(self, x: Tensor) -> Query:
+        """Prepare the points ``... x q x d``."""
+        site = self.kernel.site(x)
+        return Query(site, self.kernel(site, self.site), self.basis(x))
+
+    def mean(self, query: Query) -> Tensor:
+        """``f(x)ᵀβ + k(x)ᵀα``, ``... x q`` (Appriou 2024, equation 2)."""
+        trend = matmul(self.trend.beta, query.basis.mT)
+        return (trend + matmul(self.alpha, query.cross.mT)).squeeze(-2)
+
+    def _roots(self, query: Query) -> tuple[Tensor, Tensor]:
+        """``v`` and ``u`` such that the covariance is ``k(x, x') - v·v' + u·u'``."""
+        v = self.factor.whiten(query.cross)
+        Q = self.trend.Q[..., : self.trend.n]
+        return v, matmul(query.basis, self._R_inverse) - matmul(v, Q.mT)
+
+    def variance(self, query: Query) -> Tensor:
+        """``... x q``, with the term for the estimated mean (Ginsbourger 2008, equation 4)."""
+        v, u = self._roots(query)
+        explained = torch.linalg.vecdot(v, v) - torch.linalg.vecdot(u, u)
+        return (self.kernel.diagonal(query.site) - explained).clamp_min(0)
+
+    def covariance(self, query: Query, weights: Tensor) -> Tensor:
+        """The joint covariances summed over the last batch dimension, ``... x q x q``.
+
+        ``weights`` is ``... x p``. Rows are taken in blocks, so ``p x q x q`` is never held.
+        """
+        v, u = self._roots(query)
+        q, rows = v.shape[-2], []
+        for block in blocks(q, v.shape[:-1].numel(), v.device):
+            site = query.site
+            part = site if block.stop - block.start >= q else self.kernel.site(site.x[..., block, :])
+            each = self.kernel(part, site) - v[..., block, :] @ v.mT + u[..., block, :] @ u.mT
+            rows.append((weights[..., None, None] * each).sum(-3))
+        return join(rows, -2)
+
+    def leave_one_out(self, *, fixed_trend: bool = False) -> tuple[Tensor, Tensor]:
+        """Each observation's residual and variance given the others, ``... x n`` (Dubrule 1983).
+
+        With ``fixed_trend`` the mean is not estimated again (Appriou 2024, equation 19).
+        """
+        precision = self.factor.inverse_diagonal()
+        if not fixed_trend:
+            lost = self.trend.correction(self.factor).square().sum(-2)
+            # A point that alone determines a coefficient leaves only rounding error.
+            precision = (precision - lost).maximum(torch.finfo(lost.dtype).eps * precision)
+        return self.alpha.squeeze(-2) / precision, 1 / precision
+
+    def log_likelihood(self, variance: Tensor | None = None) -> Tensor:
+        """The log density of ``y`` at the fitted trend (Appriou 2024, equation 4), shape ``...``.
+
+        Without ``variance``, its maximum-likelihood estimate (equation 5) is used.
+        """
+        n = self.trend.n
+        squares = self.trend.residual[..., :n].square().sum((-2, -1))
+        if variance is None:
+            variance = (squares / n).clamp_min(MIN_VARIANCE)
+        half_logdet = self.factor.dense().diagonal(dim1=-2, dim2=-1).log().sum(-1)
+        return -0.5 * (n * (2 * math.pi * variance).log() + squares / variance) - half_logdet

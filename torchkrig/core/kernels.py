@@ -1,0 +1,241 @@
+"""Batched covariance functions, in units of the process variance."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple, Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchkrig.core.correlations import Family, correlate_, correlation
+from torchkrig.core.linalg import blocks, join, matmul
+
+
+class Site(NamedTuple):
+    """Points, with what a kernel needs of them that is worth computing only once."""
+
+    x: Tensor  # ... x N x d
+    norms: Tensor | None = None  # ... x N, the distance to the origin
+    features: Tensor | None = None  # ... x J x N x r
+
+
+class Kernel(Protocol):
+    """A batch of covariance functions."""
+
+    def site(self, x: Tensor) -> Site:
+        """Prepare the points ``... x N x d``."""
+
+    def __call__(self, a: Site, b: Site) -> Tensor:
+        """Covariances, ``... x Na x Nb``."""
+
+    def diagonal(self, a: Site) -> Tensor:
+        """Variances, which broadcast to ``... x Na``."""
+
+
+def _gaps(a: Tensor, b: Tensor, power: float, copies: int = 1) -> Iterator[tuple[slice, Tensor]]:
+    """``|a_i - b_i|^power`` as ``... x inputs x Na x Nb``, a few inputs at a time."""
+    pairs = torch.broadcast_shapes(a.shape[:-2], b.shape[:-2]).numel() * a.shape[-2] * b.shape[-2]
+    for inputs in blocks(a.shape[-1], 4 * copies * pairs, a.device):
+        gap = a.mT[..., inputs, :, None].contiguous() - b.mT[..., inputs, None, :].contiguous()
+        if power == 2:
+            yield inputs, gap * gap
+        elif power == 1:
+            yield inputs, gap.abs()
+        else:  # The clamp keeps the gradient finite at a gap of 0.
+            yield inputs, gap.abs().clamp_min(torch.finfo(gap.dtype).tiny) ** power
+
+
+def weighted_sum(weights: Tensor, matrices: Tensor) -> Tensor:
+    """``Σ_j weights_j matrices_j`` for ``... x J`` and ``... x J x q x n``."""
+    total = matmul(weights.unsqueeze(-2), matrices.flatten(-2))
+    return total.view(*total.shape[:-2], *matrices.shape[-2:])
+
+
+def contract(matrices: Tensor, W: Tensor, alpha: Tensor) -> tuple[Tensor, Tensor]:
+    """``tr(W M_j)`` (``B x J``) and ``M_j α`` (``B x J x n``) for symmetric ``B x J x n x n``."""
+    traces = matmul(W.flatten(-2).unsqueeze(-2), matrices.flatten(-2).mT).squeeze(-2)
+    products = matmul(alpha, matrices.flatten(-3, -2).mT)
+    return traces, products.view(*traces.shape, -1)
+
+
+@dataclass(frozen=True)
+class Stationary:
+    """``k(Σ rate_i |x_i - x'_i|^power)``, with ``rates`` of shape ``... x d``.
+
+    With several ``families``, ``choice`` (``...``, on the host) gives each batch entry its own.
+    """
+
+    families: tuple[Family, ...]
+    rates: Tensor
+    choice: np.ndarray | None = None
+
+    @cached_property
+    def _rates_by_power(self) -> dict[float, Tensor]:
+        powers = np.array([family.power for family in self.families])
+        if len(set(powers)) == 1:
+            return {powers[0].item(): self.rates}
+        own = self.rates.new_tensor(powers[self.choice]).unsqueeze(-1)
+        return {power: self.rates * (own == power) for power in sorted(set(powers.tolist()))}
+
+    def site(self, x: Tensor) -> Site:
+        if 2 not in self._rates_by_power:
+            return Site(x)
+        return Site(x, matmul(self._rates_by_power[2].unsqueeze(-2), (x * x).mT).squeeze(-2))
+
+    def distance(self, a: Site, b: Site) -> Tensor:
+        """``... x Na x Nb``. For power 2 only ``a`` is scaled, so ``b`` stays one shared matrix."""
+        D = None
+        if a.norms is not None and b.norms is not None:
+            D = matmul(a.x * (-2 * self._rates_by_power[2]).unsqueeze(-2), b.x.mT)
+            D = D.add_(a.norms.unsqueeze(-1)).add_(b.norms.unsqueeze(-2))
+        for power, rates in self._rates_by_power.items():
+            for inputs, gaps in _gaps(a.x, b.x, power) if power != 2 else ():
+                part = weighted_sum(rates[..., inputs], gaps)
+                D = part if D is None else D + part
+        assert D is not None
+        if a is b and not D.requires_grad:
+            D.diagonal(dim1=-2, dim2=-1).zero_()
+        return D
+
+    def __call__(self, a: Site, b: Site) -> Tensor:
+        return correlation(self.distance(a, b), self.families, self.choice)
+
+    def diagonal(self, a: Site) -> Tensor:
+        return a.x.new_ones(1)
+
+    def linearise(self, X: Tensor) -> tuple[Tensor, Tensor | None]:
+        """The matrix at ``X`` (``B x n x n``) and the slopes that ``derivatives`` needs."""
+        site = self.site(X)
+        K = self.distance(site, site)
+        return K, correlate_(K, self.families, self.choice)
+
+    def derivatives(
+        self, X: Tensor, slope: Tensor | None, W: Tensor, alpha: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """``tr(W ∂K)`` (``B x d``) and ``∂K α`` (``B x d x n``) in the log of each rate.
+
+        ``∂_i K = rate_i · slope ∘ |Δ_i|^power``. For power 2, expanding the square turns both into
+        products of ``n x n`` with ``n x d``, and no ``n x n x d`` tensor exists.
+        """
+        assert slope is not None
+        columns = X.mT
+        traces, V = [], []
+        for power, rates in self._rates_by_power.items():
+            if power == 2:
+                M, squares, d = W * slope, columns * columns, X.shape[-1]
+                trace = 2 * (squares * M.sum(-2, keepdim=True) - columns * (columns @ M)).sum(-1)
+                moments = torch.cat([alpha * squares, alpha * columns, alpha], -2) @ slope
+                second, first, zeroth = moments.split([d, d, 1], -2)
+                v = second.addcmul(columns, first, value=-2).addcmul_(squares, zeroth)
+            else:
+                parts = [
+                    contract(gaps * slope.unsqueeze(-3), W, alpha)
+                    for _, gaps in _gaps(X, X, power, len(W))
+                ]
+                trace, v = join([t for t, _ in parts], -1), join([v for _, v in parts], -2)
+            traces.append(trace * rates)
+            V.append(v * rates.unsqueeze(-1))
+        return sum(traces[1:], traces[0]), sum(V[1:], V[0])
+
+
+@dataclass(frozen=True)
+class Additive:
+    """``Σ share_i k(rate_i |x_i - x'_i|^power)``; ``rates`` is ``... x 2d``, with the shares last."""
+
+    families: tuple[Family, ...]
+    rates: Tensor
+    choice: np.ndarray | None = None
+
+    @property
+    def shares(self) -> Tensor:
+        """Each input's part of the variance, ``... x d``."""
+        return self.rates.chunk(2, -1)[1]
+
+    def _distances(self, a: Tensor, b: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        rates, shares = self.rates.chunk(2, -1)
+        for inputs, gaps in _gaps(a, b, self.families[0].power, rates.shape[:-1].numel()):
+            yield shares[..., inputs], gaps * rates[..., inputs, None, None]
+
+    def site(self, x: Tensor) -> Site:
+        return Site(x)
+
+    def __call__(self, a: Site, b: Site) -> Tensor:
+        parts = (
+            weighted_sum(shares, correlation(D, self.families))
+            for shares, D in self._distances(a.x, b.x)
+        )
+        return sum(parts, next(parts))
+
+    def diagonal(self, a: Site) -> Tensor:
+        return self.shares.sum(-1, keepdim=True)
+
+    def linearise(self, X: Tensor) -> tuple[Tensor, Tensor | None]:
+        """As ``Stationary.linearise``. The ``d`` slopes are recomputed, not kept."""
+        return self(Site(X), Site(X)), None
+
+    def derivatives(
+        self, X: Tensor, slope: Tensor | None, W: Tensor, alpha: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """As ``Stationary.derivatives``, for the ``2d`` rates and shares."""
+        by_rate, by_share = [], []
+        for _, D in self._distances(X, X):
+            k = D.clone()
+            by_rate.append(contract(correlate_(k, self.families).mul_(D), W, alpha))
+            by_share.append(contract(k, W, alpha))
+        traces, V = zip(*by_rate, *by_share, strict=True)
+        shares = self.shares.repeat(1, 2)
+        return torch.cat(traces, -1) * shares, torch.cat(V, -2) * shares.unsqueeze(-1)
+
+
+def grams(a: Tensor, b: Tensor) -> Tensor:
+    """Inner products within each of ``J`` groups of features, ``... x J x Na x Nb``."""
+    return matmul(a, b.mT)
+
+
+@dataclass(frozen=True)
+class WithTerms:
+    """``k + Σ_j weight_j ⟨f_j(x), f_j(x')⟩``: trends with random coefficients.
+
+    ``features`` maps ``... x N x d`` to ``... x J x N x r``, and ``weights`` is ``... x J``.
+    """
+
+    kernel: Stationary
+    features: Callable[[Tensor], Tensor]
+    weights: Tensor
+
+    def site(self, x: Tensor) -> Site:
+        return self.kernel.site(x)._replace(features=self.features(x))
+
+    def __call__(self, a: Site, b: Site) -> Tensor:
+        assert a.features is not None
+        assert b.features is not None
+        k = self.kernel(a, b)
+        return k.add_(weighted_sum(self.weights, grams(a.features, b.features)))
+
+    def diagonal(self, a: Site) -> Tensor:
+        assert a.features is not None
+        return 1 + matmul(self.weights.unsqueeze(-2), a.features.square().sum(-1)).squeeze(-2)
+
+
+@dataclass(frozen=True)
+class Summed:
+    """``Σ_i weight_i k_i`` over the last batch dimension of ``kernel``, which is left as size 1."""
+
+    kernel: Stationary
+    weights: Tensor
+
+    def site(self, x: Tensor) -> Site:
+        return self.kernel.site(x)
+
+    def reduce(self, parts: Tensor) -> Tensor:
+        """Sum ``... x p x q x n`` to ``... x 1 x q x n``."""
+        weights = self.weights.expand(parts.shape[:-2])
+        return weighted_sum(weights, parts).unsqueeze(-3)
+
+    def __call__(self, a: Site, b: Site) -> Tensor:
+        return self.reduce(self.kernel(a, b))
+
+    def diagonal(self, a: Site) -> Tensor:
+        return self.weights.sum(-1)[..., None, None]

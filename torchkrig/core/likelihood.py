@@ -1,0 +1,204 @@
+"""The likelihood of a batch of Kriging models, with its gradient and average information.
+
+With ``C = σ²K``, ``α = Py`` and ``V_j = ∂_jK α``, the negative log-likelihood has the gradient
+``(tr(W ∂_jK) - αᵀV_j/σ²)/2``, where ``W`` is ``P`` for REML and ``K⁻¹`` for ML. The mean of its
+observed and expected curvature is ``VᵀPV/2σ²``, which needs no trace (Gilmour et al. 1995).
+Profiling ``σ²`` projects the direction of the residual out of ``V`` as well.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchkrig.core.batch import MIN_VARIANCE
+from torchkrig.core.correlations import Family
+from torchkrig.core.kernels import Additive, Stationary, contract, weighted_sum
+from torchkrig.core.linalg import Factor, add_diagonal_, inverse, nugget_floor, try_cholesky
+from torchkrig.core.parameters import Free, RateMap
+from torchkrig.core.trends import CoefficientPrior, TrendFit
+
+ESTIMATORS = ("ml", "reml", "loo")
+
+
+@dataclass(frozen=True)
+class Hyperparameters:
+    """The parameters, by name and no longer in logs."""
+
+    rates: Tensor  # ... x d
+    terms: Tensor  # ... x J
+    nugget: Tensor  # ..., in units of σ²
+    variance: Tensor | None  # ..., unless it is profiled
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """The likelihood at one point for each member, with what its derivatives will need."""
+
+    phi: Tensor  # B x P
+    value: Tensor  # B, infinite where K could not be factorised
+    variance: Tensor  # B
+    y: Tensor  # B x n
+    hyper: Hyperparameters
+    factor: Factor
+    trend: TrendFit
+    slope: Tensor | None
+    P: Tensor | None
+
+
+@dataclass(frozen=True)
+class Likelihood:
+    """``B`` fits at once. Each tensor has a leading size of ``B``, or 1 if the members share it.
+
+    The parameters are, in order: those of ``rates``; the log weight of each of the ``grams``;
+    the log nugget if ``infer_noise``; and ``log σ²`` unless it is profiled.
+    """
+
+    X: Tensor  # B x n x d
+    y: Tensor  # B x n
+    F: Tensor  # B x n x k
+    families: tuple[Family, ...]
+    choice: np.ndarray | None = None  # B, each member's family
+    rates: RateMap = Free()
+    kind: type[Stationary] | type[Additive] = Stationary
+    estimator: str = "ml"
+    grams: Tensor | None = None  # B x J x n x n
+    infer_noise: bool = False
+    known_noise: Tensor | None = None  # B x n
+    coefficient_mean: Tensor | None = None  # B x k, of a normal prior on the trend; needs REML
+    coefficient_deviation: Tensor | None = None  # B x k
+
+    @property
+    def profiled(self) -> bool:
+        """Whether ``σ²`` has a closed form, which it has when it scales the whole covariance."""
+        return self.known_noise is None and self.coefficient_mean is None
+
+    @property
+    def _num_terms(self) -> int:
+        return 0 if self.grams is None else self.grams.shape[1]
+
+    def _num_rates(self, phi: Tensor) -> int:
+        return phi.shape[-1] - self._num_terms - self.infer_noise - (not self.profiled)
+
+    def hyperparameters(self, phi: Tensor) -> Hyperparameters:
+        """Name the parts of ``phi`` (``... x P``)."""
+        h, J = self._num_rates(phi), self._num_terms
+        rest = phi[..., h:].exp()
+        nugget = rest[..., J] if self.infer_noise else rest.new_zeros(rest.shape[:-1])
+        variance = None if self.profiled else rest[..., -1]
+        return Hyperparameters(
+            self.rates(phi[..., :h]), rest[..., :J], nugget + nugget_floor(phi), variance
+        )
+
+    def coefficient_prior(self, variance: Tensor | None) -> CoefficientPrior | None:
+        """The trend's prior in units of ``σ²``."""
+        if self.coefficient_mean is None or self.coefficient_deviation is None or variance is None:
+            return None
+        root = variance.sqrt().unsqueeze(-1) / self.coefficient_deviation
+        return CoefficientPrior(self.coefficient_mean, root)
+
+    def _noise(self, hyper: Hyperparameters) -> Tensor:
+        noise = hyper.nugget.unsqueeze(-1)
+        if self.known_noise is None or hyper.variance is None:
+            return noise
+        return noise + self.known_noise / hyper.variance.unsqueeze(-1)
+
+    def targets(self, K: Tensor, factor: Factor) -> Tensor:
+        """The observations, ``B x n``. A subclass may let them depend on the covariance."""
+        return self.y.expand(len(K), -1)
+
+    def __call__(self, phi: Tensor) -> Evaluation:
+        """The negative log-likelihood (Appriou 2024, equations 4 to 6), with its constants.
+
+        For ``"loo"`` it is ``n/2`` times the log of the mean squared leave-one-out residual.
+        """
+        hyper = self.hyperparameters(phi)
+        K, slope = self.kind(self.families, hyper.rates, self.choice).linearise(self.X)
+        if self.grams is not None:
+            K.add_(weighted_sum(hyper.terms, self.grams))
+        L, failed = try_cholesky(add_diagonal_(K, self._noise(hyper)))
+        pivots = L.diagonal(dim1=-2, dim2=-1).masked_fill_(failed.unsqueeze(-1), 1)
+        factor, P = Factor(L), None
+        y = self.targets(K, factor)
+        trend = TrendFit.solve(factor, self.F, y, self.coefficient_prior(hyper.variance))
+
+        n, k = self.F.shape[-2:]
+        count = max(n - k, 1) if self.estimator == "reml" else n
+        squares, variance = trend.sum_of_squares, hyper.variance
+        if self.estimator == "loo":
+            P = self._projection(factor, trend)
+            precision = P.diagonal(dim1=-2, dim2=-1)
+            residuals = trend.alpha(factor).squeeze(-2) / precision
+            value = n / 2 * residuals.square().mean(-1).clamp_min(MIN_VARIANCE).log()
+            if variance is None:  # Appriou 2024, equation 31
+                variance = (residuals.square() * precision).mean(-1).clamp_min(MIN_VARIANCE)
+        else:
+            if variance is None:
+                variance = (squares / count).clamp_min(MIN_VARIANCE)
+            value = 0.5 * (count * (2 * math.pi * variance).log() + squares / variance)
+            value = value + pivots.log().sum(-1)
+            if self.estimator == "reml":
+                value = value + trend.R.diagonal(dim1=-2, dim2=-1).abs().log().sum(-1)
+            if self.coefficient_deviation is not None:
+                value = value + (math.sqrt(2 * math.pi) * self.coefficient_deviation).log().sum(-1)
+        value = value.masked_fill(failed | ~value.isfinite(), math.inf)
+        return Evaluation(phi, value, variance, y, hyper, factor, trend, slope, P)
+
+    @staticmethod
+    def _projection(factor: Factor, trend: TrendFit) -> Tensor:
+        U = trend.correction(factor)
+        return inverse(factor.L).baddbmm_(U.mT, U, alpha=-1)
+
+    def derivatives(self, at: Evaluation) -> tuple[Tensor, Tensor]:
+        """The gradient, ``B x P``, and a root ``S`` of the information ``SSᵀ``, ``B x P x (n + k)``."""
+        hyper, factor, trend, n = at.hyper, at.factor, at.trend, at.trend.n
+        alpha = trend.alpha(factor)
+        if at.P is not None:
+            W = _loo_weights(at.P, alpha)
+        else:
+            W = self._projection(factor, trend) if self.estimator == "reml" else inverse(factor.L)
+
+        # Each row is tr(W ∂K) followed by ∂K α, for one parameter.
+        kernel = self.kind(self.families, hyper.rates, self.choice)
+        rows = _side_by_side(*kernel.derivatives(self.X, at.slope, W, alpha))
+        parts = [self.rates.pull(at.phi[:, : self._num_rates(at.phi)], rows)]
+        if self.grams is not None:
+            parts.append(_side_by_side(*contract(self.grams, W, alpha)) * hyper.terms[..., None])
+        diagonal = W.diagonal(dim1=-2, dim2=-1).unsqueeze(-2)
+        if self.infer_noise:
+            nugget = hyper.nugget - nugget_floor(alpha)
+            parts.append(_side_by_side(diagonal.sum(-1), alpha) * nugget[:, None, None])
+        if not self.profiled:  # ∂C/σ² is K without the known noise.
+            known = (self._noise(hyper) - hyper.nugget.unsqueeze(-1)).unsqueeze(-2)
+            whole = alpha.new_full((1, 1), 0 if self.estimator == "loo" else n)
+            if self.estimator == "reml":
+                whole = whole - trend.Q[..., :n].square().sum((-2, -1)).unsqueeze(-1)
+            residual = at.y.unsqueeze(-2) - trend.beta @ self.F.mT
+            parts.append(_side_by_side(whole - (diagonal * known).sum(-1), residual - known * alpha))
+        traces, V = torch.cat(parts, -2).split([1, n], -1)
+
+        variance = at.variance[:, None, None]
+        gradient = 0.5 * (traces if at.P is not None else traces - V @ alpha.mT / variance)
+        Q = trend.Q
+        if self.profiled:
+            Q = torch.cat([Q, torch.nn.functional.normalize(trend.residual, dim=-1)], -2)
+        S = torch.nn.functional.pad(factor.whiten(V), (0, Q.shape[-1] - n))
+        return gradient.squeeze(-1), S.baddbmm(S @ Q.mT, Q, alpha=-1) / (2 * variance).sqrt()
+
+
+def _side_by_side(traces: Tensor, V: Tensor) -> Tensor:
+    return torch.cat([traces.unsqueeze(-1), V], -1)
+
+
+def _loo_weights(P: Tensor, alpha: Tensor) -> Tensor:
+    """``W`` such that ``tr(W ∂K)/2`` is the derivative of the leave-one-out criterion.
+
+    With ``e_i = α_i/P_ii`` and ``∂P = -P ∂K P``, ``∂e_i = (e_i [P ∂K P]_ii - [P ∂K α]_i)/P_ii``.
+    """
+    precision = P.diagonal(dim1=-2, dim2=-1).unsqueeze(-2)
+    e = alpha / precision
+    crossed = (e / precision @ P).mT @ alpha
+    W = 2 * (P * (e * e / precision)) @ P - crossed - crossed.mT
+    return W / e.square().mean(-1, keepdim=True).clamp_min(MIN_VARIANCE)

@@ -1,0 +1,140 @@
+"""Rules that put ``p`` sub-models together into one predictor.
+
+The sub-models are the last batch dimension. Points come as ``... x 1 x q x d``, and results no
+longer have that dimension.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+from torch import Tensor
+
+from torchkrig.core.batch import Batch, Query
+from torchkrig.core.kernels import Summed
+from torchkrig.core.linalg import nugget_floor
+
+
+def relative_noise(known: Tensor | None, variance: Tensor, nugget: Tensor, n: int) -> Tensor:
+    """The error variance of ``n`` observations in units of ``σ²``, ``... x p x n``.
+
+    ``known`` (``... x 1 x n``) is absolute, and NaN where the ``nugget`` (``... x p``) applies.
+    """
+    own = nugget.unsqueeze(-1).expand(*nugget.shape, n)
+    if known is None:
+        return own
+    return own.where(known.isnan(), known / variance.unsqueeze(-1) + nugget_floor(own))
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """Sub-model ``i`` is the truth with probability ``weights_i``. Plain Kriging is ``p = 1``.
+
+    ``weights``, the process ``variance`` and the ``nugget`` of a new observation are ``... x p``.
+    """
+
+    batch: Batch
+    weights: Tensor
+    variance: Tensor
+    nugget: Tensor
+
+    @property
+    def errors(self) -> Batch:
+        """The Kriging models whose errors are those of the components."""
+        return self.batch
+
+    @property
+    def probabilities(self) -> Tensor:
+        """The weight of each Gaussian component, ``... x p``."""
+        return self.weights
+
+    @property
+    def noise(self) -> Tensor:
+        """The error variance of a new observation, ``... x 1``."""
+        return (self.probabilities * self.variance * self.nugget).sum(-1, keepdim=True)
+
+    def means(self, x: Tensor) -> tuple[Tensor, Query]:
+        """Each component's mean, ``... x p x q``, and the query for ``errors``."""
+        query = self.batch.query(x)
+        return self.batch.mean(query), query
+
+    def components(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Each component's mean and variance, ``... x p x q``."""
+        means, query = self.means(x)
+        return means, self.variance.unsqueeze(-1) * self.errors.variance(query)
+
+    def _moments(self, means: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:
+        """Ginsbourger 2008, equations 14 and 15."""
+        if means.shape[-2] == 1:
+            return means.squeeze(-2), variances.squeeze(-2).expand_as(means.squeeze(-2))
+        weights = self.probabilities.unsqueeze(-1)
+        mean = (weights * means).sum(-2, keepdim=True)
+        return mean.squeeze(-2), (weights * (variances + (means - mean).square())).sum(-2)
+
+    def marginals(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and variance, ``... x q``."""
+        return self._moments(*self.components(x))
+
+    def joint(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean, ``... x q``, and covariance, ``... x q x q``."""
+        means, query = self.means(x)
+        weights = self.probabilities.unsqueeze(-1)
+        mean = (weights * means).sum(-2, keepdim=True)
+        within = self.errors.covariance(query, self.probabilities * self.variance)
+        spread = means - mean
+        return mean.squeeze(-2), within + (weights * spread).mT @ spread
+
+    def leave_one_out(self) -> tuple[Tensor, Tensor]:
+        """The mean and variance of each observation given the others, ``... x n``."""
+        residuals, variances = self.batch.leave_one_out()
+        return self._moments(self.batch.y - residuals, self.variance.unsqueeze(-1) * variances)
+
+    def append(self, X: Tensor, y: Tensor, known: Tensor | None) -> Self:
+        """Condition on more points, with the same hyperparameters."""
+        noise = relative_noise(known, self.variance, self.nugget, X.shape[-2])
+        return replace(self, batch=self.batch.append(X, y, noise))
+
+
+@dataclass(frozen=True)
+class Combination(Mixture):
+    """One Gaussian: the mean is ``Σ w_i M_i`` and the variance is that of Kriging with ``k_tot``.
+
+    Appriou 2024, equations 11 and 29. ``variance`` and ``nugget`` are ``... x 1``, and ``total``
+    is simple Kriging with the ``Summed`` kernel.
+    """
+
+    total: Batch
+
+    @property
+    def errors(self) -> Batch:
+        return self.total
+
+    @property
+    def probabilities(self) -> Tensor:
+        return self.variance.new_ones(self.variance.shape)
+
+    @property
+    def _summed(self) -> Summed:
+        assert isinstance(self.total.kernel, Summed)
+        return self.total.kernel
+
+    def _combine(self, values: Tensor) -> Tensor:
+        return (self.weights.unsqueeze(-1) * values).sum(-2, keepdim=True)
+
+    def means(self, x: Tensor) -> tuple[Tensor, Query]:
+        means, query = super().means(x)
+        total = Query(query.site, self._summed.reduce(query.cross), self.total.basis(x))
+        return self._combine(means), total
+
+    def leave_one_out(self) -> tuple[Tensor, Tensor]:
+        residuals, _ = self.batch.leave_one_out(fixed_trend=True)
+        variances = self.variance.unsqueeze(-1) * self.total.leave_one_out(fixed_trend=True)[1]
+        return self._moments(self.batch.y - self._combine(residuals), variances)
+
+    def append(self, X: Tensor, y: Tensor, known: Tensor | None) -> Self:
+        noise = relative_noise(known, self.variance, self.nugget, X.shape[-2])
+        prior_variance = self._summed.weights.sum(-1)[..., None, None]
+        return replace(
+            self,
+            batch=self.batch.append(X, y, noise / prior_variance),
+            total=self.total.append(X, y, noise),
+        )

@@ -1,0 +1,1 @@
+"""One idea of a paper a file: tensors in, tensors out, on scaled data."""

@@ -1,0 +1,1 @@
+"""The models: thin BoTorch classes over the core."""
