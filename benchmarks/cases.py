@@ -45,7 +45,9 @@ def read_table(path):
     try:
         return np.loadtxt(path, delimiter=",", skiprows=1, encoding="utf-8-sig")
     except (OSError, ValueError) as error:
-        raise SystemExit(f"{path} must be a header and rows of numbers with commas: {error}") from None
+        raise SystemExit(
+            f"{path} must be a header and rows of numbers with commas: {error}"
+        ) from None
 
 
 def matern_path(spread=0.0, lengthscale=3.0):
@@ -63,7 +65,9 @@ def matern_path(spread=0.0, lengthscale=3.0):
 def on_cube(problem, bounds=None):
     """A BoTorch test function of the first inputs; any others are idle."""
     low, high = problem.bounds.numpy() if bounds is None else bounds
-    return lambda X, rng: problem.evaluate_true(torch.tensor(low + (high - low) * X[:, : problem.dim]))
+    return lambda X, rng: problem.evaluate_true(
+        torch.tensor(low + (high - low) * X[:, : problem.dim])
+    )
 
 
 def _inputs(X, *ranges):

@@ -70,7 +70,9 @@ def report(record, cases, methods, seeds):
     rows += [[f"**{name}**", *map(summary, methods)] for name, summary in summaries.items()]
     wide = [case for case in cases if runs(case, "SingleTaskGP", "d")[0] >= 18]
     cold, warm = (
-        geometric_mean(mean(c, "SingleTaskGP", "seconds") / mean(c, methods[0], field) for c in wide)
+        geometric_mean(
+            mean(c, "SingleTaskGP", "seconds") / mean(c, methods[0], field) for c in wide
+        )
         for field in ("seconds", "refit_seconds")
     )
     return (

@@ -47,7 +47,20 @@ def main():
                 for name in options.methods:
                     if (name, d) == ("botorch", 50) and seed:
                         continue
-                    record.run(lambda: trace(PEERS[name], bbob(number, d, seed + 1), latin_hypercube(initial, d, seed), steps, seed, options.device), case=f"F{number}", d=d, seed=seed, method=name)
+                    record.run(
+                        lambda: trace(
+                            PEERS[name],
+                            bbob(number, d, seed + 1),
+                            latin_hypercube(initial, d, seed),
+                            steps,
+                            seed,
+                            options.device,
+                        ),
+                        case=f"F{number}",
+                        d=d,
+                        seed=seed,
+                        method=name,
+                    )
 
 
 if __name__ == "__main__":

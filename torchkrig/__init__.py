@@ -1,2 +1,38 @@
-from torchkrig.models import pathwise
+"""Batched Kriging surrogates for Bayesian optimisation with many inputs and few evaluations."""
+
+from torchkrig import acquisition, problems, scores
+from torchkrig.models import pathwise as _pathwise  # noqa: F401  (registers with BoTorch)
+from torchkrig.models.adaptive import AdaptiveKriging
+from torchkrig.models.additive import AdditiveKriging
+from torchkrig.models.bayesian_kpls import BayesianKPLS
 from torchkrig.models.combined import CombinedKriging
+from torchkrig.models.kpls import KPLS, KPLSK
+from torchkrig.models.kpls_kernel import KPLSKernel
+from torchkrig.models.kpls_prior import KPLSPrior
+from torchkrig.models.kriging import Kriging
+from torchkrig.models.mixture import MixtureKriging
+from torchkrig.models.relaxed import RelaxedGP
+from torchkrig.optimize.optimizer import Optimizer
+from torchkrig.optimize.result import Result
+from torchkrig.optimize.run import minimize
+
+__version__ = "0.1.0"
+__all__ = [
+    "KPLS",
+    "KPLSK",
+    "AdaptiveKriging",
+    "AdditiveKriging",
+    "BayesianKPLS",
+    "CombinedKriging",
+    "KPLSKernel",
+    "KPLSPrior",
+    "Kriging",
+    "MixtureKriging",
+    "Optimizer",
+    "RelaxedGP",
+    "Result",
+    "acquisition",
+    "minimize",
+    "problems",
+    "scores",
+]

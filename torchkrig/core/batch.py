@@ -8,7 +8,16 @@ import torch
 from torch import Tensor
 
 from torchkrig.core.kernels import Kernel, Site
-from torchkrig.core.linalg import Factor, add_diagonal_, blocks, cholesky, join, matmul, solve_rows
+from torchkrig.core.linalg import (
+    Factor,
+    add_diagonal_,
+    blocks,
+    broadcast,
+    cholesky,
+    join,
+    matmul,
+    solve_rows,
+)
 from torchkrig.core.trends import Basis, CoefficientPrior, TrendFit
 
 MIN_VARIANCE = 1e-20
@@ -24,10 +33,25 @@ class Query(NamedTuple):
 
 
 def _plus_diagonal(K: Tensor, noise: Tensor) -> Tensor:
-    shape = torch.broadcast_shapes(K.shape[:-1], noise.shape)
+    shape = broadcast(K.shape[:-1], noise.shape)
     if shape != K.shape[:-1] or K.requires_grad:
         K = K.expand(*shape, -1).clone()
     return add_diagonal_(K, noise)
+
+
+def leave_one_out(
+    factor: Factor, trend: TrendFit, *, fixed_trend: bool = False
+) -> tuple[Tensor, Tensor]:
+    """Each observation's residual and variance given the others, ``... x n`` (Dubrule 1983).
+
+    With ``fixed_trend`` the mean is not estimated again (Appriou 2024, equation 19).
+    """
+    precision = factor.inverse_diagonal()
+    if not fixed_trend:
+        lost = trend.correction(factor).square().sum(-2)
+        # A point that alone determines a coefficient leaves only rounding error.
+        precision = (precision - lost).maximum(torch.finfo(lost.dtype).eps * precision)
+    return trend.alpha(factor).squeeze(-2) / precision, 1 / precision
 
 
 @dataclass
@@ -111,22 +135,16 @@ class Batch:
         q, rows = v.shape[-2], []
         for block in blocks(q, v.shape[:-1].numel(), v.device):
             site = query.site
-            part = site if block.stop - block.start >= q else self.kernel.site(site.x[..., block, :])
+            part = (
+                site if block.stop - block.start >= q else self.kernel.site(site.x[..., block, :])
+            )
             each = self.kernel(part, site) - v[..., block, :] @ v.mT + u[..., block, :] @ u.mT
             rows.append((weights[..., None, None] * each).sum(-3))
         return join(rows, -2)
 
     def leave_one_out(self, *, fixed_trend: bool = False) -> tuple[Tensor, Tensor]:
-        """Each observation's residual and variance given the others, ``... x n`` (Dubrule 1983).
-
-        With ``fixed_trend`` the mean is not estimated again (Appriou 2024, equation 19).
-        """
-        precision = self.factor.inverse_diagonal()
-        if not fixed_trend:
-            lost = self.trend.correction(self.factor).square().sum(-2)
-            # A point that alone determines a coefficient leaves only rounding error.
-            precision = (precision - lost).maximum(torch.finfo(lost.dtype).eps * precision)
-        return self.alpha.squeeze(-2) / precision, 1 / precision
+        """See ``leave_one_out``."""
+        return leave_one_out(self.factor, self.trend, fixed_trend=fixed_trend)
 
     def log_likelihood(self, variance: Tensor | None = None) -> Tensor:
         """The log density of ``y`` at the fitted trend (Appriou 2024, equation 4), shape ``...``.

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchkrig.core.correlations import Family, correlate_, correlation
-from torchkrig.core.linalg import blocks, join, matmul
+from torchkrig.core.linalg import blocks, broadcast, join, matmul
 
 
 class Site(NamedTuple):
@@ -18,6 +18,7 @@ class Site(NamedTuple):
 
     x: Tensor  # ... x N x d
     norms: Tensor | None = None  # ... x N, the distance to the origin
+    along: Tensor | None = None  # ... x 1 x N, the coordinate along a ridge
     features: Tensor | None = None  # ... x J x N x r
 
 
@@ -36,7 +37,7 @@ class Kernel(Protocol):
 
 def _gaps(a: Tensor, b: Tensor, power: float, copies: int = 1) -> Iterator[tuple[slice, Tensor]]:
     """``|a_i - b_i|^power`` as ``... x inputs x Na x Nb``, a few inputs at a time."""
-    pairs = torch.broadcast_shapes(a.shape[:-2], b.shape[:-2]).numel() * a.shape[-2] * b.shape[-2]
+    pairs = broadcast(a.shape[:-2], b.shape[:-2]).numel() * a.shape[-2] * b.shape[-2]
     for inputs in blocks(a.shape[-1], 4 * copies * pairs, a.device):
         gap = a.mT[..., inputs, :, None].contiguous() - b.mT[..., inputs, None, :].contiguous()
         if power == 2:
@@ -53,11 +54,11 @@ def weighted_sum(weights: Tensor, matrices: Tensor) -> Tensor:
     return total.view(*total.shape[:-2], *matrices.shape[-2:])
 
 
-def contract(matrices: Tensor, W: Tensor, alpha: Tensor) -> tuple[Tensor, Tensor]:
-    """``tr(W M_j)`` (``B x J``) and ``M_j α`` (``B x J x n``) for symmetric ``B x J x n x n``."""
-    traces = matmul(W.flatten(-2).unsqueeze(-2), matrices.flatten(-2).mT).squeeze(-2)
+def contract(matrices: Tensor, W: Tensor, alpha: Tensor) -> Tensor:
+    """Rows ``(tr(W M_j), M_j α)``, ``B x J x (1 + n)``, for symmetric ``B x J x n x n``."""
+    traces = matmul(W.flatten(-2).unsqueeze(-2), matrices.flatten(-2).mT).mT
     products = matmul(alpha, matrices.flatten(-3, -2).mT)
-    return traces, products.view(*traces.shape, -1)
+    return torch.cat([traces, products.view(*traces.shape[:-1], -1)], -1)
 
 
 @dataclass(frozen=True)
@@ -65,11 +66,13 @@ class Stationary:
     """``k(Σ rate_i |x_i - x'_i|^power)``, with ``rates`` of shape ``... x d``.
 
     With several ``families``, ``choice`` (``...``, on the host) gives each batch entry its own.
+    A ``ridge`` ``w`` (``... x d``, for power 2) adds ``(w·(x - x'))²`` to the distance.
     """
 
     families: tuple[Family, ...]
     rates: Tensor
     choice: np.ndarray | None = None
+    ridge: Tensor | None = None
 
     @cached_property
     def _rates_by_power(self) -> dict[float, Tensor]:
@@ -82,13 +85,20 @@ class Stationary:
     def site(self, x: Tensor) -> Site:
         if 2 not in self._rates_by_power:
             return Site(x)
-        return Site(x, matmul(self._rates_by_power[2].unsqueeze(-2), (x * x).mT).squeeze(-2))
+        norms, along = matmul(self._rates_by_power[2].unsqueeze(-2), (x * x).mT), None
+        if self.ridge is not None:
+            along = matmul(self.ridge.unsqueeze(-2), x.mT)
+            norms = norms.addcmul(along, along)
+        return Site(x, norms.squeeze(-2), along)
 
     def distance(self, a: Site, b: Site) -> Tensor:
         """``... x Na x Nb``. For power 2 only ``a`` is scaled, so ``b`` stays one shared matrix."""
         D = None
         if a.norms is not None and b.norms is not None:
-            D = matmul(a.x * (-2 * self._rates_by_power[2]).unsqueeze(-2), b.x.mT)
+            scaled = a.x * self._rates_by_power[2].unsqueeze(-2)
+            if self.ridge is not None and a.along is not None:
+                scaled = scaled.addcmul(a.along.mT, self.ridge.unsqueeze(-2))
+            D = matmul(-2 * scaled, b.x.mT)
             D = D.add_(a.norms.unsqueeze(-1)).add_(b.norms.unsqueeze(-2))
         for power, rates in self._rates_by_power.items():
             for inputs, gaps in _gaps(a.x, b.x, power) if power != 2 else ():
@@ -111,33 +121,41 @@ class Stationary:
         K = self.distance(site, site)
         return K, correlate_(K, self.families, self.choice)
 
-    def derivatives(
-        self, X: Tensor, slope: Tensor | None, W: Tensor, alpha: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        """``tr(W ∂K)`` (``B x d``) and ``∂K α`` (``B x d x n``) in the log of each rate.
+    def derivatives(self, X: Tensor, slope: Tensor | None, W: Tensor, alpha: Tensor) -> Tensor:
+        """What ``contract`` gives for ``∂K`` in each log rate, then in each entry of the ridge.
 
-        ``∂_i K = rate_i · slope ∘ |Δ_i|^power``. For power 2, expanding the square turns both into
-        products of ``n x n`` with ``n x d``, and no ``n x n x d`` tensor exists.
+        ``∂_i K = rate_i · slope ∘ |Δ_i|^power``.
         """
         assert slope is not None
-        columns = X.mT
-        traces, V = [], []
+        parts = []
         for power, rates in self._rates_by_power.items():
             if power == 2:
-                M, squares, d = W * slope, columns * columns, X.shape[-1]
-                trace = 2 * (squares * M.sum(-2, keepdim=True) - columns * (columns @ M)).sum(-1)
-                moments = torch.cat([alpha * squares, alpha * columns, alpha], -2) @ slope
-                second, first, zeroth = moments.split([d, d, 1], -2)
-                v = second.addcmul(columns, first, value=-2).addcmul_(squares, zeroth)
+                rows = self._quadratic_derivatives(X.mT, slope, W, alpha)
             else:
-                parts = [
-                    contract(gaps * slope.unsqueeze(-3), W, alpha)
-                    for _, gaps in _gaps(X, X, power, len(W))
-                ]
-                trace, v = join([t for t, _ in parts], -1), join([v for _, v in parts], -2)
-            traces.append(trace * rates)
-            V.append(v * rates.unsqueeze(-1))
-        return sum(traces[1:], traces[0]), sum(V[1:], V[0])
+                gaps = _gaps(X, X, power, len(W))
+                rows = join([contract(gap * slope.unsqueeze(-3), W, alpha) for _, gap in gaps], -2)
+            rows[:, : X.shape[-1]] *= rates.unsqueeze(-1)
+            parts.append(rows)
+        return sum(parts[1:], parts[0])
+
+    def _quadratic_derivatives(self, x: Tensor, slope: Tensor, W: Tensor, alpha: Tensor) -> Tensor:
+        """Both ``Δ_i²`` and the ridge's ``2 Δ_t Δ_i`` are products of two differences.
+
+        Expanding them leaves products of ``d x n`` with ``n x n``, and no ``n x n x d`` tensor.
+        """
+        M = W * slope
+        spread = x * M.sum(-2, keepdim=True) - x @ M
+        first, zeroth = (torch.cat([alpha * x, alpha], -2) @ slope).split([x.shape[-2], 1], -2)
+        centred = x * zeroth - first
+
+        def rows(t: Tensor, first_t: Tensor) -> Tensor:
+            V = ((alpha * t * x) @ slope).addcmul_(t, centred).addcmul_(x, first_t, value=-1)
+            return torch.cat([2 * (t * spread).sum(-1, keepdim=True), V], -1)
+
+        if self.ridge is None:
+            return rows(x, first)
+        w = self.ridge.unsqueeze(-2)
+        return torch.cat([rows(x, first), 2 * rows(w @ x, w @ first)], -2)
 
 
 @dataclass(frozen=True)
@@ -146,7 +164,6 @@ class Additive:
 
     families: tuple[Family, ...]
     rates: Tensor
-    choice: np.ndarray | None = None
 
     @property
     def shares(self) -> Tensor:
@@ -175,18 +192,14 @@ class Additive:
         """As ``Stationary.linearise``. The ``d`` slopes are recomputed, not kept."""
         return self(Site(X), Site(X)), None
 
-    def derivatives(
-        self, X: Tensor, slope: Tensor | None, W: Tensor, alpha: Tensor
-    ) -> tuple[Tensor, Tensor]:
+    def derivatives(self, X: Tensor, slope: Tensor | None, W: Tensor, alpha: Tensor) -> Tensor:
         """As ``Stationary.derivatives``, for the ``2d`` rates and shares."""
         by_rate, by_share = [], []
         for _, D in self._distances(X, X):
             k = D.clone()
             by_rate.append(contract(correlate_(k, self.families).mul_(D), W, alpha))
             by_share.append(contract(k, W, alpha))
-        traces, V = zip(*by_rate, *by_share, strict=True)
-        shares = self.shares.repeat(1, 2)
-        return torch.cat(traces, -1) * shares, torch.cat(V, -2) * shares.unsqueeze(-1)
+        return torch.cat(by_rate + by_share, -2) * self.shares.repeat(1, 2).unsqueeze(-1)
 
 
 def grams(a: Tensor, b: Tensor) -> Tensor:

@@ -7,17 +7,18 @@ Profiling ``σ²`` projects the direction of the residual out of ``V`` as well.
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchkrig.core.batch import MIN_VARIANCE
+from torchkrig.core.batch import MIN_VARIANCE, leave_one_out
 from torchkrig.core.correlations import Family
-from torchkrig.core.kernels import Additive, Stationary, contract, weighted_sum
-from torchkrig.core.linalg import Factor, add_diagonal_, inverse, nugget_floor, try_cholesky
-from torchkrig.core.parameters import Free, RateMap
+from torchkrig.core.kernels import Additive, Stationary, contract
+from torchkrig.core.linalg import Factor, add_diagonal_, blocks, inverse, nugget_floor, try_cholesky
+from torchkrig.core.parameters import Free, Members, RateMap
 from torchkrig.core.trends import CoefficientPrior, TrendFit
 
 ESTIMATORS = ("ml", "reml", "loo")
@@ -28,6 +29,7 @@ class Hyperparameters:
     """The parameters, by name and no longer in logs."""
 
     rates: Tensor  # ... x d
+    ridge: Tensor | None  # ... x d
     terms: Tensor  # ... x J
     nugget: Tensor  # ..., in units of σ²
     variance: Tensor | None  # ..., unless it is profiled
@@ -53,7 +55,8 @@ class Likelihood:
     """``B`` fits at once. Each tensor has a leading size of ``B``, or 1 if the members share it.
 
     The parameters are, in order: those of ``rates``; the log weight of each of the ``grams``;
-    the log nugget if ``infer_noise``; and ``log σ²`` unless it is profiled.
+    the log nugget if ``infer_noise``; ``log σ²`` unless it is profiled; and, with a
+    ``ridge_unit``, the kernel's ridge in that unit.
     """
 
     X: Tensor  # B x n x d
@@ -62,9 +65,10 @@ class Likelihood:
     families: tuple[Family, ...]
     choice: np.ndarray | None = None  # B, each member's family
     rates: RateMap = Free()
-    kind: type[Stationary] | type[Additive] = Stationary
+    additive: bool = False
     estimator: str = "ml"
     grams: Tensor | None = None  # B x J x n x n
+    ridge_unit: Tensor | None = None  # B x 1
     infer_noise: bool = False
     known_noise: Tensor | None = None  # B x n
     coefficient_mean: Tensor | None = None  # B x k, of a normal prior on the trend; needs REML
@@ -79,18 +83,27 @@ class Likelihood:
     def _num_terms(self) -> int:
         return 0 if self.grams is None else self.grams.shape[1]
 
-    def _num_rates(self, phi: Tensor) -> int:
-        return phi.shape[-1] - self._num_terms - self.infer_noise - (not self.profiled)
+    def _sizes(self, phi: Tensor) -> list[int]:
+        """How many parameters the rates, the terms, the nugget, ``σ²`` and the ridge have."""
+        ridge = 0 if self.ridge_unit is None else self.X.shape[-1]
+        rest = [self._num_terms, int(self.infer_noise), int(not self.profiled), ridge]
+        return [phi.shape[-1] - sum(rest), *rest]
 
     def hyperparameters(self, phi: Tensor) -> Hyperparameters:
         """Name the parts of ``phi`` (``... x P``)."""
-        h, J = self._num_rates(phi), self._num_terms
-        rest = phi[..., h:].exp()
-        nugget = rest[..., J] if self.infer_noise else rest.new_zeros(rest.shape[:-1])
-        variance = None if self.profiled else rest[..., -1]
+        rates, terms, nugget, variance, ridge = phi.split(self._sizes(phi), -1)
         return Hyperparameters(
-            self.rates(phi[..., :h]), rest[..., :J], nugget + nugget_floor(phi), variance
+            self.rates(rates),
+            None if self.ridge_unit is None else ridge * self.ridge_unit,
+            terms.exp(),
+            nugget.exp().sum(-1) + nugget_floor(phi),
+            None if self.profiled else variance.exp().squeeze(-1),
         )
+
+    def _kernel(self, hyper: Hyperparameters) -> Stationary | Additive:
+        if self.additive:
+            return Additive(self.families, hyper.rates)
+        return Stationary(self.families, hyper.rates, self.choice, hyper.ridge)
 
     def coefficient_prior(self, variance: Tensor | None) -> CoefficientPrior | None:
         """The trend's prior in units of ``σ²``."""
@@ -105,7 +118,7 @@ class Likelihood:
             return noise
         return noise + self.known_noise / hyper.variance.unsqueeze(-1)
 
-    def targets(self, K: Tensor, factor: Factor) -> Tensor:
+    def targets(self, K: Tensor) -> Tensor:
         """The observations, ``B x n``. A subclass may let them depend on the covariance."""
         return self.y.expand(len(K), -1)
 
@@ -115,13 +128,14 @@ class Likelihood:
         For ``"loo"`` it is ``n/2`` times the log of the mean squared leave-one-out residual.
         """
         hyper = self.hyperparameters(phi)
-        K, slope = self.kind(self.families, hyper.rates, self.choice).linearise(self.X)
+        K, slope = self._kernel(hyper).linearise(self.X)
         if self.grams is not None:
-            K.add_(weighted_sum(hyper.terms, self.grams))
+            for weight, gram in zip(hyper.terms.unbind(-1), self.grams.unbind(1), strict=True):
+                K.addcmul_(weight[:, None, None], gram)
         L, failed = try_cholesky(add_diagonal_(K, self._noise(hyper)))
         pivots = L.diagonal(dim1=-2, dim2=-1).masked_fill_(failed.unsqueeze(-1), 1)
         factor, P = Factor(L), None
-        y = self.targets(K, factor)
+        y = self.targets(K)
         trend = TrendFit.solve(factor, self.F, y, self.coefficient_prior(hyper.variance))
 
         n, k = self.F.shape[-2:]
@@ -146,6 +160,29 @@ class Likelihood:
         value = value.masked_fill(failed | ~value.isfinite(), math.inf)
         return Evaluation(phi, value, variance, y, hyper, factor, trend, slope, P)
 
+    def _in_blocks(self, phi: Tensor) -> Iterator[Evaluation]:
+        everyone = np.arange(len(phi))
+        for block in blocks(len(phi), self.y.shape[-1] ** 2, phi.device):
+            own = (
+                self
+                if block.stop - block.start >= len(phi)
+                else Members(everyone[block], phi.device).of(self)
+            )
+            yield own(phi[block])
+
+    def values(self, phi: Tensor) -> Tensor:
+        """The values alone, in bounded memory."""
+        return torch.cat([at.value for at in self._in_blocks(phi)])
+
+    def leave_one_out(self, phi: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and variance of each target given the others, ``B x n``."""
+        means, variances = [], []
+        for at in self._in_blocks(phi):
+            residuals, relative = leave_one_out(at.factor, at.trend)
+            means.append(at.y - residuals)
+            variances.append(relative * at.variance.unsqueeze(-1))
+        return torch.cat(means), torch.cat(variances)
+
     @staticmethod
     def _projection(factor: Factor, trend: TrendFit) -> Tensor:
         U = trend.correction(factor)
@@ -161,11 +198,10 @@ class Likelihood:
             W = self._projection(factor, trend) if self.estimator == "reml" else inverse(factor.L)
 
         # Each row is tr(W ∂K) followed by ∂K α, for one parameter.
-        kernel = self.kind(self.families, hyper.rates, self.choice)
-        rows = _side_by_side(*kernel.derivatives(self.X, at.slope, W, alpha))
-        parts = [self.rates.pull(at.phi[:, : self._num_rates(at.phi)], rows)]
+        rows, d = self._kernel(hyper).derivatives(self.X, at.slope, W, alpha), hyper.rates.shape[-1]
+        parts = [self.rates.pull(at.phi[:, : self._sizes(at.phi)[0]], rows[:, :d])]
         if self.grams is not None:
-            parts.append(_side_by_side(*contract(self.grams, W, alpha)) * hyper.terms[..., None])
+            parts.append(contract(self.grams, W, alpha) * hyper.terms.unsqueeze(-1))
         diagonal = W.diagonal(dim1=-2, dim2=-1).unsqueeze(-2)
         if self.infer_noise:
             nugget = hyper.nugget - nugget_floor(alpha)
@@ -176,7 +212,11 @@ class Likelihood:
             if self.estimator == "reml":
                 whole = whole - trend.Q[..., :n].square().sum((-2, -1)).unsqueeze(-1)
             residual = at.y.unsqueeze(-2) - trend.beta @ self.F.mT
-            parts.append(_side_by_side(whole - (diagonal * known).sum(-1), residual - known * alpha))
+            parts.append(
+                _side_by_side(whole - (diagonal * known).sum(-1), residual - known * alpha)
+            )
+        if self.ridge_unit is not None:
+            parts.append(rows[:, d:] * self.ridge_unit.unsqueeze(-1))
         traces, V = torch.cat(parts, -2).split([1, n], -1)
 
         variance = at.variance[:, None, None]

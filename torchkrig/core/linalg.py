@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -27,14 +28,21 @@ def blocks(count: int, size: int, device: torch.device, *, cached: bool = False)
     return (slice(start, start + step) for start in range(0, max(count, 1), step))
 
 
+def broadcast(*shapes: tuple[int, ...]) -> torch.Size:
+    """``torch.broadcast_shapes``, which is too slow for the inner loops."""
+    return torch.Size(np.broadcast_shapes(*shapes))
+
+
 def join(parts: list[Tensor], dim: int) -> Tensor:
     """Concatenate along a negative ``dim``, broadcasting the other dimensions."""
     if len(parts) == 1:
         return parts[0]
-    moved = [part.movedim(dim, -1) for part in parts]
-    shape = torch.broadcast_shapes(*(part.shape[:-1] for part in moved))
-    moved = [part.expand(*shape, -1).movedim(-1, dim) for part in moved]
-    return torch.cat(moved, dim)
+    shapes = [list(part.shape) for part in parts]
+    for shape in shapes:
+        shape[dim] = 1
+    common = list(broadcast(*map(tuple, shapes)))
+    common[dim] = -1
+    return torch.cat([part.expand(common) for part in parts], dim)
 
 
 def nugget_floor(like: Tensor) -> float:
@@ -45,7 +53,8 @@ def nugget_floor(like: Tensor) -> float:
 def matmul(a: Tensor, b: Tensor) -> Tensor:
     """``a @ b`` without a copy of ``b`` for each batch entry of ``a`` that shares it."""
     if b.shape[:-2].numel() == 1 and a.dim() >= b.dim():
-        return a @ b.reshape(b.shape[-2:])
+        product = a.flatten(0, -2) @ b.reshape(b.shape[-2:])
+        return product.view(*a.shape[:-1], b.shape[-1])
     if a.shape[:-2] == b.shape[:-2]:
         return a @ b
     return torch.einsum("...ij,...jk->...ik", a, b).contiguous()
@@ -55,7 +64,7 @@ def solve_rows(rows: Tensor, triangle: Tensor, *, upper: bool) -> Tensor:
     """``rows @ triangle⁻¹``. Batch entries that share a triangle become more rows of one solve."""
     if rows.shape[:-2] == triangle.shape[:-2]:
         return torch.linalg.solve_triangular(triangle, rows, upper=upper, left=False)
-    shape = torch.broadcast_shapes(rows.shape[:-2], triangle.shape[:-2])
+    shape = broadcast(rows.shape[:-2], triangle.shape[:-2])
     sizes = (1,) * (len(shape) + 2 - triangle.dim()) + triangle.shape[:-2]
     shared = [i for i, size in enumerate(sizes) if size == 1]
     last = list(range(len(shape) - len(shared), len(shape)))

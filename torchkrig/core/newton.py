@@ -1,17 +1,19 @@
 """Damped Newton descent for a batch of fits, each with its own damping and its own stop."""
 
 import math
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchkrig.core.likelihood import Likelihood
+from torchkrig.core.likelihood import Evaluation, Likelihood
 from torchkrig.core.linalg import add_diagonal_, blocks
 from torchkrig.core.parameters import Members, Prior
 
 _MAX_MOVE = 2.0
+_MAX_STRETCH = 2.0
 _MIN_DAMPING = 1e-4
 _RETRY_DAMPING = 0.1
 _RETRIES = 6
@@ -47,6 +49,11 @@ class Curvature:
         pivots = self._L.diagonal(dim1=-2, dim2=-1)
         return 2 * (pivots.log().sum(-1) - self._scale.log().sum((-2, -1)))
 
+    def covariance_root(self) -> Tensor:
+        """``R`` (``B x P x P``) with ``RᵀR = H⁻¹``, for few parameters."""
+        eye = torch.eye(self._S.shape[-2], dtype=self._S.dtype, device=self._S.device)
+        return torch.linalg.cholesky_ex(self._solve_scaled(self._scale * eye)).L.mT
+
     def sample(self, normals: Tensor) -> Tensor:
         """Turn standard ``normals``, ``B x r x (P + n)``, into draws of ``N(0, H⁻¹)``."""
         own, shared = normals.double().mT.split(list(self._S.shape[-2:]), -2)
@@ -55,12 +62,14 @@ class Curvature:
 
 @dataclass(frozen=True)
 class Modes:
-    """Where each member stopped. The curvature is that from which its last step was taken."""
+    """Where each member stands, with the likelihood's and the prior's derivatives there."""
 
     phi: Tensor  # B x P
-    value: Tensor  # B, the negative log of likelihood times prior
+    misfit: Tensor  # B, the negative log-likelihood
     variance: Tensor  # B
+    gradient: Tensor  # B x P, of the misfit
     information_root: Tensor  # B x P x (n + k)
+    value: Tensor  # B, the misfit plus the negative log prior
     prior_curvature: Tensor  # B x P
 
     def curvature(self) -> Curvature:
@@ -73,18 +82,25 @@ class Modes:
         evidence = 0.5 * volume.to(self.value.dtype) - self.value
         return evidence.nan_to_num(nan=-math.inf, neginf=-math.inf)
 
+    def tensors(self) -> list[Tensor]:
+        """The fields, in order."""
+        return [getattr(self, field.name) for field in fields(self)]
+
+    def write(self, members: Members, rows: "Modes") -> None:
+        """Overwrite those members."""
+        for old, new in zip(self.tensors(), rows.tensors(), strict=True):
+            old.index_copy_(0, members.device, new)
+
     @staticmethod
     def cat(parts: "list[Modes]") -> "Modes":
-        """Several batches as one."""
-        if len(parts) == 1:
-            return parts[0]
-        return Modes(*(torch.cat([getattr(m, f.name) for m in parts]) for f in fields(Modes)))
+        """Several batches as one, in new tensors."""
+        return Modes(*map(torch.cat, zip(*(part.tensors() for part in parts), strict=True)))
 
 
 def find_modes(
     likelihood: Likelihood,
     prior: Prior,
-    start: Tensor,
+    start: Tensor | Modes,
     *,
     steps: int = 100,
     tolerance: float = 1e-3,
@@ -92,80 +108,98 @@ def find_modes(
 ) -> Modes:
     """Minimise the negative log posterior from each row of ``start`` (``B x P``).
 
-    A member stops when a step gains less than ``tolerance``, and leaves the batch. Its value never
-    rises. Each step reads back from the device once, to learn which members go on.
+    The modes of the same likelihood under another prior are a start that costs no evaluation.
+    A member's value never rises. It leaves the batch when its next step promises less than
+    ``tolerance``. Each step reads back twice: who goes on, and whose step was accepted.
     """
-    n, everyone = likelihood.y.shape[-1], np.arange(len(start))
+    phi = start.phi if isinstance(start, Modes) else start
+    n, everyone = likelihood.y.shape[-1], np.arange(len(phi))
     parts = []
-    for block in blocks(len(start), n * max(n, start.shape[-1]), start.device):
-        members = Members(everyone[block], start.device)
-        problem = members.of(likelihood), members.of(prior), members.of(start)
-        parts.append(_descend(*problem, steps, tolerance, damping))
+    for block in blocks(len(phi), n * max(n, phi.shape[-1]), phi.device):
+        members = Members(everyone[block], phi.device)
+        own, own_prior, first = members.of(likelihood), members.of(prior), members.of(start)
+        if isinstance(first, Modes):
+            penalty, _, curvature = own_prior(first.phi)
+            first = replace(first, value=first.misfit + penalty, prior_curvature=curvature)
+        else:
+            first = _linearise(own, own_prior, own(first.clamp(own_prior.lower, own_prior.upper)))
+        parts.append(_descend(own, own_prior, Modes.cat([first]), steps, tolerance, damping))
     return Modes.cat(parts)
 
 
+def best_modes(likelihood: Likelihood, prior: Prior, starts: Tensor, **options: Any) -> Modes:
+    """The best mode of each of ``G`` fits, from restarts ``c x G x P`` that advance together."""
+    copies, G = starts.shape[:2]
+    tiled = Members.tiled(G, copies, starts.device)
+    modes = find_modes(tiled.of(likelihood), tiled.of(prior), starts.flatten(0, 1), **options)
+    # Restarts that reach one mode differ by rounding, which must not decide between them.
+    values = modes.value.view(copies, G).cpu().numpy()
+    first = (values <= values.min(0) + 1e-2).argmax(0)
+    return Members(first * G + np.arange(G), starts.device).of(modes)
+
+
+def _linearise(likelihood: Likelihood, prior: Prior, at: Evaluation) -> Modes:
+    gradient, S = (part.nan_to_num_(0, 0, 0) for part in likelihood.derivatives(at))
+    penalty, _, curvature = prior(at.phi)
+    return Modes(at.phi, at.value, at.variance, gradient, S, at.value + penalty, curvature)
+
+
 def _descend(
-    likelihood: Likelihood, prior: Prior, start: Tensor, steps: int, tolerance: float, first: float
+    likelihood: Likelihood, prior: Prior, now: Modes, steps: int, tolerance: float, first: float
 ) -> Modes:
-    phi = start.clamp(prior.lower, prior.upper)
-    at = likelihood(phi)
-    gradient, S = likelihood.derivatives(at)
-    penalty, pull, bend = prior(phi)
-    now = Modes(phi, at.value + penalty, at.variance, S.nan_to_num(0, 0, 0), bend.clone())
-    gradient = (gradient + pull).nan_to_num(0, 0, 0)
-    result = Modes(*(getattr(now, f.name).clone() for f in fields(Modes)))
-    active, damping = np.arange(len(phi)), np.full(len(phi), first)
-    failures, stretch = np.zeros(len(phi), int), torch.ones_like(now.value)
-
-    for step in range(steps):
-        move = stretch.unsqueeze(-1) * _direction(now, gradient, prior, phi.new_tensor(damping))
-        trial = (now.phi + move.clamp(-_MAX_MOVE, _MAX_MOVE)).clamp(prior.lower, prior.upper)
-        at = likelihood(trial)
-        penalty, pull, bend = prior(trial)
-        value = at.value + penalty
-        gain, promised = now.value - value, (gradient * (now.phi - trial)).sum(-1)
-        better = gain > 0
-        # The average information can overstate the curvature. A parabola through the gain says
-        # how much longer the step should have been, and the next one is stretched by that.
-        shortfall = 0.5 / (1 - gain / promised).clamp(0.25, 1)
-        stretch = (stretch * shortfall).clamp(1, 8).where(better, 1.0).nan_to_num(1)
-        now = Modes(
-            trial.where(better.unsqueeze(-1), now.phi),
-            value.where(better, now.value),
-            at.variance.where(better, now.variance),
-            now.information_root,
-            now.prior_curvature,
-        )
-        gains, promises = torch.stack([gain, promised]).cpu().numpy()
-        accepted = gains > 0
-        failures = np.where(accepted, 0, failures + 1)
-        damping = np.where(
-            accepted, np.maximum(damping / 3, _MIN_DAMPING), np.maximum(5 * damping, _RETRY_DAMPING)
-        )
-        goes_on = np.where(accepted, gains, np.abs(promises)) >= tolerance
-        goes_on &= (failures < _RETRIES) & (step + 1 < steps)
-
-        if (moved := np.flatnonzero(accepted & goes_on)).size:
-            members = Members(moved, phi.device)
-            slope, S = members.of(likelihood).derivatives(members.of(at))
-            gradient[members.device] = (slope + members.of(pull)).nan_to_num(0, 0, 0)
-            now.information_root[members.device] = S.nan_to_num(0, 0, 0)
-            now.prior_curvature[members.device] = members.of(bend)
+    """Advance ``now`` in place."""
+    result, device = now, now.phi.device
+    active, damping = np.arange(len(now.phi)), np.full(len(now.phi), first)
+    failures, stretch = np.zeros(len(active), int), np.ones(len(active))
+    for _ in range(steps):
+        trial, slope = _propose(now, prior, now.phi.new_tensor(np.stack([damping, stretch], 1)))
+        promised = slope.cpu().numpy()
+        goes_on = (abs(promised) / 2 >= tolerance) & (failures < _RETRIES)
+        if not goes_on.any():
+            break
         if not goes_on.all():
-            rows = Members(active, phi.device).device
-            for field in fields(Modes):
-                getattr(result, field.name)[rows] = getattr(now, field.name)
-            if not goes_on.any():
-                break
-            rest = Members(np.flatnonzero(goes_on), phi.device)
-            likelihood, prior, now = rest.of(likelihood), rest.of(prior), rest.of(now)
-            gradient, stretch = rest.of(gradient), rest.of(stretch)
-            active, damping, failures = active[goes_on], damping[goes_on], failures[goes_on]
+            if now is not result:
+                result.write(Members(active, device), now)
+            rest = Members(np.flatnonzero(goes_on), device)
+            likelihood, prior, now, trial = map(rest.of, (likelihood, prior, now, trial))
+            active, damping, failures, stretch, promised = (
+                values[goes_on] for values in (active, damping, failures, stretch, promised)
+            )
+
+        at = likelihood(trial)
+        gain = (now.value - at.value - prior(trial)[0]).nan_to_num(-1, 1e30, -1).cpu().numpy()
+        accepted = gain > 0
+        if accepted.any():
+            moved = Members(np.flatnonzero(accepted), device)
+            now.write(moved, _linearise(moved.of(likelihood), moved.of(prior), moved.of(at)))
+        failures = np.where(accepted, 0, failures + 1)
+        eased, raised = (
+            np.maximum(damping / 3, _MIN_DAMPING),
+            np.maximum(5 * damping, _RETRY_DAMPING),
+        )
+        damping = np.where(accepted, eased, raised)
+        # The information can misjudge the curvature. A parabola through the gain says how much
+        # longer the step should have been, and the next one is stretched by that.
+        shortfall = 0.5 / np.clip(1 - gain / np.maximum(promised, 1e-300), 0.25, 2)
+        stretch = np.where(accepted, np.clip(stretch * shortfall, 0.5, _MAX_STRETCH), 1)
+    if now is not result:
+        result.write(Members(active, device), now)
     return result
 
 
-def _direction(now: Modes, gradient: Tensor, prior: Prior, damping: Tensor) -> Tensor:
-    """The damped Newton step, holding each parameter that presses against a bound."""
+def _propose(now: Modes, prior: Prior, controls: Tensor) -> tuple[Tensor, Tensor]:
+    """The next point, and the gain that the gradient promises for it.
+
+    ``controls`` has each member's damping and stretch. A parameter that presses against a bound
+    is held there.
+    """
+    damping, stretch = controls.split(1, -1)
+    gradient = now.gradient + prior(now.phi)[1]
     free = torch.where(gradient > 0, now.phi > prior.lower, now.phi < prior.upper)
-    S = now.information_root * free.unsqueeze(-1)
-    return -Curvature(S, now.prior_curvature + damping.unsqueeze(-1)).solve(gradient * free)
+    # In logs the true curvature has the gradient on its diagonal, which the information omits.
+    diagonal = now.prior_curvature + damping + 0.25 * gradient.abs()
+    step = Curvature(now.information_root * free.unsqueeze(-1), diagonal).solve(gradient * free)
+    trial = (now.phi - (stretch * step).clamp(-_MAX_MOVE, _MAX_MOVE)).clamp(
+        prior.lower, prior.upper
+    )
+    return trial, (gradient * (now.phi - trial)).sum(-1)

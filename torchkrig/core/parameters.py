@@ -5,7 +5,7 @@ leading size of ``B``, or of 1 when the members share it.
 """
 
 import math
-from dataclasses import dataclass, fields, is_dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
@@ -21,20 +21,27 @@ class Members:
     def __init__(self, indices: np.ndarray, device: torch.device):
         self.host = indices
         self.device = torch.from_numpy(indices).to(device)
+        self._in_order = bool((indices == np.arange(len(indices))).all())
+
+    @classmethod
+    def tiled(cls, groups: int, copies: int, device: torch.device) -> "Members":
+        """Every member several times over, copy by copy."""
+        return cls(np.tile(np.arange(groups), copies), device)
 
     def of(self, batch: T) -> T:
         """These members of a tensor or an array, or of those inside a dataclass."""
         value: Any = batch
-        if isinstance(value, Tensor | np.ndarray) and len(value) not in (1, len(self.host)):
+        if isinstance(value, Tensor | np.ndarray):
+            if len(value) == 1 or (self._in_order and len(value) == len(self.host)):
+                return batch
             if isinstance(value, np.ndarray):
                 return value[self.host]  # type: ignore[return-value]
             # Cholesky factors are stored by columns; keep them so.
             if value.dim() == 3 and value.stride(-2) == 1:
                 return value.mT.index_select(0, self.device).mT  # type: ignore[return-value]
             return value.index_select(0, self.device)  # type: ignore[return-value]
-        if is_dataclass(value) and not isinstance(value, type):
-            parts = {field.name: self.of(getattr(value, field.name)) for field in fields(value)}
-            return replace(value, **parts)  # type: ignore[return-value]
+        if hasattr(type(value), "__dataclass_fields__"):
+            return type(value)(**{name: self.of(part) for name, part in vars(value).items()})
         return batch
 
 

@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -43,10 +42,12 @@ def _fourier_path(kernel: Stationary | Additive, samples: torch.Size) -> Path:
     batch, d = rates.shape[:-1], rates.shape[-1]
     count = _FEATURES if isinstance(kernel, Stationary) else d * max(64, _FEATURES // d)
     omega = rates.new_zeros(*batch, count, d)
-    choice = np.zeros(batch, int) if kernel.choice is None else kernel.choice
+    choice, ridge = getattr(kernel, "choice", None), getattr(kernel, "ridge", None)
     for index, family in enumerate(kernel.families):
-        scale = rates ** (1 / family.power) * rates.new_tensor(choice == index).unsqueeze(-1)
-        omega += _frequencies(family, omega.shape).to(rates) * scale.unsqueeze(-2)
+        unit, along = _frequencies(family, (*batch, count, d + 1)).to(rates).split([d, 1], -1)
+        own = unit * (rates ** (1 / family.power)).unsqueeze(-2)
+        own = own if ridge is None else own + along * ridge.unsqueeze(-2)
+        omega += own if choice is None else own * rates.new_tensor(choice == index)[..., None, None]
     if isinstance(kernel, Additive):  # Each feature varies along one input.
         omega *= torch.eye(d, dtype=rates.dtype, device=rates.device).repeat(count // d, 1)
         amplitude = (d * kernel.shares).sqrt().tile(count // d)
@@ -67,36 +68,42 @@ def prior_path(kernel: Kernel, samples: torch.Size, X: Tensor) -> Path:
     if isinstance(kernel, WithTerms):
         rest, features = prior_path(kernel.kernel, samples, X), kernel.features
         width = features(X).shape[-1]
-        beta = _normals(X, *samples, *kernel.weights.shape, width) * kernel.weights.sqrt()[..., None]
+        beta = (
+            _normals(X, *samples, *kernel.weights.shape, width) * kernel.weights.sqrt()[..., None]
+        )
         return lambda x: rest(x) + torch.einsum("...jnr,...jr->...n", features(x), beta)
     assert isinstance(kernel, Stationary | Additive)
     return _fourier_path(kernel, samples)
 
 
-def posterior_path(rule: Mixture, samples: torch.Size) -> Path:
-    """Paths of the posterior: ``... x 1 x N x d`` to ``samples x ... x N``.
+def component_paths(rule: Mixture, samples: torch.Size) -> Path:
+    """Posterior paths of every component: ``... x 1 x N x d`` to ``samples x ... x p x N``.
 
-    Each picks a component by its weight, and adds to its mean the error that Kriging makes on a
-    path of the prior.
+    Each is the component's mean plus the error that Kriging makes on a path of the prior.
     """
     errors, X = rule.errors, rule.errors.site.x
-    shape = torch.broadcast_shapes(errors.y.shape[:-1], rule.probabilities.shape)
+    shape = errors.alpha.shape[:-2]
     fantasies = shape[: len(shape) - rule.probabilities.dim()]
     prior = prior_path(errors.kernel, samples + fantasies, X)
     seen = prior(X)
     seen = seen + errors.noise.sqrt() * _normals(X, *seen.shape)
-    coefficients = errors.prior
-    if coefficients is not None:
-        k = coefficients.root.shape[-1]
-        coefficients = coefficients._replace(mean=_normals(X, *samples, *shape, k) / coefficients.root)
+    if (coefficients := errors.prior) is not None:
+        drawn = _normals(X, *samples, *shape, coefficients.root.shape[-1]) / coefficients.root
+        coefficients = coefficients._replace(mean=drawn)
     kriged = replace(errors, y=seen, prior=coefficients)
-    uniform = torch.rand(*samples, *shape[:-1], 1, dtype=torch.float64, device="cpu").to(X)
-    picked = (rule.probabilities.cumsum(-1)[..., :-1] < uniform).sum(-1, keepdim=True)
-    mask = (picked == torch.arange(shape[-1], device=X.device)).unsqueeze(-1)
 
-    def path(x: Tensor) -> Tensor:
+    def paths(x: Tensor) -> Tensor:
         means, query = rule.means(x)
-        error = prior(x) - kriged.mean(query)
-        return (mask * (means + rule.variance.sqrt().unsqueeze(-1) * error)).sum(-2)
+        return means + rule.variance.sqrt().unsqueeze(-1) * (prior(x) - kriged.mean(query))
 
-    return path
+    return paths
+
+
+def posterior_path(rule: Mixture, samples: torch.Size) -> Path:
+    """Paths that each pick a component by its weight: to ``samples x ... x N``."""
+    paths, weights = component_paths(rule, samples), rule.probabilities
+    shape = (*samples, *rule.errors.alpha.shape[:-3], 1)
+    uniform = torch.rand(shape, dtype=torch.float64, device="cpu").to(weights)
+    picked = (weights.cumsum(-1)[..., :-1] < uniform).sum(-1, keepdim=True)
+    mask = (picked == torch.arange(weights.shape[-1], device=weights.device)).unsqueeze(-1)
+    return lambda x: (mask * paths(x)).sum(-2)

@@ -69,7 +69,8 @@ class TrendFit:
     ) -> "TrendFit":
         """Fit ``y`` (``... x n``) with the basis ``F`` (``... x n x k``)."""
         if prior is None:
-            faint = F.new_full(F.shape[-1:], torch.finfo(F.dtype).eps ** 0.5)
+            size = F.detach().abs().amax(-2)
+            faint = size.where(size > 0, 1.0) * torch.finfo(F.dtype).eps ** 0.5
             prior = CoefficientPrior(torch.zeros_like(faint), faint)
         Q, R = torch.linalg.qr(join([factor.whiten(F.mT), prior.root.diag_embed()], -1).mT)
         z = join([factor.whiten(y.unsqueeze(-2)), (prior.root * prior.mean).unsqueeze(-2)], -1)

@@ -2,7 +2,7 @@
 
 import copy
 from abc import abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -15,8 +15,9 @@ from gpytorch.distributions import MultivariateNormal
 from gpytorch.utils.transforms import inv_softplus
 from torch import Tensor
 
-from torchkrig.core.batch import Batch
+from torchkrig.core.batch import MIN_VARIANCE, Batch
 from torchkrig.core.kernels import Kernel
+from torchkrig.core.likelihood import Likelihood
 from torchkrig.core.rules import Mixture, relative_noise
 from torchkrig.core.trends import Basis, CoefficientPrior, constant
 from torchkrig.models import checks
@@ -71,16 +72,53 @@ class KrigingModel(ModelStore, FantasizeMixin):
         """The power that turns lengthscales into rates; a tensor is ``p x 1``."""
         return 2.0
 
+    def _axis_rates(self, state: State) -> Tensor:
+        """How fast the distance grows along each input, ``batch x m x p x d``."""
+        return state["rates"]
+
+    def _scale(self, X: Tensor, Y: Tensor, bounds: Tensor | None) -> Scaling:
+        return Scaling.of(X, Y, bounds)
+
+    def _options_in_user_units(self) -> list[str]:
+        """The options that were given and would mean something else on rescaled data."""
+        names = ["bounds", "lengthscales", "lengthscale_bounds"]
+        given = [name for name in names if self._options.get(name) is not None]
+        return given + ["noise"] * (self._options["noise"] not in ("infer", 0))
+
     def _assemble(self, data: Working, state: State) -> Mixture:
         """Factorise the sub-models."""
         noise = relative_noise(data.noise, state["variance"], state["nugget"], data.y.shape[-1])
-        kernel, basis, prior = self._kernel(state), self._basis(state), self._coefficient_prior(state)
+        kernel, basis, prior = (
+            self._kernel(state),
+            self._basis(state),
+            self._coefficient_prior(state),
+        )
         batch = Batch.condition(kernel, basis, data.X, data.y, noise, prior)
         return Mixture(batch, state["weights"], state["variance"], state["nugget"])
+
+    def _with_variance(self, data: Working, state: State, degrees: int) -> State:
+        """Add the profiled ``σ² = yᵀPy / degrees`` to a state that lacks it."""
+        if "variance" in state:
+            return state
+        rule = self._assemble(data, state | {"variance": torch.ones_like(state["nugget"])})
+        variance = (rule.batch.trend.sum_of_squares / degrees).clamp_min(MIN_VARIANCE)
+        self._rule = replace(rule, variance=variance)
+        return state | {"variance": variance}
 
     def _observe(self, rule: Mixture) -> Mixture:
         """Revise the rule after real observations were appended to it."""
         return rule
+
+    def _likelihood(self, data: Working, basis: Basis, **options: Any) -> Likelihood:
+        """The likelihood of each output, with this model's noise."""
+        return Likelihood(
+            data.flatten(data.X),
+            data.flatten(data.y),
+            data.flatten(basis(data.X)),
+            infer_noise=self._infers_noise,
+            known_noise=None if data.noise is None else data.flatten(data.noise),
+            **options,
+        )
 
     def _rng(self) -> np.random.Generator:
         """Draws are made on the host and shared by the outputs, so none depends on the batch."""
@@ -135,7 +173,7 @@ class KrigingModel(ModelStore, FantasizeMixin):
             X, Y, Yvar = self._blocks[0]
             bounds = self._options["bounds"]
             bounds = None if bounds is None else self._transformed(bounds.to(X))
-            scaling = Scaling.of(self._transformed(X), Y, bounds)
+            scaling = self._scale(self._transformed(X), Y, bounds)
             try:
                 self._fitted, self._rule = Fitted(scaling, {}), None
                 data = self._working(self._blocks[0])
@@ -168,7 +206,9 @@ class KrigingModel(ModelStore, FantasizeMixin):
                 "outcome_transform", DEFAULT if self._standardised else None
             ),
         }
-        if self._names and sorted(map(str, checks.column_names(train_X) or ())) == sorted(map(str, self._names)):
+        if self._names and sorted(map(str, checks.column_names(train_X) or ())) == sorted(
+            map(str, self._names)
+        ):
             train_X = train_X[self._names]
         model = type(self)(train_X, train_Y, train_Yvar, **self._options, **transforms)
         alike = (model._blocks[0].Yvar is None) == (self._blocks[0].Yvar is None)
@@ -189,7 +229,9 @@ class KrigingModel(ModelStore, FantasizeMixin):
             X = self.input_transform(X)
         return self._scaling.inputs(X, self._options["dtype"])
 
-    def _latent(self, X: Tensor, outputs: list[int] | None, noise: bool | Tensor) -> MultivariateNormal:
+    def _latent(
+        self, X: Tensor, outputs: list[int] | None, noise: bool | Tensor
+    ) -> MultivariateNormal:
         """The joint law at ``X``, before any ``outcome_transform`` is undone."""
         rule, x, scaling = self._predictor(), self._queries(X), self._scaling
         q, covariance = x.shape[-2], None
@@ -268,6 +310,18 @@ class KrigingModel(ModelStore, FantasizeMixin):
         posterior = self.outcome_transform.untransform_posterior(GPyTorchPosterior(latent), X=X)
         return posterior.mean, posterior.variance
 
+    def _in_output_units(self, values: Tensor, X: Tensor) -> Tensor:
+        """The core's ``... x m x N`` values as ``... x N x m``."""
+        Y = self._scaling.outputs(values, values)[0].mT
+        if "outcome_transform" in self._modules:
+            Y, _ = self.outcome_transform.untransform(Y, X=X)
+        return Y
+
+    def _output_scale(self) -> Tensor:
+        """The deviation of the outputs in the user's units, ``batch x m``."""
+        unit = torch.ones_like(self._scaling.y_scale.mT)
+        return self._in_user_units(unit, unit, self._blocks[0].X)[1].sqrt().squeeze(-2)
+
     def _read_points(self, X: Any) -> Tensor:
         """Any table of points as ``... x N x d`` on the model's device."""
         points = checks.as_float64(X, "X", self._names)
@@ -341,7 +395,9 @@ class KrigingModel(ModelStore, FantasizeMixin):
     def _extended(self, new: Observations) -> Self:
         rule, first = self._predictor(), self._blocks[0]
         if new.X.shape[-2] == 0:  # Decoupled fantasies leave some outputs without a point.
-            return self._sibling(blocks=[*self._blocks, new]) if new.Y.dim() > first.Y.dim() else self
+            return (
+                self._sibling(blocks=[*self._blocks, new]) if new.Y.dim() > first.Y.dim() else self
+            )
         new = Observations(*(None if t is None else t.clone() for t in new))
         shapes = [t.shape[:-2] for t in (first.Y, *new) if t is not None]
         real = len(self._blocks) == 1 and torch.broadcast_shapes(*shapes) == shapes[0]
@@ -404,8 +460,7 @@ class KrigingModel(ModelStore, FantasizeMixin):
         """``p x d`` in the user's units, after ``batch`` and ``m``; infinite for a constant input."""
         state = self._fit.state
         gain = self._input_gain()
-        rates = state["rates"][..., : gain.shape[-1]].double()
-        scales = rates ** (-1 / self._powers(state)) / gain
+        scales = self._axis_rates(state).double() ** (-1 / self._powers(state)) / gain
         return self._per_output(self._scaling.all_inputs(scales, torch.inf))
 
     @property
@@ -437,5 +492,8 @@ def _start(earlier: Fitted | None, scaling: Scaling, dtype: torch.dtype) -> Star
         return None
     stretch = (old.gain.to(device) / scaling.gain).nan_to_num(1, 1)
     stretch = stretch.where(stretch > 0, 1.0).unsqueeze(-2).to(dtype)
-    state = {k: v.to(device, dtype if v.is_floating_point() else v.dtype) for k, v in earlier.state.items()}
+    state = {
+        k: v.to(device, dtype if v.is_floating_point() else v.dtype)
+        for k, v in earlier.state.items()
+    }
     return Start(state, stretch)

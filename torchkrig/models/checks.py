@@ -208,5 +208,7 @@ def contradictory_repeat(data: Observations) -> bool:
     direction = torch.arange(1, X.shape[-1] + 1, dtype=X.dtype, device=X.device).sin()
     order = (unit * direction).sum(-1, keepdim=True).argsort(-2)
     same = (X.take_along_dim(order, -2).diff(dim=-2) == 0).all(-1)
-    differ = Y.take_along_dim(order, -2).diff(dim=-2).abs() > 1e-8 * (Y - Y[..., :1, :]).abs().amax(-2, True)
+    differ = Y.take_along_dim(order, -2).diff(dim=-2).abs() > 1e-8 * (Y - Y[..., :1, :]).abs().amax(
+        -2, True
+    )
     return bool((same & differ.any(-1)).any())

@@ -130,13 +130,17 @@ class CombinedKriging(KrigingModel):
         """The nugget (``batch x m x 1``) at which the combination's leave-one-out error is least."""
         errors = []
         for nugget in _NUGGETS:
-            batch = Batch.condition(kernel, constant, data.X, data.y, torch.full_like(data.y, nugget))
+            batch = Batch.condition(
+                kernel, constant, data.X, data.y, torch.full_like(data.y, nugget)
+            )
             residuals, _ = batch.leave_one_out(fixed_trend=True)
             weights, _ = self._weigh(batch, residuals)
             errors.append((weights.unsqueeze(-2) @ residuals).square().sum(-1))
         return data.y.new_tensor(_NUGGETS)[torch.stack(errors).argmin(0)]
 
-    def _combine(self, data: Working, kernel: Stationary, noise: Tensor) -> tuple[Combination, Tensor]:
+    def _combine(
+        self, data: Working, kernel: Stationary, noise: Tensor
+    ) -> tuple[Combination, Tensor]:
         """Sections 4.2 to 4.4, with ``2p - 1`` factorisations. Also returns the ``α``."""
         site = kernel.site(data.X)
         K = add_diagonal_(kernel(site, site), noise)

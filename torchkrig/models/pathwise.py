@@ -29,10 +29,7 @@ class KrigingPath(SamplePath):
         several = model.num_outputs > 1
         if several and X.dim() > 2:
             X = X.squeeze(-3)
-        values = self._path(model._queries(X))
-        Y = model._scaling.outputs(values, values)[0].mT
-        if hasattr(model, "outcome_transform"):
-            Y, _ = model.outcome_transform.untransform(Y, X=X)
+        Y = model._in_output_units(self._path(model._queries(X)), X)
         return (Y.mT if several else Y.squeeze(-1)).to(X.dtype)
 
     def set_ensemble_as_batch(self, ensemble_as_batch: bool) -> None:

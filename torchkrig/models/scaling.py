@@ -1,6 +1,7 @@
 """Between the user's units and the core's: centred inputs of unit range, standardised outputs."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -14,7 +15,7 @@ _ROUNDING = 4 * torch.finfo(torch.float64).eps
 class Working:
     """Scaled data, shaped to broadcast against sub-model parameters ``batch x m x p``.
 
-    The solver takes flat batches of ``copies`` fits for each output, copy by copy.
+    The solver takes a flat batch of ``G`` groups, one for each output of each batch entry.
     """
 
     X: Tensor  # batch x 1 x 1 x n x d
@@ -26,18 +27,22 @@ class Working:
         """``batch x m``."""
         return self.y.shape[:-2]
 
-    def flatten(self, tensor: Tensor, copies: int) -> Tensor:
-        """``batch x m x copies x ...`` (sizes may be 1) to ``B x ...``, or ``1 x ...`` if shared."""
+    def flatten(self, tensor: Tensor) -> Tensor:
+        """``batch x m x 1 x ...`` (sizes may be 1) to ``G x ...``, or to ``1 x ...`` if shared."""
         rank = len(self.shape) + 1
-        rest = tensor.shape[rank:]
-        if tensor.shape[:rank].numel() == 1:
-            return tensor.reshape(1, *rest)
-        tensor = tensor.expand(*self.shape, copies, *rest).movedim(rank - 1, 0)
-        return tensor.flatten(0, rank - 1).contiguous()
+        if tensor.shape[:rank].numel() > 1:
+            tensor = tensor.expand(*self.shape, *tensor.shape[rank - 1 :])
+        return tensor.flatten(0, rank - 1)
 
-    def unflatten(self, tensor: Tensor) -> Tensor:
-        """``B x ...`` to ``batch x m x copies x ...``."""
-        return tensor.unflatten(0, (-1, *self.shape)).movedim(0, len(self.shape))
+    def as_state(self, flat: dict[str, Any]) -> dict[str, Tensor]:
+        """Tensors or arrays with one row for each output, as ``batch x m x ...``. None is left out."""
+        state = {}
+        for key, value in flat.items():
+            if value is not None:
+                tensor = torch.as_tensor(value).to(self.y.device)
+                tensor = tensor.to(self.y.dtype) if tensor.is_floating_point() else tensor
+                state[key] = tensor.unflatten(0, self.shape)
+        return state
 
 
 @dataclass(frozen=True)
@@ -68,7 +73,9 @@ class Scaling:
         offsets = Y - Y[..., :1, :]
         largest = offsets.abs().amax(-2, keepdim=True)
         differs = largest > _ROUNDING * Y.abs().amax(-2, keepdim=True)
-        deviation = largest * (offsets / largest).std(-2, correction=min(1, Y.shape[-2] - 1), keepdim=True)
+        deviation = largest * (offsets / largest).std(
+            -2, correction=min(1, Y.shape[-2] - 1), keepdim=True
+        )
         y_mean = Y[..., :1, :] + offsets.mean(-2, keepdim=True)
         return cls(columns, X.mean(-2, keepdim=True), gain, y_mean, deviation.where(differs, 1.0))
 

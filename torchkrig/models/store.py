@@ -79,7 +79,9 @@ class ModelStore(GPyTorchModel, GP):
             if outcome_transform is not None and outcome_transform is not DEFAULT:
                 modules["outcome_transform"] = copy.deepcopy(outcome_transform).to(X).train()
                 data = Observations(data.X, *modules["outcome_transform"](data.Y, data.Yvar, X=X))
-                checks.require_finite(data.Y, "train_Y after outcome_transform", "Check its domain.")
+                checks.require_finite(
+                    data.Y, "train_Y after outcome_transform", "Check its domain."
+                )
         options = {"noise": noise, "bounds": bounds, "seed": seed, "max_rows": max_rows}
         self._restore(
             options=options | {"dtype": dtype},
@@ -190,7 +192,9 @@ class ModelStore(GPyTorchModel, GP):
     def __setstate__(self, stored: dict[str, Any]) -> None:
         require_known_format(stored["format"])
         device = stored["blocks"][0][0].device
-        self._restore(**stored | {"fitted": stored["fitted"] and Fitted.unflatten(stored["fitted"], device)})
+        self._restore(
+            **stored | {"fitted": stored["fitted"] and Fitted.unflatten(stored["fitted"], device)}
+        )
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         destination[f"{prefix}kriging.format"] = torch.tensor(FORMAT)
@@ -256,7 +260,9 @@ class ModelStore(GPyTorchModel, GP):
             )
 
 
-def _read_training_data(X: Any, Y: Any, Yvar: Any, noise: Any, max_rows: int | None) -> Observations:
+def _read_training_data(
+    X: Any, Y: Any, Yvar: Any, noise: Any, max_rows: int | None
+) -> Observations:
     """Checked copies, with one batch shape, and with ``noise`` folded into the variances."""
     if len(shape := getattr(X, "shape", ())) > 1:
         checks.require_rows_within(shape[-2], max_rows)

@@ -24,11 +24,15 @@ def summarise(model: Any) -> str:
     if not model.batch_shape:
         columns = scaling.columns.tolist()
         names = model._names if scaling.centre.shape[-1] == d else None
-        rates = (state["weights"].abs().unsqueeze(-1) * state["rates"][..., : len(columns)]).sum(-2)
+        rates = (state["weights"].abs().unsqueeze(-1) * model._axis_rates(state)).sum(-2)
         noises = model.likelihood.noise.sqrt().flatten().tolist()
-        for j, (order, noise) in enumerate(zip(rates.argsort(descending=True), noises, strict=True)):
+        for j, (order, noise) in enumerate(
+            zip(rates.argsort(descending=True), noises, strict=True)
+        ):
             top = [columns[i] for i in order[:_SHOWN].tolist()]
             listed = ", ".join(str(names[i]) if names else f"x{i}" for i in top)
             noise = noise if noise > 1e-100 else 0
-            lines.append(f"  output {j}: noise deviation {noise:.2g}; shortest lengthscales: {listed}")
+            lines.append(
+                f"  output {j}: noise deviation {noise:.2g}; shortest lengthscales: {listed}"
+            )
     return "\n".join(lines)

@@ -58,7 +58,9 @@ class GoldsteinPrice(_Box):
 
     def _evaluate_true(self, X: Tensor) -> Tensor:
         s, t = X[..., 0] + X[..., 1], 2 * X[..., 0] - 3 * X[..., 1]
-        value = (1 + (s + 1) ** 2 * (19 - 14 * s + 3 * s**2)) * (30 + t**2 * (18 - 16 * t + 3 * t**2))
+        value = (1 + (s + 1) ** 2 * (19 - 14 * s + 3 * s**2)) * (
+            30 + t**2 * (18 - 16 * t + 3 * t**2)
+        )
         return value.log() if self._log else value
 
 

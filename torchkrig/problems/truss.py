@@ -68,7 +68,9 @@ class Truss:
         """The best areas and their compliance. At a fixed volume the problem is convex."""
         start = np.mean(self.bounds, axis=1)
         options = {"ftol": 1e-14, "gtol": 1e-10, "maxiter": 5000}
-        best = scipy.optimize.minimize(self, start, jac=self.gradient, bounds=self.bounds, options=options)
+        best = scipy.optimize.minimize(
+            self, start, jac=self.gradient, bounds=self.bounds, options=options
+        )
         return best.x, float(best.fun)
 
 
@@ -91,4 +93,6 @@ class TrussTradeoff:
         deflection, stresses = self.truss.analyse(areas)
         load = np.abs(stresses).reshape(-1, 5) / self.stress_limit - 1
         mass = _DENSITY * _CM2 * (np.asarray(areas) @ self.truss.lengths)
-        return np.array([mass, deflection, *load[:, :2].max(1), load[:, 2:4].max(), load[:, 4].max()])
+        return np.array(
+            [mass, deflection, *load[:, :2].max(1), load[:, 2:4].max(), load[:, 4].max()]
+        )

@@ -1,0 +1,54 @@
+"""Priors on the trend and on the process variance (Lahire and Gruffaz, sections 3.1 and 3.2)."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchkrig.core.parameters import Prior
+
+NESTED = ("cosine", "polynomial")
+
+
+def nested_basis(u: Tensor, kind: str, length: Tensor, longest: int) -> Tensor:
+    """1, then orders 1 to ``longest - 1`` of each input in the unit cube, ``... x N x k``.
+
+    Order ``j`` is ``cos(jπu)`` or the Chebyshev polynomial in ``2u - 1``. Orders from ``length``
+    (``...``) on are 0.
+    """
+    first = (math.pi * u).cos() if kind == "cosine" else 2 * u - 1
+    orders = [torch.ones_like(u), first]
+    while len(orders) < longest:  # Both obey the same recurrence.
+        orders.append(2 * first * orders[-1] - orders[-2])
+    basis = torch.cat([orders[0][..., :1], *orders[1:longest]], -1)
+    order = (torch.arange(basis.shape[-1], device=u.device) + u.shape[-1] - 1) // u.shape[-1]
+    return basis * (order < length[..., None, None])
+
+
+def log_poisson(length: Tensor, mean: float) -> Tensor:
+    """The log prior of a basis of that length."""
+    return length * math.log(mean) - mean - torch.lgamma(length + 1)
+
+
+def variance_estimate(squares: Tensor, n: int, alpha: float, delta: Tensor, kind: str) -> Tensor:
+    """The ``"mean"`` or ``"mode"`` of ``σ²``'s inverse-gamma posterior, given ``θ`` and ``β``."""
+    return (2 * delta + squares) / max(2 * (alpha + (-1 if kind == "mean" else 1)) + n, 1)
+
+
+@dataclass(frozen=True)
+class InverseGammaPrior(Prior):
+    """Also ``σ² ~ IG(alpha, delta)``, where the last parameter is ``log σ²``; ``delta`` is ``B``."""
+
+    alpha: float
+    delta: Tensor
+
+    def __call__(self, phi: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        value, gradient, curvature = super().__call__(phi)
+        pull = self.delta * (-phi[..., -1]).exp()
+        last = torch.arange(phi.shape[-1], device=phi.device) == phi.shape[-1] - 1
+        return (
+            value + self.alpha * phi[..., -1] + pull,
+            gradient + last * (self.alpha - pull).unsqueeze(-1),
+            curvature + last * pull.unsqueeze(-1),
+        )

@@ -1,0 +1,201 @@
+"""The hypotheses of the adaptive combination: fitting them, weighing them, drawing from them.
+
+Hypotheses 0 to 3 are the Matérn kernel at each spread, 4 to 7 the Gaussian, and 8 the Gaussian
+with a ridge. A group is one output of one batch entry. See docs/adaptive.md.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchkrig.core.likelihood import Likelihood
+from torchkrig.core.newton import Curvature, Modes, find_modes
+from torchkrig.core.parameters import Members, Prior
+from torchkrig.methods.adaptive_prior import SPREADS, AdaptivePrior
+
+COUNT, RIDGE = 9, 8
+TEMPERATURE = 3.0
+
+_TOLERANCE = 0.3  # in nats: a tenth of the temperature
+_STEPS, _HELD_STEPS, _RIDGE_STEPS, _WARM_STEPS = 25, 3, 12, 3
+_DRAW_PRECISION = 1.5  # Unchecked, a draw would wake the inputs that the mode ignores.
+_MIN_WEIGHT = 0.03
+
+
+class Hypotheses:
+    """The best mode found for each group and hypothesis, in tables ``G x 9 x ...``.
+
+    Every row has room for a ridge. ``evidence`` is on the host, and ``-inf`` until fitted.
+    """
+
+    def __init__(self, plain: Likelihood):
+        self.model = model = AdaptivePrior(plain)
+        G, n = plain.y.shape
+        self.phi = plain.y.new_zeros(G, COUNT, model.size + model.d)
+        self.ridge_unit = plain.y.new_zeros(G, model.d)
+        self.ridge_spread = np.ones(G)
+        self.evidence = np.full((G, COUNT), -np.inf)
+        self._root = self.phi.new_zeros(*self.phi.shape, n + 1)
+        self._diagonal = torch.ones_like(self.phi)
+
+    def _members(self, indices: np.ndarray) -> Members:
+        return Members(indices, self.phi.device)
+
+    def _rows(self, table: Tensor, groups: np.ndarray, which: np.ndarray) -> Tensor:
+        return table.flatten(0, 1).index_select(0, self._members(groups * COUNT + which).device)
+
+    def _problem(self, groups: np.ndarray, which: np.ndarray) -> tuple[Likelihood, Prior]:
+        """Hypothesis ``which[i]`` of ``groups[i]``: all with a ridge, or all without."""
+        members, ridge = self._members(groups), bool(which[0] == RIDGE)
+        likelihood = replace(
+            members.of(self.model.likelihood),
+            choice=(which >= len(SPREADS)).astype(np.int64),
+            ridge_unit=members.of(self.ridge_unit) if ridge else None,
+        )
+        spreads = self.ridge_spread[groups] if ridge else SPREADS[which % len(SPREADS)]
+        return likelihood, self.model.prior(members, spreads, ridge)
+
+    def _fit(
+        self, groups: np.ndarray, which: np.ndarray, start: Tensor | Modes, steps: int
+    ) -> Modes:
+        likelihood, prior = self._problem(groups, which)
+        modes = find_modes(likelihood, prior, start, steps=steps, tolerance=_TOLERANCE)
+        self._record(groups, which, modes)
+        return modes
+
+    def _record(self, groups: np.ndarray, which: np.ndarray, modes: Modes) -> None:
+        evidence = np.maximum(modes.log_evidence().double().cpu().numpy(), -1e300)
+        wins = np.flatnonzero(evidence > self.evidence[groups, which])
+        self.evidence[groups[wins], which[wins]] = evidence[wins]
+        source, target = (self._members(i).device for i in (wins, (groups * COUNT + which)[wins]))
+        tables = self.phi, self._root, self._diagonal
+        values = modes.phi, modes.information_root, modes.prior_curvature
+        for table, new in zip(tables, values, strict=True):
+            table.flatten(0, 1)[:, : new.shape[1]].index_copy_(0, target, new[source])
+
+    def _mode(self, groups: np.ndarray, which: np.ndarray) -> Tensor:
+        return self._rows(self.phi, groups, which)[:, : self.model.size]
+
+    def _hold_noise(self, groups: np.ndarray, which: np.ndarray, start: Tensor) -> Modes:
+        """First steps in which a sparse hypothesis may not raise its noise, terms or level.
+
+        Free to do so, it would explain everything as noise before finding the inputs that matter.
+        """
+        likelihood, prior = self._problem(groups, which)
+        upper = start.where(start.new_tensor(which == 2).unsqueeze(-1) > 0, prior.upper)
+        upper[:, : self.model.d] = prior.upper[:, : self.model.d]
+        held = replace(prior, upper=upper)
+        return find_modes(likelihood, held, start, steps=_HELD_STEPS, tolerance=_TOLERANCE)
+
+    def best_plain(self) -> tuple[Likelihood, Prior, Modes]:
+        """Explore without a ridge, and return each group's most probable hypothesis."""
+        groups = np.arange(len(self.evidence))
+        self.explore(groups, ridge=False)
+        which = self.evidence.argmax(1)
+        likelihood, prior = self._problem(groups, which)
+        return likelihood, prior, find_modes(likelihood, prior, self._mode(groups, which), steps=0)
+
+    def explore(self, groups: np.ndarray, ridge: bool = True) -> None:
+        """Fit from cold, in four batched stages that skip what the evidence has ruled out."""
+        G, before = len(groups), self.evidence[groups, RIDGE]
+        twice, which = np.tile(groups, 2), np.repeat([0, 2], G)
+        start = self.model.start(self._members(twice), which == 2)
+        first = self._fit(twice, which, self._hold_noise(twice, which, start), _STEPS)
+
+        lead = self.evidence[groups, 2] - self.evidence[groups, 0]
+        middle, sparse = np.flatnonzero(lead < 25), np.flatnonzero(lead > -2)
+        parents = np.concatenate([middle + G * (lead[middle] > 0), sparse + G])
+        which = np.repeat([1, 3], [len(middle), len(sparse)])
+        self._fit(twice[parents], which, self._members(parents).of(first), _STEPS)
+
+        matern = self.evidence[groups, : len(SPREADS)]
+        second = np.sort(matern)[:, -2:-1]
+        rows, which = np.nonzero((matern >= second) & (matern >= matern.max(1, keepdims=True) - 8))
+        self._fit(groups[rows], which + len(SPREADS), self._mode(groups[rows], which), _STEPS)
+
+        # A ridge that is in use has just been refitted, in its own unit.
+        groups = groups[before < self.evidence[groups].max(1)]
+        if ridge and self.model.d > 1 and len(groups):
+            self._try_ridge(groups)
+
+    def _try_ridge(self, groups: np.ndarray) -> None:
+        """Start along a linear fit, for the outputs that one explains well."""
+        members, best = self._members(groups), self.evidence[groups, :RIDGE].argmax(1)
+        X, y = members.of(self.model.likelihood.X), members.of(self.model.likelihood.y)
+        phi, (n, d) = self._mode(groups, best), X.shape[-2:]
+        relevance = d * (phi[:, :d] / 2).softmax(-1).clamp_min(1e-12)
+        penalty = 0.1 * X.square().mean((-2, -1)).unsqueeze(-1).clamp_min(1e-12) / relevance
+        slopes = Curvature(X.mT, penalty).solve((y.unsqueeze(-2) @ X).squeeze(-2))
+        linear = (X @ slopes.unsqueeze(-1)).squeeze(-1)
+        spread = linear.square().mean(-1, keepdim=True).sqrt()
+        unexplained = (y - linear).square().sum(-1, keepdim=True) / max(n - d, n / 2)
+        promising = np.flatnonzero(((unexplained < 0.45) & (spread > 0)).cpu().numpy())
+        if not len(promising):
+            return
+        ridge = 0.3 * slopes / spread
+        unit = ((ridge.square() / relevance).mean(-1, keepdim=True) * relevance).sqrt()
+        phi[:, d] -= 1  # The ridge takes over part of the distance.
+        chosen, groups = self._members(promising), groups[promising]
+        self.ridge_unit[self._members(groups).device] = chosen.of(unit)
+        self.ridge_spread[groups] = SPREADS[best[promising] % len(SPREADS)]
+        self.evidence[groups, RIDGE] = -np.inf
+        start = chosen.of(torch.cat([phi, ridge / unit], -1))
+        self._fit(groups, np.full(len(groups), RIDGE), start, _RIDGE_STEPS)
+
+    def update(self, phi: Tensor, weights: np.ndarray) -> None:
+        """Take a few steps from earlier modes (``G x 9 x P``), for those that had weight."""
+        which, groups = np.nonzero(weights.T >= _MIN_WEIGHT)
+        for part in (which != RIDGE, which == RIDGE):
+            if part.any():
+                start = self._rows(phi, groups[part], which[part])
+                size = None if which[part][0] == RIDGE else self.model.size
+                self._fit(groups[part], which[part], start[:, :size], _WARM_STEPS)
+
+    @property
+    def weights(self) -> np.ndarray:
+        """The tempered posterior probabilities, ``G x 9``."""
+        odds = np.exp((self.evidence - self.evidence.max(1, keepdims=True)) / TEMPERATURE)
+        return odds / odds.sum(1, keepdims=True)
+
+    def modes(self, most: int) -> tuple[Tensor, np.ndarray, np.ndarray]:
+        """The weighty modes as sub-models: parameters (``G x p x P``), hypotheses and weights."""
+        weights = self.weights
+        p = min(most, int((weights >= _MIN_WEIGHT).sum(1).max()))
+        order = np.argsort(-weights, 1, kind="stable")[:, :p]
+        kept = np.take_along_axis(weights, order, 1)
+        kept = np.where(kept >= _MIN_WEIGHT, kept, 0)
+        which = np.where(kept > 0, order, order[:, :1])
+        phi = self._rows(self.phi, np.arange(len(which)).repeat(p), which.ravel())
+        return phi.unflatten(0, which.shape), which, kept / kept.sum(1, keepdims=True)
+
+    def draws(self, p: int, rng: np.random.Generator) -> tuple[Tensor, np.ndarray, np.ndarray]:
+        """As ``modes``, for antithetic pairs from the Laplace posteriors. An odd one is a mode."""
+        G, pairs = len(self.evidence), (p + 1) // 2
+        ticks = (np.arange(pairs) + 0.5) / pairs
+        which = (self.weights.cumsum(1)[:, None, :] < ticks[:, None]).sum(-1)
+        width = self.phi.shape[-1]
+        size = width if (which == RIDGE).any() else self.model.size
+
+        # One factorisation serves all the draws from a hypothesis.
+        used, place = np.unique(np.arange(G)[:, None] * COUNT + which, return_inverse=True)
+        groups, own = np.divmod(used, COUNT)
+        root, diagonal = (
+            self._rows(t, groups, own)[:, :size] for t in (self._root, self._diagonal)
+        )
+        normals = rng.normal(size=(1, pairs, width + root.shape[-1]))
+        normals = root.new_tensor(np.delete(normals, slice(size, width), -1))
+        steps = Curvature(root, diagonal + _DRAW_PRECISION).sample(normals).flatten(0, 1)
+        rows = place.reshape(G, pairs) * pairs + np.arange(pairs)
+        steps = torch.nn.functional.pad(
+            steps[self._members(rows.ravel()).device], (0, width - size)
+        )
+        steps[:, self.model.size :] *= steps.new_tensor(which.ravel() == RIDGE).unsqueeze(-1)
+
+        centres = self._rows(self.phi, np.arange(G).repeat(pairs), which.ravel())
+        signs = np.tile([1.0, -1.0], pairs)
+        signs[2 * (p // 2) :] = 0
+        centres, steps = (t.view(G, pairs, -1).repeat_interleave(2, 1) for t in (centres, steps))
+        phi = centres + steps * steps.new_tensor(signs).unsqueeze(-1)
+        return phi[:, :p], which.repeat(2, 1)[:, :p], np.full((G, p), 1 / p)

@@ -1,0 +1,31 @@
+"""Each input's share of a function's variation, from the gradients of posterior paths."""
+
+import torch
+from torch import Tensor
+
+from torchkrig.core.paths import component_paths
+from torchkrig.core.rules import Mixture
+
+_PATHS = 64
+_POINTS = 100
+
+
+def importance_draws(rule: Mixture) -> Tensor:
+    """Posterior draws of ``var(x_i) · mean((∂f/∂x_i)²)`` as shares, ``... x draws x d``.
+
+    The mean is over the training points, or 100 of them.
+    """
+    X, weights = rule.errors.site.x, rule.probabilities
+    rounds = -(-_PATHS // weights.shape[-1])
+    points = X[..., :: -(-X.shape[-2] // _POINTS), :]
+    with torch.enable_grad():
+        x = points.expand(rounds, *rule.errors.alpha.shape[:-2], -1, -1).clone().requires_grad_()
+        (slopes,) = torch.autograd.grad(component_paths(rule, torch.Size([rounds]))(x).sum(), x)
+    variation = slopes.square().mean(-2) * X.var(-2, correction=0) + torch.finfo(X.dtype).tiny
+    shares = (variation / variation.sum(-1, keepdim=True)).movedim(0, -2).flatten(-3, -2)
+    # Resample the paths, so that each component appears as often as its weight says.
+    mass = (weights / rounds).repeat_interleave(rounds, -1).cumsum(-1).unsqueeze(-2)
+    count = shares.shape[-2]
+    ticks = (torch.arange(count, dtype=X.dtype, device=X.device).unsqueeze(-1) + 0.5) / count
+    picks = (mass < ticks).sum(-1, keepdim=True).clamp_max(count - 1)
+    return shares.gather(-2, picks.expand(shares.shape))

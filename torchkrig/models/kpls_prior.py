@@ -1,0 +1,77 @@
+"""What is believed of a function before its data is seen."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+
+from torchkrig.models import checks
+
+
+@dataclass(frozen=True)
+class KPLSPrior:
+    """The priors of ``BayesianKPLS``. What is None is set wide, on the scale of the data.
+
+    The trend's basis is a function of the inputs scaled to the unit cube, by ``bounds`` or else by
+    their range. Its first term is the constant.
+
+    Attributes:
+        beta_mean: The mean of the trend's coefficients, in the output's units. Missing ones are 0.
+        beta_std: Their deviation: one number, or one each, of which the last is repeated.
+        alpha: The shape of the inverse-gamma prior on ``σ²``.
+        delta: Its scale, in the output's units squared.
+        variance_estimator: ``"mean"`` or ``"mode"`` of the posterior of ``σ²``.
+        mean_length: The Poisson mean of the length of a ``"cosine"`` or ``"polynomial"`` trend.
+        log_theta_mean: The mean of ``log θ``: one number, or one for each component.
+        log_theta_std: Its deviation, likewise.
+        rotations: ``d x h`` directions to use in place of this data's own PLS.
+    """
+
+    beta_mean: Any = None
+    beta_std: Any = None
+    alpha: float = 1.0
+    delta: float | None = None
+    variance_estimator: str = "mean"
+    mean_length: float = 2.0
+    log_theta_mean: Any = None
+    log_theta_std: Any = 3.0
+    rotations: Any = None
+
+    def __post_init__(self) -> None:
+        checks.one_of(self.variance_estimator, "variance_estimator", ("mean", "mode"))
+        for name in ("beta_mean", "beta_std", "log_theta_mean", "log_theta_std", "rotations"):
+            if (value := getattr(self, name)) is None:
+                continue
+            values = checks.as_float64(value, name)
+            if not values.numel() or not values.isfinite().all():
+                raise ValueError(f"{name} must hold finite numbers.")
+            if name.endswith("std") and (values <= 0).any():
+                raise ValueError(f"{name} must be positive.")
+            object.__setattr__(self, name, values.tolist())
+        if not (self.alpha > 0 and self.mean_length > 0 and 0 <= (self.delta or 0) < math.inf):
+            raise ValueError("alpha and mean_length must be positive, and delta at least 0.")
+
+    @classmethod
+    def from_model(cls, model: Any, log_theta_std: float = 0.5) -> "KPLSPrior":
+        """A prior for a similar function, from a ``KPLS`` or ``BayesianKPLS`` of one output.
+
+        It keeps the model's directions and centres ``θ`` and ``σ²`` on its estimates. From a
+        ``BayesianKPLS`` it takes the trend too, so give both models the same trend and bounds.
+        """
+        if not hasattr(type(model), "rotations") or model.num_outputs > 1 or model.batch_shape:
+            raise ValueError("from_model needs a KPLS or BayesianKPLS of one output, unbatched.")
+        logs, scale = model.theta.log(), model._scaling.y_scale.item()
+        variance = model._fit.state["variance"].log().mean().exp().item() * scale**2
+        trend = {}
+        if hasattr(type(model), "coefficients"):
+            trend = {"beta_mean": model.coefficients.mean(0), "beta_std": scale}
+            trend["mean_length"] = float(model._fit.state["length"].item())
+        return cls(
+            alpha=3.0,
+            delta=2 * variance,
+            log_theta_mean=logs.mean(0),
+            log_theta_std=torch.sqrt(logs.var(0, correction=0) + log_theta_std**2),
+            rotations=model.rotations,
+            **trend,
+        )

@@ -1,0 +1,1 @@
+"""The search: ask and tell, and the loop over them."""

@@ -1,0 +1,168 @@
+"""Choosing and building the BoTorch criterion for one proposal."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import torch
+from botorch.acquisition import AcquisitionFunction, LogExpectedImprovement
+from botorch.acquisition.analytic import (
+    LogConstrainedExpectedImprovement,
+    LogProbabilityOfFeasibility,
+)
+from botorch.acquisition.logei import qLogNoisyExpectedImprovement
+from botorch.acquisition.multi_objective.logei import (
+    qLogExpectedHypervolumeImprovement,
+    qLogNoisyExpectedHypervolumeImprovement,
+)
+from botorch.acquisition.multi_objective.objective import IdentityMCMultiOutputObjective
+from botorch.acquisition.objective import GenericMCObjective
+from botorch.sampling import SobolQMCNormalSampler
+from botorch.utils.multi_objective import is_non_dominated
+from botorch.utils.multi_objective.box_decompositions import FastNondominatedPartitioning
+from torch import Tensor
+
+from torchkrig.acquisition.integrated import MixedLogExpectedImprovement
+from torchkrig.models.bayesian_kpls import BayesianKPLS
+from torchkrig.models.mixture import MixtureKriging
+from torchkrig.optimize.surrogate import OptionError, posterior_mean
+
+_BASELINE = 24  # The best points; the others have no chance of being the true best.
+
+
+@dataclass(frozen=True)
+class Situation:
+    """What a criterion is built from, in working units: objectives are maximised."""
+
+    model: Any
+    X: Tensor  # n x d, the evaluations that may win, best first
+    Y: Tensor  # n x outputs; with noise, the model's estimates
+    pending: Tensor  # k x d
+    num_objectives: int
+    noisy: bool
+
+    @property
+    def feasible(self) -> Tensor:
+        """The objectives of the feasible points."""
+        return self.Y[(self.Y[:, self.num_objectives :] <= 0).all(-1), : self.num_objectives]
+
+    @property
+    def limits(self) -> dict[int, tuple[None, float]]:
+        """The constraints, as BoTorch's analytic criteria take them."""
+        return dict.fromkeys(range(self.num_objectives, self.Y.shape[-1]), (None, 0.0))
+
+    def reference(self) -> Tensor:
+        """A point beyond the worst of the Pareto front, so that its ends keep their value."""
+        objectives = self.feasible if len(self.feasible) else self.Y[:, : self.num_objectives]
+        front = objectives[is_non_dominated(objectives)]
+        return front.amin(0) - (0.2 * (front.amax(0) - front.amin(0))).clamp_min(0.5)
+
+    def believing_pending(self) -> "Situation":
+        """For a criterion that has no ``X_pending``: as if they had come out as predicted."""
+        model, Y = believe(self.model, self.pending)
+        X, Y = torch.cat([self.X, self.pending]), torch.cat([self.Y, Y])
+        return Situation(model, X, Y, self.pending[:0], self.num_objectives, self.noisy)
+
+
+def believe(model: Any, X: Tensor, ceiling: Tensor | None = None) -> tuple[Any, Tensor]:
+    """The model conditioned on its own mean at ``X``, or on ``ceiling`` if less; and those values."""
+    Y = posterior_mean(model, X)
+    Y = Y if ceiling is None else Y.minimum(ceiling)
+    inputs = [X] * model.num_outputs if hasattr(model, "models") else X
+    return model.condition_on_observations(inputs, Y), Y
+
+
+def _objective(now: Situation) -> Any:
+    if now.num_objectives > 1:
+        return IdentityMCMultiOutputObjective(list(range(now.num_objectives)))
+    return GenericMCObjective(lambda samples, X=None: samples[..., 0]) if now.limits else None
+
+
+def _samples(now: Situation) -> SobolQMCNormalSampler:
+    return SobolQMCNormalSampler(torch.Size([128 if now.num_objectives == 1 else 32]))
+
+
+# What a criterion's constructor can ask for, by the names that BoTorch uses.
+_ARGUMENTS: dict[str, Callable[[Situation], Any]] = {
+    "best_f": lambda now: now.feasible.max() if len(now.feasible) else now.Y[:, 0].min(),
+    "X_baseline": lambda now: now.X[: _BASELINE * now.num_objectives],
+    "X_observed": lambda now: now.X,
+    "X_pending": lambda now: now.pending if len(now.pending) else None,
+    "train_X": lambda now: now.X,
+    "train_Y": lambda now: now.Y,
+    "objective": _objective,
+    "constraints": lambda now: [lambda Y, j=j: Y[..., j] for j in now.limits] or None,
+    "ref_point": Situation.reference,
+    "partitioning": lambda now: FastNondominatedPartitioning(now.reference(), now.feasible),
+    "candidate_set": lambda now: torch.rand(1000, now.X.shape[-1], dtype=now.X.dtype).to(now.X),
+    "beta": lambda now: 4.0,
+}
+_ONLY_IF_REQUIRED = {"beta", "train_X", "train_Y"}
+
+
+def wanted_arguments(criterion: Any) -> list[str]:
+    """The arguments to pass after the model. Refuse a criterion that needs an unknown one."""
+    if isinstance(criterion, torch.nn.Module) or not callable(criterion):
+        raise OptionError(
+            "acquisition must be 'auto', a BoTorch acquisition class, or a function of the model "
+            f"that builds one, not {criterion!r}."
+        )
+    given = criterion.keywords if isinstance(criterion, partial) else {}
+    wanted = []
+    for name, parameter in list(inspect.signature(criterion).parameters.items())[1:]:
+        if name in given or parameter.kind in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD):
+            continue
+        required = parameter.default is parameter.empty
+        if name in _ARGUMENTS and (required or name not in _ONLY_IF_REQUIRED):
+            wanted.append(name)
+        elif required:
+            raise OptionError(
+                f"acquisition needs {name!r}. Fix it with functools.partial; the search can "
+                f"supply {', '.join(_ARGUMENTS)}."
+            )
+    return wanted
+
+
+def build(criterion: Any, now: Situation) -> AcquisitionFunction:
+    """Call a criterion's constructor with what it asks for."""
+    wanted = wanted_arguments(criterion)
+    if len(now.pending) and "X_pending" not in wanted:
+        now = now.believing_pending()
+    return criterion(now.model, **{name: _ARGUMENTS[name](now) for name in wanted})
+
+
+def default_criterion(now: Situation) -> Any:
+    """The constructor of the log expected improvement that suits the situation."""
+    if not len(now.feasible):
+        return partial(LogProbabilityOfFeasibility, constraints=now.limits)
+    if now.num_objectives > 1:
+        if now.noisy:
+            return partial(
+                qLogNoisyExpectedHypervolumeImprovement, sampler=_samples(now), prune_baseline=True
+            )
+        return partial(qLogExpectedHypervolumeImprovement, sampler=_samples(now))
+    if now.noisy or len(now.pending):
+        return partial(qLogNoisyExpectedImprovement, sampler=_samples(now))
+    if now.limits:
+        return partial(LogConstrainedExpectedImprovement, objective_index=0, constraints=now.limits)
+    mixes = isinstance(now.model, MixtureKriging | BayesianKPLS)
+    return MixedLogExpectedImprovement if mixes else LogExpectedImprovement
+
+
+class AvoidingFailures(AcquisitionFunction):
+    """A criterion plus a multiple of the log probability that the evaluation succeeds.
+
+    ``failures`` is a model of 1 where evaluations failed and -1 elsewhere.
+    """
+
+    _WEIGHT = 5.0
+
+    def __init__(self, criterion: AcquisitionFunction, failures: Any):
+        super().__init__(criterion.model)
+        self.criterion, self.failures = criterion, failures
+
+    def forward(self, X: Tensor) -> Tensor:
+        mean, std = self.failures.predict(X, observation_noise=True)
+        return self.criterion(X) + self._WEIGHT * torch.special.log_ndtr(-mean / std).sum((-2, -1))

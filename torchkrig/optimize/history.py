@@ -1,0 +1,114 @@
+"""The evaluations so far, and which of them are best."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from botorch.utils.multi_objective import is_non_dominated
+
+from torchkrig.models import checks
+
+
+@dataclass(frozen=True)
+class History:
+    """Evaluations in the user's units and in the order told."""
+
+    num_objectives: int
+    X: np.ndarray  # n x d
+    Y: np.ndarray  # n x outputs, NaN where it failed
+    inside: np.ndarray  # n, whether within the bounds
+    errors: tuple[str | None, ...] = ()
+
+    def __len__(self) -> int:
+        return len(self.X)
+
+    @property
+    def succeeded(self) -> np.ndarray:
+        """The indices of the evaluations that gave values."""
+        return np.flatnonzero(~np.isnan(self.Y[:, 0]))
+
+    def extended(self, x: np.ndarray, y: np.ndarray, inside: bool, error: str | None) -> "History":
+        """With one more evaluation."""
+        X, Y = np.vstack([self.X, x]), np.vstack([self.Y, y])
+        return History(
+            self.num_objectives, X, Y, np.append(self.inside, inside), (*self.errors, error)
+        )
+
+    def take(self, rows: np.ndarray) -> "History":
+        """Those evaluations, in that order."""
+        errors = tuple(self.errors[i] for i in rows)
+        return replace(
+            self, X=self.X[rows], Y=self.Y[rows], inside=self.inside[rows], errors=errors
+        )
+
+    def violation(self) -> np.ndarray:
+        """Each row's broken constraints, summed on their own scales; infinite if it cannot win."""
+        constraints = self.Y[self.succeeded, self.num_objectives :]
+        total = np.full(len(self), np.inf)
+        if len(constraints):
+            scale = abs(constraints).mean(0)
+            total[self.succeeded] = (constraints.clip(0) / np.where(scale > 0, scale, 1)).sum(1)
+        return np.where(self.inside, total, np.inf)
+
+    def pareto(self) -> np.ndarray:
+        """The indices of the feasible rows that no other beats, by their first objective."""
+        rows = np.flatnonzero(self.violation() == 0)
+        objectives = self.Y[rows, : self.num_objectives]
+        if len(rows) and self.num_objectives == 1:
+            return rows[[objectives.argmin()]]
+        rows = rows[is_non_dominated(torch.from_numpy(-objectives)).numpy()]
+        return rows[np.argsort(self.Y[rows, 0], kind="stable")]
+
+    def ranking(self) -> np.ndarray:
+        """Indices from best to worst: the Pareto set, the other feasible rows, then by violation.
+
+        Among several objectives, the best has the least sum once the front spans the unit cube.
+        """
+        violation, front = self.violation(), self.pareto()
+        objectives = self.Y[:, : self.num_objectives]
+        if len(front) > 1:
+            span = np.ptp(objectives[front], axis=0)
+            objectives = objectives / np.where(span > 0, span, 1)
+        order = np.lexsort([objectives.sum(1), ~np.isin(np.arange(len(self)), front), violation])
+        return order[np.isfinite(violation[order])]
+
+    def progress(self) -> float:
+        """How much the last row improves on the others, in deviations of the outputs."""
+        violation = self.violation()
+        feasible = np.flatnonzero(violation[:-1] == 0)
+        if not np.isfinite(violation[-1]):
+            return 0.0
+        if not len(feasible):
+            return float(max(violation[:-1].min(initial=np.inf) - violation[-1], 0))
+        if violation[-1] > 0:
+            return 0.0
+        objectives = self.Y[:, : self.num_objectives]
+        scale = objectives[self.succeeded].std(0)
+        gains = (objectives[feasible] - objectives[-1]) / np.where(scale > 0, scale, 1)
+        return float(max(gains.max(1).min(), 0))
+
+
+def read_outputs(Y: Any, rows: int, outputs: int, name: str) -> np.ndarray:
+    """Values as ``rows x outputs``. None and NaN stand for a failure, of all the outputs."""
+    if isinstance(Y, list | tuple) and len(Y) == rows and outputs > 1 and rows > 1:
+        Y = [[np.nan] * outputs if _failed(row) else row for row in Y]
+    if isinstance(Y, list | tuple) and any(isinstance(value, torch.Tensor) for value in Y):
+        Y = [value.tolist() if isinstance(value, torch.Tensor) else value for value in Y]
+    if isinstance(Y, str):
+        raise ValueError(f"{name} is the text {Y!r}. Give numbers.")
+    values = checks.as_float64(Y, name).detach().cpu().numpy()
+    if values.size == rows and not np.isfinite(values).any():
+        return np.tile(values.reshape(rows, 1), outputs)
+    flat = values.size == rows * outputs and 1 in (rows, outputs) and values.squeeze().ndim <= 1
+    if not flat and values.shape != (rows, outputs):
+        raise ValueError(
+            f"{name} has shape {values.shape}, for {rows} point{'s' * (rows != 1)} with "
+            f"num_objectives + num_constraints = {outputs}. Give each point's objectives, then "
+            "its constraints."
+        )
+    return values.reshape(rows, outputs).copy()
+
+
+def _failed(row: Any) -> bool:
+    return row is None or (isinstance(row, float) and not np.isfinite(row))

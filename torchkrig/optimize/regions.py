@@ -1,0 +1,105 @@
+"""Where to look next: the whole cube, or a box around the best point.
+
+A region learns only from each evaluation's progress, in deviations of the outputs, so replaying
+a journal restores it.
+"""
+
+import numpy as np
+
+Box = tuple[np.ndarray, np.ndarray]
+
+
+def _stretched(
+    centre: np.ndarray, side: float, lengthscales: np.ndarray | None, most: float
+) -> Box:
+    """A box of about ``side^d`` in volume, longer where the lengthscales are."""
+    radius = np.full(len(centre), side / 2)
+    if lengthscales is not None:
+        logs = np.log(lengthscales.clip(1e-4, 1e4))
+        radius *= np.exp(logs - logs.mean()).clip(1 / most, most)
+    return (centre - radius).clip(0, 1), (centre + radius).clip(0, 1)
+
+
+class Everywhere:
+    """No region: the papers' EGO."""
+
+    def __init__(self, d: int):
+        self.d = d
+
+    def box(self, centre: np.ndarray, lengthscales: np.ndarray | None, ahead: int) -> Box:
+        """The box for the proposal that comes after ``ahead`` pending ones."""
+        return np.zeros(self.d), np.ones(self.d)
+
+    def update(self, progress: float) -> None:
+        """Take note of an evaluation."""
+
+
+class Trego(Everywhere):
+    """One global step and, if that fails, four local ones (Diouane et al. 2023)."""
+
+    def __init__(self, d: int):
+        super().__init__(d)
+        self.radius = 0.5 * 0.2 ** (1 / d)
+        self._step, self._progress = 0, 0.0
+
+    def box(self, centre: np.ndarray, lengthscales: np.ndarray | None, ahead: int) -> Box:
+        if (self._step + ahead) % 5 == 0:
+            return super().box(centre, lengthscales, ahead)
+        return _stretched(centre, 2 * self.radius, None, 1)
+
+    def update(self, progress: float) -> None:
+        self._step, self._progress = self._step + 1, self._progress + progress
+        enough = self._progress >= 1e-4 * self.radius**2
+        if self._step == 5 or (self._step == 1 and enough):
+            self.radius *= 1 / 0.9 if enough else 0.9
+            self._step, self._progress = 0, 0.0
+
+
+class Turbo(Everywhere):
+    """One trust region (Eriksson et al. 2019). When it collapses it reopens, and keeps its data."""
+
+    START, SMALLEST, LARGEST = 0.8, 2.0**-7, 1.6
+    growth, successes_to_grow, stretch, enough = 2.0, 3, 100.0, 1e-3
+
+    def __init__(self, d: int):
+        super().__init__(d)
+        self.side, self.failures_to_shrink = self.START, max(4, d)
+        self._successes = self._failures = 0
+
+    def box(self, centre: np.ndarray, lengthscales: np.ndarray | None, ahead: int) -> Box:
+        return _stretched(centre, self.side, lengthscales, self.stretch)
+
+    def update(self, progress: float) -> None:
+        success = progress > self.enough
+        self._successes = self._successes + 1 if success else 0
+        self._failures = 0 if success else self._failures + 1
+        if self._successes == self.successes_to_grow:
+            self.side, self._successes = min(self.growth * self.side, self.LARGEST), 0
+        if self._failures == self.failures_to_shrink:
+            self.side, self._failures = self.side / 2, 0
+        if self.side < self.SMALLEST:
+            self.side = self.START
+
+
+class Alternating(Turbo):
+    """The default: a quick trust region, with a global step now and then."""
+
+    growth, successes_to_grow, stretch, enough = 1.5, 1, 4.0, 0.0
+    period, fails = 5, 3
+
+    def __init__(self, d: int):
+        super().__init__(d)
+        self.failures_to_shrink, self._step = self.fails, 0
+
+    def box(self, centre: np.ndarray, lengthscales: np.ndarray | None, ahead: int) -> Box:
+        if (self._step + ahead) % self.period == 0:
+            return Everywhere.box(self, centre, lengthscales, ahead)
+        return super().box(centre, lengthscales, ahead)
+
+    def update(self, progress: float) -> None:
+        if self._step % self.period:
+            super().update(progress)
+        self._step += 1
+
+
+REGIONS = {"auto": Alternating, "trego": Trego, "turbo": Turbo, None: Everywhere}
