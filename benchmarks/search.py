@@ -1,66 +1,122 @@
-"""Regret of the default search against peers, on BBOB functions and two with two inputs."""
+"""Regret of the default search against peers, on BBOB functions and on two with two inputs."""
+
+from functools import partial
 
 import numpy as np
+import torch
+from botorch.test_functions import Branin
 
-from benchmarks.common import Record, latin_hypercube, parser, timed
+import torchkrig
+from benchmarks.common import Record, geometric_mean, latin_hypercube, parser, table, timed
 from benchmarks.search_peers import PEERS
 
-# inputs: (BBOB functions, initial points, steps)
+# inputs: (functions, initial points, steps)
 SUITES = {
-    20: ((8, 10, 15, 16, 17, 18, 19, 20, 21, 22, 24), 40, 80),
-    50: ((8, 15, 17, 21), 60, 100),
+    20: ([f"F{i}" for i in (8, 10, *range(15, 23), 24)], 40, 80),
+    50: (["F8", "F15", "F17", "F21"], 60, 100),
+    2: (["Branin", "Goldstein-Price"], 6, 34),
 }
+FLOOR = 0.01
 
 
-def bbob(number, d, instance):
-    """The regret of a BBOB function, over the unit cube."""
+def regret_of(name, d, seed):
+    """A function's regret over the unit cube. The seed picks the BBOB instance."""
+    if d == 2:
+        return on_cube(Branin() if name == "Branin" else torchkrig.problems.GoldsteinPrice())
     import ioh
 
-    problem = ioh.get_problem(number, instance, d)
+    problem = ioh.get_problem(int(name[1:]), seed + 1, d)
     return lambda x: problem(10 * np.asarray(x) - 5) - problem.optimum.y
 
 
-def trace(method, regret, start, steps, seed, device):
+def on_cube(problem, optimum=None):
+    """A BoTorch test function's regret over the unit cube."""
+    least = problem.optimal_value if optimum is None else optimum
+    return lambda x: float(problem(torch.lerp(*problem.bounds, torch.tensor(x)))) - least
+
+
+def ours(fun, start, steps, seed, device, **options):
+    cube, budget = [(0, 1)] * start.shape[1], len(start) + steps
+    torchkrig.minimize(
+        fun, cube, budget=budget, initial=start, seed=seed, device=device, progress=False, **options
+    )
+
+
+METHODS = PEERS | {
+    "torchkrig": ours,
+    "no-region": partial(ours, region=None),
+    "no-warp": partial(ours, warp=None),
+    "relaxed": partial(ours, model=partial(torchkrig.RelaxedGP, prior="adaptive")),
+}
+
+
+def trace(method, regret, d, initial, steps, seed, device):
     """Run a method. Return its best regret after the design and after each step."""
-    values = []
+    values, start = [], latin_hypercube(initial, d, seed)
 
     def fun(x):
         values.append(float(regret(x)))
         return values[-1]
 
     _, seconds = timed(lambda: method(fun, start, steps, seed, device), device)
-    best = np.minimum.accumulate(values)[len(start) - 1 :]
+    best = np.minimum.accumulate(values)[initial - 1 :]
     assert len(best) == steps + 1
     return {"seconds": round(seconds, 2), "best": [float(f"{v:.5g}") for v in best]}
 
 
+def steps_to_match(curve, target):
+    """The share of the steps after which ``curve`` is at most ``target``; infinite if never."""
+    reached = np.flatnonzero(np.array(curve) <= target)
+    return reached[0] / (len(curve) - 1) if len(reached) else np.inf
+
+
+def report(record):
+    runs = {}
+    for row in record.rows():
+        runs.setdefault((row["d"], row["method"]), {})[row["case"], row["seed"]] = np.maximum(
+            row["best"], FLOOR
+        )
+    rows, by_function = [], {}
+    for d in SUITES:
+        for method in METHODS:
+            theirs, own = runs.get((d, method), {}), runs.get((d, "torchkrig"), {})
+            shared = [key for key in theirs if key in own]
+            if method == "torchkrig" or not shared:
+                continue
+            ratios = {key: np.clip(own[key][-1] / theirs[key][-1], 0.1, 10) for key in shared}
+            share = float(np.median([steps_to_match(own[key], theirs[key][-1]) for key in shared]))
+            score = (
+                f"{sum(r < 1 for r in ratios.values())} to {sum(r > 1 for r in ratios.values())}"
+            )
+            rows.append([d, method, len(shared), geometric_mean(ratios.values()), share, score])
+            for name in SUITES[d][0] if method in ("botorch", "optuna") else ():
+                values = [ratio for (case, _), ratio in ratios.items() if case == name]
+                by_function.setdefault((d, name), []).append(
+                    geometric_mean(values) if values else ""
+                )
+    header = ["d", "Against", "Runs", "Regret ratio", "Share of steps to match", "Wins to losses"]
+    detail = table(
+        ["d", "Function", "Over botorch", "Over optuna"], ([*k, *v] for k, v in by_function.items())
+    )
+    return f"{table(header, rows)}\n\n{detail}"
+
+
 def main():
     options = parser(__doc__)
-    options.add_argument("--methods", nargs="*")
-    options.add_argument("--dims", nargs="*", type=int)
+    options.add_argument("--methods", nargs="*", choices=METHODS, default=["torchkrig", *PEERS])
+    options.add_argument("--dims", nargs="+", type=int, choices=SUITES, default=list(SUITES))
     options = options.parse_args()
     record = Record("search", options)
     for d in options.dims:
         functions, initial, steps = SUITES[d]
         for seed in range(options.seeds):
-            for number in functions:
-                for name in options.methods:
-                    if (name, d) == ("botorch", 50) and seed:
-                        continue
-                    record.run(
-                        lambda: trace(
-                            PEERS[name],
-                            bbob(number, d, seed + 1),
-                            latin_hypercube(initial, d, seed),
-                            steps,
-                            seed,
-                            options.device,
-                        ),
-                        case=f"F{number}",
-                        d=d,
-                        seed=seed,
-                        method=name,
-                    )
+            for name in functions:
+                for method in options.methods:
+                    if (method, d) != ("botorch", 50) or seed == 0:  # ten minutes a run
+                        setting = regret_of(name, d, seed), d, initial, steps, seed, options.device
+                        run = partial(trace, METHODS[method], *setting)
+                        record.run(run, case=name, d=d, seed=seed, method=method)
+    record.publish(report(record))
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """Batched Kriging surrogates for Bayesian optimisation with many inputs and few evaluations."""
 
-from torchkrig import acquisition, problems, scores
+from torchkrig import acquisition, plots, problems, scores
 from torchkrig.models import pathwise as _pathwise  # noqa: F401  (registers with BoTorch)
 from torchkrig.models.adaptive import AdaptiveKriging
 from torchkrig.models.additive import AdditiveKriging
@@ -33,6 +33,7 @@ __all__ = [
     "Result",
     "acquisition",
     "minimize",
+    "plots",
     "problems",
     "scores",
 ]

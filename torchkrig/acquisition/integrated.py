@@ -79,9 +79,7 @@ class IntegratedAcquisition(_OverComponents):
         checks.one_of(criterion, "criterion", _CRITERIA)
         super().__init__(model, 0.0 if best_f is None else best_f, maximize)
         if best_f is None:
-            seen = model.train_targets.unsqueeze(-1)
-            if hasattr(model, "outcome_transform"):
-                seen, _ = model.outcome_transform.untransform(seen)
+            seen = model.train_Y
             self.best_f = seen.amax((-2, -1)) if maximize else seen.amin((-2, -1))
         self.criterion, self.beta = criterion, beta
 

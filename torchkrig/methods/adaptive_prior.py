@@ -77,7 +77,7 @@ class AdaptivePrior:
             variance = np.pad(variance, ((0, 0), (0, self.d)), constant_values=1)
         level, upper = self.level, np.full((1, len(mean)), _LIMIT)
         # A heavier term would drown the nugget in its rounding errors.
-        heaviest = math.log(nugget_floor(level) / torch.finfo(level.dtype).eps)
+        heaviest = math.log(nugget_floor(level) / torch.finfo(level.dtype).eps) - 3
         upper[:, self.d + 1 : self.d + 1 + len(_TERMS)] = heaviest
         limits = level.new_full((1, 1), -_LIMIT), level.new_tensor(upper)
         return Prior(self._at_level(mean, groups), level.new_tensor(1 / variance), *limits)

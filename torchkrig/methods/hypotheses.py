@@ -144,14 +144,24 @@ class Hypotheses:
         start = chosen.of(torch.cat([phi, ridge / unit], -1))
         self._fit(groups, np.full(len(groups), RIDGE), start, _RIDGE_STEPS)
 
-    def update(self, phi: Tensor, weights: np.ndarray) -> None:
-        """Take a few steps from earlier modes (``G x 9 x P``), for those that had weight."""
+    def update(self, phi: Tensor, weights: np.ndarray) -> np.ndarray:
+        """Take a few steps from earlier modes (``G x 9 x P``), for those that had weight.
+
+        Returns the most that a hypothesis of each group gained.
+        """
         which, groups = np.nonzero(weights.T >= _MIN_WEIGHT)
+        gains = np.zeros(len(weights))
         for part in (which != RIDGE, which == RIDGE):
             if part.any():
-                start = self._rows(phi, groups[part], which[part])
+                members = groups[part], which[part]
                 size = None if which[part][0] == RIDGE else self.model.size
-                self._fit(groups[part], which[part], start[:, :size], _WARM_STEPS)
+                problem = self._problem(*members)
+                before = find_modes(*problem, self._rows(phi, *members)[:, :size], steps=0)
+                after = find_modes(*problem, before, steps=_WARM_STEPS, tolerance=_TOLERANCE)
+                self._record(*members, after)
+                gained = (before.value - after.value).nan_to_num(1e30).cpu().numpy()
+                np.maximum.at(gains, groups[part], gained)
+        return gains
 
     @property
     def weights(self) -> np.ndarray:

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchkrig.core.likelihood import Likelihood
-from torchkrig.core.linalg import Factor, add_diagonal_, try_cholesky
+from torchkrig.core.linalg import Factor, add_diagonal_, cholesky
 from torchkrig.core.parameters import Members
 from torchkrig.core.trends import TrendFit
 
@@ -51,7 +51,7 @@ def relax(K: Tensor, F: Tensor, lower: Tensor, upper: Tensor, side: Tensor) -> T
         held = (fixed | (own != 0)).to(K.dtype)
         limit = upper.where(own > 0, lower).where(held > 0, 0.0)
         masked = add_diagonal_((K * held.unsqueeze(-1)).mul_(held.unsqueeze(-2)), 1 - held)
-        factor = Factor(try_cholesky(masked)[0])
+        factor = Factor(cholesky(masked))
         trend = TrendFit.solve(factor, F * held.unsqueeze(-1), limit)
         alpha = trend.alpha(factor)
         z = limit.where(held > 0, (alpha @ K + trend.beta @ F.mT).squeeze(-2))

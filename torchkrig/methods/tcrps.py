@@ -13,7 +13,7 @@ def _tail(t: Tensor) -> Tensor:
 
     The three terms share the factor ``exp(-t²)``, which is taken out before they cancel.
     """
-    s = -t.clamp(-_FAR, 0)
+    s = -t.clamp_max(0)
     mills = torch.special.erfcx(s / math.sqrt(2))
     inner = mills / math.sqrt(2 * math.pi) - s * mills.square() / 4
     inner = inner - torch.special.erfcx(s) / (2 * math.sqrt(math.pi))
@@ -23,15 +23,18 @@ def _tail(t: Tensor) -> Tensor:
 def _squared_cdf(a: Tensor, b: Tensor, std: Tensor) -> Tensor:
     """``∫_a^b Φ(u/std)² du`` for ``a <= b``, split at 0 so that each part is a small tail."""
 
+    def deviations(u: Tensor) -> Tensor:
+        return u.clamp(-_FAR * std, _FAR * std) / std
+
     def shortfall(u: Tensor) -> Tensor:
         """``∫_u^∞ (1 - Φ²)`` for ``u >= 0``, from ``1 - Φ(t)² = 2Φ(-t) - Φ(-t)²``."""
-        t = (u / std).clamp(0, _FAR)
+        t = deviations(u).clamp_min(0)
         density = (-t.square() / 2).exp() / math.sqrt(2 * math.pi)
         return 2 * (density - t * torch.special.ndtr(-t)) - _tail(-t)
 
-    below = _tail(b / std) - _tail(a / std)
+    below = _tail(deviations(b)) - _tail(deviations(a))
     length = b.clamp_min(0) - a.clamp_min(0)
-    return length + std * (below - shortfall(a) + shortfall(b))
+    return length + std * (below + (shortfall(b) - shortfall(a)))
 
 
 def truncated_crps(mean: Tensor, std: Tensor, y: Tensor, lower: Tensor, upper: Tensor) -> Tensor:

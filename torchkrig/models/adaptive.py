@@ -1,10 +1,9 @@
 """The default model: sub-models drawn from an approximate posterior. The method is our own."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-import torch
 from botorch.utils.types import DEFAULT
 from torch import Tensor
 
@@ -12,7 +11,6 @@ from torchkrig.core.kernels import Kernel, Stationary, WithTerms
 from torchkrig.core.trends import constant
 from torchkrig.methods.adaptive_prior import FAMILIES, SPREADS, term_features
 from torchkrig.methods.hypotheses import Hypotheses
-from torchkrig.methods.importance import importance_draws
 from torchkrig.models import checks
 from torchkrig.models.base import KrigingModel, Start
 from torchkrig.models.saving import State
@@ -21,14 +19,6 @@ from torchkrig.models.scaling import Working
 _WARM_REFITS = 9  # in a row, before the hypotheses are explored again
 _WARM_GROWTH = 0.2  # of the rows, likewise
 _WARM_SURPRISE = 10.0  # nats lost or won per new row, likewise
-
-
-class Importance(NamedTuple):
-    """Each input's share of the variation, and its 90% interval. Each is ``d``, after ``m``."""
-
-    share: Tensor
-    lower: Tensor
-    upper: Tensor
 
 
 def adaptive_kernel(state: State) -> Kernel:
@@ -105,22 +95,6 @@ class AdaptiveKriging(KrigingModel):
         }
         return self._with_variance(data, data.as_state(flat), degrees=max(n - 1, 1))
 
-    @property
-    def importance(self) -> Importance:
-        """How much each input matters over the training data, as shares that sum to 1.
-
-        An input's part is its variance times the mean squared slope along it. The interval comes
-        from paths of the posterior.
-        """
-        rule = self._predictor()
-        with torch.random.fork_rng(devices=[]), torch.inference_mode(False):
-            torch.default_generator.manual_seed(self._seed)
-            draws = self._scaling.all_inputs(importance_draws(rule).double(), 0)
-        share = draws.mean(-2)
-        lower, upper = draws.quantile(draws.new_tensor([0.05, 0.95]), dim=-2)
-        parts = share, lower.minimum(share), upper.maximum(share)
-        return Importance(*(part.squeeze(-2) for part in parts))
-
 
 def _resume(hypotheses: Hypotheses, start: Start, n: int) -> tuple[np.ndarray, np.ndarray]:
     """Step on from an earlier fit. Return who must explore again, and the updated history.
@@ -136,8 +110,10 @@ def _resume(hypotheses: Hypotheses, start: Start, n: int) -> tuple[np.ndarray, n
     phi[..., :d] += 2 * stretch.log()
     hypotheses.ridge_unit = old["ridge_unit"] * stretch.squeeze(1)
     hypotheses.ridge_spread = old["ridge_spread"].double().cpu().numpy().copy()
-    hypotheses.update(phi, old["mode_weights"].cpu().numpy())
+    gains = hypotheses.update(phi, old["mode_weights"].cpu().numpy())
     refits, explored_at, rows, evidence = old["history"].double().cpu().numpy().T
-    surprise = abs(hypotheses.evidence.max(1) - evidence) / np.maximum(abs(n - rows), 1)
+    surprise = np.maximum(abs(hypotheses.evidence.max(1) - evidence), 2 * gains) / np.maximum(
+        abs(n - rows), 1
+    )
     stale = (refits >= _WARM_REFITS) | (abs(n - explored_at) > _WARM_GROWTH * explored_at)
     return stale | (surprise > _WARM_SURPRISE), np.c_[refits + 1, explored_at]

@@ -20,10 +20,11 @@ from torchkrig.core.kernels import Kernel
 from torchkrig.core.likelihood import Likelihood
 from torchkrig.core.rules import Mixture, relative_noise
 from torchkrig.core.trends import Basis, CoefficientPrior, constant
+from torchkrig.methods.importance import importance_draws
 from torchkrig.models import checks
 from torchkrig.models.checks import Observations
 from torchkrig.models.posterior import LAZY_FROM, gaussian, jointly, pointwise
-from torchkrig.models.saving import Fitted, State
+from torchkrig.models.saving import Fitted, State, in_precision
 from torchkrig.models.scaling import Scaling, Working
 from torchkrig.models.store import ModelStore, concatenate
 from torchkrig.models.summary import summarise
@@ -36,6 +37,14 @@ class LeaveOneOut(NamedTuple):
 
     mean: Tensor
     variance: Tensor
+
+
+class Importance(NamedTuple):
+    """Each input's share of the variation, and its 90% interval. Each is ``d``, after ``m``."""
+
+    share: Tensor
+    lower: Tensor
+    upper: Tensor
 
 
 @dataclass(frozen=True)
@@ -147,8 +156,7 @@ class KrigingModel(ModelStore, FantasizeMixin):
         state = self._fit.state
         if self._rule is None:
             with torch.inference_mode(False), torch.no_grad():
-                dtype = self._options["dtype"]
-                state = {k: v.to(dtype) if v.is_floating_point() else v for k, v in state.items()}
+                state = in_precision(state, self._options["dtype"], self._device)
                 rule = self._assemble(self._working(self._blocks[0]), state)
                 for data in map(self._working, self._blocks[1:]):
                     rule = rule.append(data.X, data.y, data.noise)
@@ -162,10 +170,14 @@ class KrigingModel(ModelStore, FantasizeMixin):
         starts from the hyperparameters that it has.
         """
         if not self._current:
-            self._fit_from(self._fitted)
+            self._fit_from(self._handover())
         return self
 
-    def _fit_from(self, earlier: Fitted | None) -> None:
+    def _handover(self) -> tuple[Fitted, Tensor] | None:
+        """The fit for a later one to start from, and the scale of its inputs."""
+        return self._fitted and (self._fitted, self._input_gain())
+
+    def _fit_from(self, earlier: tuple[Fitted, Tensor] | None) -> None:
         if len(self._blocks) > 1:
             raise RuntimeError("A model with fantasies cannot be fitted. Use refit on real data.")
         before = self._fitted, self._rule
@@ -180,16 +192,19 @@ class KrigingModel(ModelStore, FantasizeMixin):
                 if data.noise is not None:  # Appended rows without a variance take the mean one.
                     noise = data.noise.where(~data.noise.isnan(), data.noise.nanmean(-1, True))
                     data = Working(data.X, data.y, noise)
-                state = self._estimate(data, _start(earlier, scaling, data.X.dtype))
+                state = self._estimate(
+                    data, earlier and _start(*earlier, scaling, self._input_gain(), data.X.dtype)
+                )
                 if data.noise is not None:
                     state["nugget"] = data.noise.mean(-1) / state["variance"]
                 self._fitted = Fitted(scaling, state)
-                noise = (self._predictor().noise * scaling.y_scale.mT.square()).clamp_min(1e-300)
+                self._predictor()
             except BaseException:
                 self._fitted, self._rule = before
                 raise
+            noise = self._predictor().noise * scaling.y_scale.mT.square()
             raw = self.likelihood.noise_covar.raw_noise
-            raw.copy_(inv_softplus(noise).view_as(raw))
+            raw.copy_(inv_softplus(noise.clamp_min(1e-300)).view_as(raw))
         self._current = True
         self.eval()
 
@@ -212,7 +227,7 @@ class KrigingModel(ModelStore, FantasizeMixin):
             train_X = train_X[self._names]
         model = type(self)(train_X, train_Y, train_Yvar, **self._options, **transforms)
         alike = (model._blocks[0].Yvar is None) == (self._blocks[0].Yvar is None)
-        model._fit_from(self._fitted if alike else None)
+        model._fit_from(self._handover() if alike else None)
         return model
 
     @classmethod
@@ -468,6 +483,22 @@ class KrigingModel(ModelStore, FantasizeMixin):
         """The sub-models' weights, ``p``, after ``batch`` and ``m``. They sum to 1."""
         return self._per_output(self._fit.state["weights"]).clone()
 
+    @property
+    def importance(self) -> Importance:
+        """How much each input matters over the training data, as shares that sum to 1.
+
+        An input's part is its variance times the mean squared slope along it. The interval comes
+        from paths of the posterior.
+        """
+        rule = self._predictor()
+        with torch.random.fork_rng(devices=[]), torch.inference_mode(False):
+            torch.default_generator.manual_seed(self._seed)
+            draws = self._scaling.all_inputs(importance_draws(rule).double(), 0)
+        share = draws.mean(-2)
+        lower, upper = draws.quantile(draws.new_tensor([0.05, 0.95]), dim=-2)
+        parts = share, lower.minimum(share), upper.maximum(share)
+        return Importance(*(part.squeeze(-2) for part in parts))
+
     def __repr__(self) -> str:
         return summarise(self)
 
@@ -480,20 +511,16 @@ def like_input(values: Tensor, X: Any) -> Any:
     return array.astype(np.float32 if getattr(X, "dtype", None) == np.float32 else np.float64)
 
 
-def _start(earlier: Fitted | None, scaling: Scaling, dtype: torch.dtype) -> Start | None:
+def _start(
+    earlier: Fitted, old_gain: Tensor, scaling: Scaling, gain: Tensor, dtype: torch.dtype
+) -> Start | None:
     """The earlier fit as a starting point, unless the inputs or outputs have changed."""
-    if earlier is None:
+    old, device = earlier.scaling, gain.device
+    if old.y_mean.shape != scaling.y_mean.shape or old_gain.shape != gain.shape:
         return None
-    old = earlier.scaling
-    if old.y_mean.shape != scaling.y_mean.shape or old.gain.shape != scaling.gain.shape:
-        return None
-    device = scaling.gain.device
     if not torch.equal(old.columns.to(device), scaling.columns):
         return None
-    stretch = (old.gain.to(device) / scaling.gain).nan_to_num(1, 1)
-    stretch = stretch.where(stretch > 0, 1.0).unsqueeze(-2).to(dtype)
-    state = {
-        k: v.to(device, dtype if v.is_floating_point() else v.dtype)
-        for k, v in earlier.state.items()
-    }
-    return Start(state, stretch)
+    stretch = (old_gain.to(device) / gain).nan_to_num(1, 1)
+    return Start(
+        in_precision(earlier.state, dtype, device), stretch.where(stretch > 0, 1.0).to(dtype)
+    )

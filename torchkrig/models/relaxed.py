@@ -164,7 +164,9 @@ class RelaxedGP(EstimatedModel):
             sets = torch.cat([y.new_tensor([math.inf, -math.inf]).expand_as(sets[:1]), sets])
         scores = _validation_scores(_relaxed(plain.likelihood, sets), phi, y, interest)
         best = scores.cpu().numpy()
-        best = (best <= best.min(0) * (1 + 1e-6)).argmax(0) if given == "auto" else len(sets) - 1
+        # Of scores that are as good as equal, take no relaxation, or else the widest.
+        good = best <= best.min(0) + 1e-2 * np.minimum(best[0], 1)
+        best = good.argmax(0) if given == "auto" else len(sets) - 1
         chosen = Members(best * G + np.arange(G), device)
         hyper = plain.likelihood.hyperparameters(chosen.of(phi))
         own = {"rates": hyper.rates, "nugget": hyper.nugget, "variance": chosen.of(variance)}

@@ -14,6 +14,11 @@ State = dict[str, Tensor]
 """A model's hyperparameters. Each is ``batch x m x ...``, and none depends on ``n``."""
 
 
+def in_precision(state: State, dtype: torch.dtype, device: torch.device) -> State:
+    """The state on that device, with its real numbers in that precision."""
+    return {k: v.to(device, dtype if v.is_floating_point() else v.dtype) for k, v in state.items()}
+
+
 def require_known_format(version: int) -> None:
     """Refuse what a later release wrote."""
     if version > FORMAT:

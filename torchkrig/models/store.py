@@ -90,6 +90,7 @@ class ModelStore(GPyTorchModel, GP):
             current=False,
             seed=int(torch.randint(2**62, (), device="cpu")) if seed is None else seed,
             names=names,
+            single=getattr(train_X, "dtype", None) == torch.float32,
             standardised=outcome_transform is DEFAULT,
             modules=modules,
             training=True,
@@ -100,7 +101,7 @@ class ModelStore(GPyTorchModel, GP):
         super().__init__()
         self._blocks = [Observations(*block) for block in blocks]
         self._options, self._seed, self._names = stored["options"], stored["seed"], stored["names"]
-        self._standardised = stored["standardised"]
+        self._standardised, self._single = stored["standardised"], stored["single"]
         self._fitted, self._rule = stored["fitted"], None
         self._current = stored["current"]  # whether the fit was made on this very data
         Y = self._blocks[0].Y
@@ -109,8 +110,9 @@ class ModelStore(GPyTorchModel, GP):
             setattr(self, name, module)
         if "likelihood" not in modules:
             shape = Y.shape[:-2] + Y.shape[-1:] * (Y.shape[-1] > 1)
-            likelihood = GaussianLikelihood(batch_shape=shape, noise_constraint=Positive())
-            self.likelihood = likelihood.to(Y).requires_grad_(False)
+            with torch.inference_mode(False):
+                likelihood = GaussianLikelihood(batch_shape=shape, noise_constraint=Positive())
+                self.likelihood = likelihood.to(Y).requires_grad_(False)
         self.train(stored["training"])
 
     def _snapshot(self) -> dict[str, Any]:
@@ -121,6 +123,7 @@ class ModelStore(GPyTorchModel, GP):
             "current": self._current,
             "seed": self._seed,
             "names": self._names,
+            "single": self._single,
             "standardised": self._standardised,
             "modules": dict(self._modules),
             "training": self.training,
@@ -147,6 +150,7 @@ class ModelStore(GPyTorchModel, GP):
     def train_inputs(self) -> tuple[Tensor]:
         """The inputs as they were given, ``batch x n x d``."""
         X = join([block.X for block in self._blocks], -2)
+        X = X.float() if self._single else X  # BoTorch makes its candidates in this precision.
         return (X.expand(*self.batch_shape, -1, -1),)
 
     @property
@@ -154,6 +158,19 @@ class ModelStore(GPyTorchModel, GP):
         """The outputs after any ``outcome_transform``: ``batch x n``, or ``batch x m x n``."""
         Y = join([block.Y for block in self._blocks], -2)
         return Y.expand(*self.batch_shape, -1, -1).mT.squeeze(-2)
+
+    @property
+    def train_Y(self) -> Tensor:
+        """The outputs in the user's units, ``batch x n x m``."""
+        Y = join([block.Y for block in self._blocks], -2)
+        if "outcome_transform" in self._modules:
+            Y, _ = self.outcome_transform.untransform(Y, X=self.train_inputs[0])
+        return Y
+
+    @property
+    def input_names(self) -> list[Any] | None:
+        """The columns of the DataFrame that the model was trained on, if it was."""
+        return self._names
 
     def _set_transformed_inputs(self) -> None:
         """The stored inputs stay raw."""

@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -42,6 +42,7 @@ class Situation:
     pending: Tensor  # k x d
     num_objectives: int
     noisy: bool
+    margin: float = 0.0  # by which an improvement must beat the best
 
     @property
     def feasible(self) -> Tensor:
@@ -63,7 +64,7 @@ class Situation:
         """For a criterion that has no ``X_pending``: as if they had come out as predicted."""
         model, Y = believe(self.model, self.pending)
         X, Y = torch.cat([self.X, self.pending]), torch.cat([self.Y, Y])
-        return Situation(model, X, Y, self.pending[:0], self.num_objectives, self.noisy)
+        return replace(self, model=model, X=X, Y=Y, pending=self.pending[:0])
 
 
 def believe(model: Any, X: Tensor, ceiling: Tensor | None = None) -> tuple[Any, Tensor]:
@@ -86,7 +87,9 @@ def _samples(now: Situation) -> SobolQMCNormalSampler:
 
 # What a criterion's constructor can ask for, by the names that BoTorch uses.
 _ARGUMENTS: dict[str, Callable[[Situation], Any]] = {
-    "best_f": lambda now: now.feasible.max() if len(now.feasible) else now.Y[:, 0].min(),
+    "best_f": lambda now: (
+        now.feasible.max() + now.margin if len(now.feasible) else now.Y[:, 0].min()
+    ),
     "X_baseline": lambda now: now.X[: _BASELINE * now.num_objectives],
     "X_observed": lambda now: now.X,
     "X_pending": lambda now: now.pending if len(now.pending) else None,
@@ -154,15 +157,19 @@ def default_criterion(now: Situation) -> Any:
 class AvoidingFailures(AcquisitionFunction):
     """A criterion plus a multiple of the log probability that the evaluation succeeds.
 
-    ``failures`` is a model of 1 where evaluations failed and -1 elsewhere.
+    ``failures`` is a model of 1 where evaluations failed and -1 elsewhere. The criterion is
+    compressed first: a log EI can be so low in safe places that any risk would seem worth taking.
     """
 
     _WEIGHT = 5.0
+    _SAFE = -0.3  # Below 0, since a failure teaches less than a success does.
 
     def __init__(self, criterion: AcquisitionFunction, failures: Any):
         super().__init__(criterion.model)
         self.criterion, self.failures = criterion, failures
 
     def forward(self, X: Tensor) -> Tensor:
-        mean, std = self.failures.predict(X, observation_noise=True)
-        return self.criterion(X) + self._WEIGHT * torch.special.log_ndtr(-mean / std).sum((-2, -1))
+        mean, std = self.failures.predict(X)
+        return self.criterion(X).asinh() + self._WEIGHT * torch.special.log_ndtr(
+            (self._SAFE - mean) / std.clamp_min(1e-3)
+        ).sum((-2, -1))

@@ -10,12 +10,12 @@ from scipy.spatial import KDTree
 SUSPECT = 0.02
 """An inferred noise above this share of the outputs' deviation is worth one evaluation to check."""
 
-_HAIR = 2e-5
+_HAIR = 2e-6
 
 
 def twin_of(u: np.ndarray) -> np.ndarray:
     """A point of the unit cube a hair from ``u``."""
-    return u + np.where(u < 0.5, 1, -1) * _HAIR / np.sqrt(len(u))
+    return np.r_[u[0] + (_HAIR if u[0] < 0.5 else -_HAIR), u[1:]]
 
 
 def twins(U: np.ndarray) -> np.ndarray:

@@ -13,7 +13,7 @@ from torchkrig.acquisition.lbfgs import gen_candidates_lbfgs
 from torchkrig.optimize.regions import Box
 
 _RAW_SAMPLES = 512
-_RESTARTS = 5
+_RESTARTS = 8
 _MOVED_INPUTS = 20
 _OPTIONS = {"maxiter": 30, "ftol": 1e-2}
 _TOO_CLOSE = 1e-6
@@ -45,13 +45,16 @@ def maximise(
     raw = like.new_tensor(raw_samples(box, best, rng)).unsqueeze(-2)
     with torch.no_grad():
         scores = criterion(raw).nan_to_num(-torch.inf)
+    # Some starts come from each half: those near the best point would otherwise take every place.
+    uniform, near = scores.view(2, -1).topk(_RESTARTS // 2).indices
+    starts = torch.cat([uniform, near + len(raw) // 2])
     found, values = optimize_acqf(
         criterion,
         bounds,
         q=1,
         num_restarts=_RESTARTS,
         options=_OPTIONS,
-        batch_initial_conditions=raw[scores.topk(_RESTARTS).indices],
+        batch_initial_conditions=raw[starts],
         return_best_only=False,
         gen_candidates=gen_candidates_lbfgs,
     )

@@ -17,6 +17,7 @@ from torchkrig.optimize.optimizer import Optimizer, uninterrupted
 from torchkrig.optimize.result import Result
 
 _FIRST_FAILURES = 8
+_POLL = 0.5  # seconds; a wait without a limit can miss Ctrl-C
 _QUIET_STEPS = 5  # A region's cycle, so that one of them has looked everywhere.
 
 
@@ -112,7 +113,7 @@ class _Run:
                 (x,) = self.ask(1)
                 if not self.stopped:
                     self.running[executor.submit(self.fun, self.optimizer._space.point(x))] = x
-            done, _ = wait(self.running, 0 if self.room(batch_size) > 0 else None, FIRST_COMPLETED)
+            done, _ = wait(self.running, 0 if self.room(batch_size) > 0 else _POLL, FIRST_COMPLETED)
             for future in [future for future in self.running if future in done]:
                 self.record(self.running[future], future.result)
                 self.report()
@@ -132,7 +133,7 @@ class _Run:
                         self.record(x, future.result)
                 if not patiently:
                     break
-                wait(self.running, None, FIRST_COMPLETED)
+                wait(self.running, _POLL, FIRST_COMPLETED)
         except KeyboardInterrupt:
             self.collect(patiently=False)
 

@@ -3,21 +3,25 @@
 import copy
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 
 from torchkrig.models import checks
-from torchkrig.models.adaptive import AdaptiveKriging
+from torchkrig.models.kriging import Kriging
 from torchkrig.optimize import criteria, noise, proposal, surrogate
 from torchkrig.optimize.history import History
 from torchkrig.optimize.regions import REGIONS, Everywhere
 from torchkrig.optimize.space import Space
 from torchkrig.optimize.warps import Warp, choose_offsets
 
+# A rough interpolator: between a success and a failure it expects the edge about halfway.
+_FAILURE_MODEL = partial(Kriging, kernel="matern12", restarts=2, max_rows=None)
 _WARP_GROWTH = 1.1  # The warp is chosen again when the data has grown by this much.
 _STEPS_BEFORE_TWIN = 6
+_RESOLUTION = 3e-5  # of the outputs' deviation: a few times the root of the smallest nugget
 
 
 @dataclass(frozen=True)
@@ -57,13 +61,14 @@ class Strategy:
             criteria.wanted_arguments(acquisition)
         self._space, self._warps, self._noisy, self.device = space, warp is not None, noisy, device
         self._surrogate = surrogate.Surrogate(model, num_objectives)
-        self._failures = surrogate.Surrogate(AdaptiveKriging, 1)
+        self._failures = surrogate.Surrogate(_FAILURE_MODEL, 1)
         # A box around one point would starve the rest of a Pareto front.
         self._region = (Everywhere if region == "auto" and num_objectives > 1 else REGIONS[region])(
             d
         )
         self._offsets: list[float] = []
         self._warped_at = self._steps = 0
+        self._margin = 0.0
         self._latest: Belief | None = None
         self.improvements: list[float] = []
         """The expected improvement of each proposal, in the user's units, where that is known."""
@@ -145,7 +150,7 @@ class Strategy:
         if len(values) < 2 or not np.ptp(values, axis=0).any():  # Nothing to learn from yet.
             return proposal.space_filling(taken, rng)
         belief = self.belief(history)
-        now = replace(belief.situation, pending=self._tensor(pending))
+        now = replace(belief.situation, pending=self._tensor(pending), margin=self._margin)
         front = len(belief.history.pareto()) if now.num_objectives > 1 else 0
         best = now.X[: max(3, front)].cpu().numpy().clip(0, 1)
         if (
@@ -156,13 +161,16 @@ class Strategy:
             return noise.twin_of(best[0])
 
         criterion = criteria.build(self._criterion or criteria.default_criterion(now), now)
-        if belief.failures is not None:
-            criterion = criteria.AvoidingFailures(criterion, belief.failures)
+        careful = belief.failures and criteria.AvoidingFailures(criterion, belief.failures)
         box = self._region.box(best[rng.integers(max(front, 1))], belief.lengthscales, len(pending))
         point, value = proposal.maximise(
-            criterion, box, best, pending if now.noisy else taken, now.X, rng
+            careful or criterion, box, best, pending if now.noisy else taken, now.X, rng
         )
         if self._criterion is None and now.num_objectives == 1 and len(now.feasible):
+            if careful:
+                value = float(criterion(self._tensor(point[None])).detach())
+            # At the limit of the model's resolution, every other step looks for a real gain.
+            self._margin = 10 * _RESOLUTION * (not now.margin and value < math.log(_RESOLUTION))
             incumbent = float(now.feasible.max())
             ends = belief.warps[0].inverse(
                 np.array([incumbent, incumbent + math.exp(min(value, 5))])

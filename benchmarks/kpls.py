@@ -1,0 +1,158 @@
+"""Bouhlel's tables A.2 and A.3, fitting time against SMT, and Lahire and Gruffaz's experiments."""
+
+import warnings
+from functools import partial
+
+import numpy as np
+import torch
+from botorch.test_functions import Griewank
+
+import torchkrig
+from benchmarks.cases import made, matern_path, on_cube, wing_weight
+from benchmarks.common import Record, geometric_mean, latin_hypercube, parser, table, timed
+from benchmarks.peers import SMT
+
+SIZES = (50, 100, 200, 300)
+# The mean relative errors in percent, for one to three components. None is illegible.
+PAPER = {
+    (20, "KPLS"): [(0.54, 0.53, 0.48, 0.45), (0.52, 0.48, 0.42, 0.38), (0.51, 0.46, 0.37, 0.35)],
+    (20, "KPLSK"): [(0.59, 0.45, 0.20, 0.17), (0.58, 0.42, 0.18, 0.16), (0.58, 0.41, None, None)],
+    (60, "KPLS"): [(0.92, 0.87, 0.82, 0.79), (0.91, 0.87, 0.78, 0.74), (0.92, 0.86, 0.78, 0.70)],
+    (60, "KPLSK"): [(0.99, 0.90, 0.76, 0.66), (0.98, 0.88, 0.75, 0.60), (0.99, 0.88, 0.74, 0.61)],
+}
+AGAINST_SMT = {
+    "Griewank": made(on_cube(Griewank(50), (-5, 5)), 50, 200),
+    "Matérn path": made(matern_path(spread=0.7), 50, 200),
+    "wing weight": made(wing_weight, 50, 200),
+}
+
+
+def relative_error(model, T, truth):
+    """Bouhlel's equation 16."""
+    return float(100 * (model.predict(T)[0][:, 0] - truth).norm() / truth.norm())
+
+
+def griewank(d, n, seed, device):
+    X = torch.tensor(10 * latin_hypercube(n, d, seed) - 5, device=device)
+    T = torch.tensor(np.random.default_rng(seed).uniform(-5, 5, (5000, d)), device=device)
+    function = Griewank(d).to(device)
+    return {
+        name: [
+            relative_error(
+                getattr(torchkrig, name)(X, function(X), num_components=h), T, function(T)
+            )
+            for h in (1, 2, 3)
+        ]
+        for name in ("KPLS", "KPLSK")
+    }
+
+
+def against_smt(case, name, device):
+    X, y, T, truth = (torch.tensor(part, device=device) for part in AGAINST_SMT[case](0))
+    ours, seconds = timed(lambda: getattr(torchkrig, name)(X, y, num_components=3).fit(), device, 5)
+    theirs, their_seconds = timed(lambda: SMT(name, X, y, n_comp=3))
+    ratio = relative_error(ours, T, truth) / relative_error(theirs, T, truth)
+    return {"seconds": seconds, "smt_seconds": their_seconds, "error_ratio": ratio}
+
+
+def sine(seed, device):
+    """Thirteen points of sin(2πx) and a quadratic trend, with the paper's prior on σ²."""
+    X, T = (torch.tensor(latin_hypercube(n, 1, seed + n), device=device) for n in (13, 50))
+    y, T = (2 * torch.pi * X).sin(), 0.1 + 0.8 * T
+    bayesian = partial(
+        torchkrig.BayesianKPLS,
+        X,
+        y,
+        trend="quadratic",
+        prior=torchkrig.KPLSPrior(alpha=3, delta=15),
+        seed=seed,
+    )
+    models = (
+        torchkrig.KPLS(X, y, trend="quadratic"),
+        bayesian(inference="map"),
+        bayesian(inference="mean"),
+    )
+    return {
+        "errors": [relative_error(model, T, (2 * torch.pi * T[:, 0]).sin()) for model in models]
+    }
+
+
+def transfer(n, seed, device):
+    """The wing weight among 20 inputs, after 100 runs on a design space shifted by a tenth."""
+    old, X, T = (latin_hypercube(size, 20, seed + size) for size in (100, n, 1000))
+    y_old, y, truth = (torch.tensor(wing_weight(x, None), device=device) for x in (old + 0.1, X, T))
+    old, X, T = (torch.tensor(x, device=device) for x in (old, X, T))
+    prior = torchkrig.KPLSPrior.from_model(torchkrig.KPLS(old, y_old, seed=seed))
+    return {
+        "errors": [
+            relative_error(torchkrig.BayesianKPLS(X, y, prior=p, seed=seed), T, truth)
+            for p in (None, prior)
+        ]
+    }
+
+
+def main():
+    options = parser(__doc__, seeds=10)
+    options.add_argument("--skip-smt", action="store_true", help="leave out the timed part")
+    options = options.parse_args()
+    record, device, seeds = Record("kpls", options), options.device, range(options.seeds)
+    warnings.simplefilter("ignore")
+
+    def mean(measure, field, seeds=seeds, **key):
+        runs = [record.run(partial(measure, seed, device), seed=seed, **key) for seed in seeds]
+        return np.mean([run[field] for run in runs], 0).tolist()
+
+    rows, worst = [], 0
+    for (d, name), printed in PAPER.items():
+        errors = [mean(partial(griewank, d, n), name, part="griewank", d=d, n=n) for n in SIZES]
+        for h, papers in enumerate(printed):
+            pairs = [(own[h], paper) for own, paper in zip(errors, papers, strict=True)]
+            worst = max(worst, *(own / paper for own, paper in pairs if paper))
+            rows.append([d, name, h + 1, *(f"{own:.2f} ({paper or '?'})" for own, paper in pairs)])
+    parts = [
+        table(["d", "Model", "h", *(f"n = {n}" for n in SIZES)], rows),
+        f"The largest ratio to the paper is {worst:.2f}.",
+    ]
+
+    errors = mean(sine, "errors", range(3 * options.seeds), part="sine")
+    names = ["KPLS", "BayesianKPLS, map", "BayesianKPLS, mean"]
+    parts.append(
+        table(["Sine", "Error (%)", "Paper"], zip(names, errors, (4.2, 4.4, 7.3), strict=True))
+    )
+    rows = [[n, *mean(partial(transfer, n), "errors", part="transfer", n=n)] for n in (10, 20, 40)]
+    parts.append(table(["n", "Error (%), default prior", "Prior from the related design"], rows))
+
+    rows = []
+    for name in () if options.skip_smt else ("KPLS", "KPLSK"):
+        runs = [
+            record.run(partial(against_smt, case, name, device), part="smt", model=name, case=case)
+            for case in AGAINST_SMT
+        ]
+        rows += [
+            [
+                name,
+                r["case"],
+                r["seconds"],
+                r["smt_seconds"],
+                r["smt_seconds"] / r["seconds"],
+                r["error_ratio"],
+            ]
+            for r in runs
+        ]
+        rows.append(
+            [
+                name,
+                "**all**",
+                "",
+                "",
+                *(geometric_mean(row[j] for row in rows[-3:]) for j in (4, 5)),
+            ]
+        )
+    parts += [
+        table(["Model", "Case", "Seconds", "SMT's", "Times faster", "Error over SMT's"], rows)
+    ] * bool(rows)
+    record.publish("\n\n".join(parts))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,50 @@
+"""Kriging by the textbook, in NumPy, sharing nothing with the library."""
+
+import numpy as np
+
+KERNELS = ["matern52", "matern32", "matern12", "gaussian", "exponential", "power_exponential"]
+
+
+def correlation(A, B, lengthscales, kernel, power=1.9):
+    gaps = abs(np.asarray(A)[:, None] - np.asarray(B)[None]) / np.asarray(lengthscales)
+    r = np.sqrt((gaps**2).sum(-1))
+    return {
+        "matern52": (1 + 5**0.5 * r + 5 * r**2 / 3) * np.exp(-(5**0.5) * r),
+        "matern32": (1 + 3**0.5 * r) * np.exp(-(3**0.5) * r),
+        "matern12": np.exp(-r),
+        "gaussian": np.exp(-(r**2) / 2),
+        "exponential": np.exp(-gaps.sum(-1)),
+        "power_exponential": np.exp(-(gaps**power).sum(-1)),
+    }[kernel]
+
+
+def basis(X, trend):
+    X = np.asarray(X)
+    columns = [np.ones(len(X))] + [*X.T] * (trend != "constant")
+    if trend == "quadratic":
+        columns += [a * b for i, a in enumerate(X.T) for b in X.T[i:]]
+    return np.stack(columns, 1)
+
+
+def kriging(X, y, T, lengthscales, kernel="matern52", trend="constant", noise=0.0):
+    """The mean, and the covariance over σ², from the bordered Kriging system."""
+    K = correlation(X, X, lengthscales, kernel) + np.diag(np.broadcast_to(noise, len(X)))
+    F = basis(X, trend)
+    system = np.block([[K, F], [F.T, np.zeros((F.shape[1],) * 2)]])
+    right = np.vstack([correlation(X, T, lengthscales, kernel), basis(T, trend).T])
+    weights = np.linalg.solve(system, right)
+    mean = weights[: len(X)].T @ np.asarray(y)
+    return mean, correlation(T, T, lengthscales, kernel) - weights.T @ right
+
+
+def profile(K, F, y):
+    """The generalised least-squares coefficients and the residual sum of squares."""
+    beta = np.linalg.solve(F.T @ np.linalg.solve(K, F), F.T @ np.linalg.solve(K, y))
+    return beta, (y - F @ beta) @ np.linalg.solve(K, y - F @ beta)
+
+
+def log_likelihood(K, F, y, restricted=False):
+    """With the trend and σ² at their best."""
+    count = len(y) - restricted * F.shape[1]
+    value = count * (np.log(2 * np.pi * profile(K, F, y)[1] / count) + 1) + np.linalg.slogdet(K)[1]
+    return -0.5 * (value + restricted * np.linalg.slogdet(F.T @ np.linalg.solve(K, F))[1])

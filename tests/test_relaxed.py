@@ -1,0 +1,183 @@
+"""Petit 2022: the quadratic programme, the choice of the set, and its edge cases."""
+
+import math
+
+import numpy as np
+import pytest
+import scipy.optimize
+import torch
+
+from tests import reference
+from tests.support import close, data, points, same_predictions
+from torchkrig import Kriging, RelaxedGP, problems, scores
+from torchkrig.methods import relaxation
+
+INF = math.inf
+X = points(40, 2)
+Y = problems.GoldsteinPrice()(4 * X - 2).unsqueeze(-1)
+
+
+def projection(K):
+    inverse = np.linalg.inv(K)
+    return inverse - np.outer(inverse.sum(0), inverse.sum(0)) / inverse.sum()
+
+
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("intervals", [[(0.8, INF)], [(-INF, 0.5), (1.0, 1.6), (2.2, INF)]])
+def test_the_programme_matches_scipy_and_is_optimal(intervals, seed):
+    design, values = data(35, 2, seed=seed)
+    K = reference.correlation(design, design, 0.2 + 0.2 * seed, "matern52") + 1e-8 * np.eye(35)
+    lower, upper = relaxation.value_limits(values.T, torch.tensor([intervals], dtype=torch.float64))
+    side = torch.randint(2, (1, 35)) * (upper.isfinite().double() - lower.isfinite().double())
+    z = relaxation.relax(torch.tensor(K)[None], torch.ones(1, 35, 1).double(), lower, upper, side)[
+        0
+    ].numpy()
+    lower, upper, P = lower[0].numpy(), upper[0].numpy(), projection(K)
+    assert (lower <= z).all() and (z <= upper).all()
+    slope, free = P @ z, lower < upper
+    slack = 1e-6 * abs(slope).max()
+    assert (slope[free & (z > lower)] < slack).all() and (slope[free & (z < upper)] > -slack).all()
+
+    whiten = np.linalg.inv(np.linalg.cholesky(K))
+    A = np.c_[whiten[:, free], -whiten.sum(1)]
+    limits = np.r_[lower[free], -INF], np.r_[upper[free], INF]
+    best = scipy.optimize.lsq_linear(A, -whiten[:, ~free] @ lower[~free], limits, "bvls", tol=1e-14)
+    close(z[free], best.x[:-1], 1e-5)
+
+
+@pytest.mark.parametrize("empty", [None, []])
+def test_an_empty_set_gives_exactly_kriging(empty):
+    model = RelaxedGP(X, Y, relaxation=empty, seed=0)
+    same_predictions(model, Kriging(X, Y, seed=0), points(9, 2, seed=3), 0)
+    assert model.relaxation_set == []
+
+
+def test_the_estimate_is_joint():
+    model = RelaxedGP(X, Y, relaxation=(2e3, INF), seed=0)
+    lower, upper = relaxation.value_limits(Y.T / 1e4, torch.tensor([[[0.2, INF]]]).double())
+
+    def profile(scales):
+        K, F = (
+            reference.correlation(X, X, scales, "matern52") + 1e-10 * np.eye(40),
+            np.ones((40, 1)),
+        )
+        z = relaxation.relax(
+            torch.tensor(K)[None], torch.tensor(F)[None], lower, upper, torch.zeros_like(lower)
+        )
+        return reference.log_likelihood(K, F, z[0].numpy())
+
+    found = model.lengthscales[0].numpy()
+    assert (
+        profile(found)
+        > -scipy.optimize.minimize(
+            lambda u: -profile(np.exp(u)), np.log(found), method="Nelder-Mead"
+        ).fun
+        - 0.05
+    )
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize("prior", [None, "adaptive"])
+def test_relaxing_huge_values_improves_the_range_of_interest(prior, sign):
+    model = RelaxedGP(X, sign * Y, maximize=sign < 0, prior=prior, seed=0)
+    (ends,), (interest,) = model.relaxation_set, model.interest_set
+    cut, threshold, z = Y.quantile(0.25).item(), sign * ends[sign < 0], sign * model.relaxed_Y
+    assert sign * interest[sign > 0] == pytest.approx(cut)
+    assert threshold >= cut * (1 - 1e-9)
+    kept = threshold * (1 - 1e-9) > Y
+    close(z[kept], Y[kept], 1e-9)
+    close(sign * model.predict(X)[0][kept], Y[kept], 1e-3)
+    assert (z[~kept] >= threshold * (1 - 1e-9)).all() and z.max() < Y.max() / 3
+    T = points(2000, 2, seed=2)
+    truth = problems.GoldsteinPrice()(4 * T - 2)
+    plain, (mean, std) = Kriging(X, Y, seed=0).predict(T), model.predict(T)
+    assert (
+        scores.tcrps(sign * mean, std, truth, upper=cut).mean()
+        < 0.6 * scores.tcrps(*plain, truth, upper=cut).mean()
+    )
+
+
+def test_candidates_are_nested_and_log_spaced():
+    y = torch.tensor([[1.0, 2, 3, 50, 1025]]).double()
+    one_sided = relaxation.nested_sets(y, torch.tensor([[[-INF, 2.0]]]).double())[:, 0]
+    close(one_sided[:, 1, 0], 1 + 2.0 ** np.arange(10))
+    two_sided = relaxation.nested_sets(y, torch.tensor([[[0.0, 2.0]]]).double())[:, 0]
+    close(two_sided[:, 0, 1], 1 - 2.0 ** np.arange(10))
+    close(two_sided[:, 1, 0], 1 + 2.0 ** np.arange(10))
+
+
+def test_the_constant_heuristic_remembers_its_rows():
+    for interest, rows in ("constant", 20), ("concentration", 40):
+        model = (
+            RelaxedGP(X[:20], Y[:20], interest=interest, maximize=False)
+            .fit()
+            .refit(X[:30], Y[:30])
+            .refit(X, Y)
+        )
+        assert model.interest_set[0][1] == pytest.approx(Y[:rows].quantile(0.25).item())
+
+
+def test_the_g10_excursion_set():
+    c6 = problems.G10Constraint()
+    design, test = (torch.lerp(*c6.bounds, points(n, 8, seed=n)) for n in (100, 3000))
+    values, inside = c6(design), c6(test) <= 0
+    assert values.abs().min() > 1
+    model = RelaxedGP(design, values, interest=(-1, 1), seed=0)
+    close(torch.tensor(model.relaxation_set).flatten()[1:3], [-1, 1])
+    # From the signs alone, the relaxed values recover the quantity inside the logarithm.
+    z, inner = model.relaxed_Y[:, 0], values.sign() * values.abs().expm1()
+    assert (z.sign() == values.sign()).all()
+    assert torch.stack([z, inner]).corrcoef()[0, 1] > 0.9
+    assert ((model.probability_below(test)[:, 0] > 0.5) == inside).double().mean() > 0.9
+
+
+def test_a_tie_at_the_threshold_is_relaxed_and_stays_in_the_set():
+    values = Y.clamp_max(Y.median())
+    z = RelaxedGP(X, values, relaxation=(Y.median().item(), INF)).relaxed_Y
+    tied = values == Y.median()
+    assert (z[tied] >= Y.median() * (1 - 1e-12)).all() and z.max() > 1.1 * Y.median()
+
+
+def test_ties_at_the_best_value_leave_a_range_to_validate():
+    values = Y.clamp_min(Y.median())
+    model = RelaxedGP(X, values, maximize=False)
+    assert Y.median() < model.interest_set[0][1] < values[values > Y.median()].min()
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"interest": (-INF, 1e9)}, {"relaxation": (1e9, INF)}, {"relaxation": (0, INF)}],
+    ids=["all data in the range", "no data in the set", "all data in the set"],
+)
+def test_with_nothing_to_relax_or_to_hold_on_to_it_is_kriging(options):
+    model = RelaxedGP(X, Y, seed=0, **options)
+    close(model.relaxed_Y, Y, 1e-12)
+    same_predictions(model, Kriging(X, Y, seed=0), points(9, 2, seed=3), 0.01)
+
+
+def test_no_data_in_the_range_of_interest():
+    model = RelaxedGP(X, Y, interest=(-INF, -100))
+    assert (model.relaxed_Y > -100).all()
+    assert (model.probability_below(X, -100) < 0.01).all()
+
+
+def test_a_new_point_in_the_set_is_relaxed_too():
+    model, T = RelaxedGP(X, Y, relaxation=(1e4, INF)), points(2, 2, seed=7)
+    grown = model.condition_on_observations(T, [1e9, 50])
+    assert 1e4 * (1 - 1e-9) <= grown.relaxed_Y[-2] < 1e6
+    assert grown.predict(T)[0][1].item() == pytest.approx(50, abs=1)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"interest": "best"},
+        {"interest": (2, 1)},
+        {"interest": []},
+        {"relaxation": [1, 2, 3]},
+        {"prior": "wide"},
+    ],
+)
+def test_bad_options_are_refused(options):
+    with pytest.raises(ValueError, match=next(iter(options))):
+        RelaxedGP(X, Y, **options)
