@@ -35,16 +35,19 @@ def relative_error(model, T, truth):
 def griewank(d, n, seed, device):
     X = torch.tensor(10 * latin_hypercube(n, d, seed) - 5, device=device)
     T = torch.tensor(np.random.default_rng(seed).uniform(-5, 5, (5000, d)), device=device)
-    function = Griewank(d).to(device)
-    return {
-        name: [
-            relative_error(
-                getattr(torchkrig, name)(X, function(X), num_components=h), T, function(T)
-            )
-            for h in (1, 2, 3)
-        ]
+    y, truth = (Griewank(d).to(device)(points) for points in (X, T))
+    error = partial(relative_error, T=T, truth=truth)
+    row = {
+        name: [error(getattr(torchkrig, name)(X, y, num_components=h)) for h in (1, 2, 3)]
         for name in ("KPLS", "KPLSK")
     }
+    # With one component θ only scales the lengthscales, so a scan finds the least error possible.
+    scales = torchkrig.KPLS(X, y, num_components=1).lengthscales
+    scan = (
+        torchkrig.Kriging(X, y, kernel="gaussian", lengthscales=scales * 2 ** (i / 2))
+        for i in range(-4, 8)
+    )
+    return row | {"checks": [error(SMT("KPLS", X, y, n_comp=1, n_start=1)), min(map(error, scan))]}
 
 
 def against_smt(case, name, device):
@@ -102,16 +105,21 @@ def main():
         runs = [record.run(partial(measure, seed, device), seed=seed, **key) for seed in seeds]
         return np.mean([run[field] for run in runs], 0).tolist()
 
-    rows, worst = [], 0
+    rows, ratios = [], []
     for (d, name), printed in PAPER.items():
         errors = [mean(partial(griewank, d, n), name, part="griewank", d=d, n=n) for n in SIZES]
         for h, papers in enumerate(printed):
             pairs = [(own[h], paper) for own, paper in zip(errors, papers, strict=True)]
-            worst = max(worst, *(own / paper for own, paper in pairs if paper))
+            ratios += [own / paper for own, paper in pairs if paper]
             rows.append([d, name, h + 1, *(f"{own:.2f} ({paper or '?'})" for own, paper in pairs)])
+    for d in (20, 60):
+        checks = [mean(partial(griewank, d, n), "checks", part="griewank", d=d, n=n) for n in SIZES]
+        for i, name in enumerate(["SMT's KPLS", "KPLS, θ chosen on the test set"]):
+            rows.append([d, name, 1, *(f"{errors[i]:.2f}" for errors in checks)])
     parts = [
         table(["d", "Model", "h", *(f"n = {n}" for n in SIZES)], rows),
-        f"The largest ratio to the paper is {worst:.2f}.",
+        f"Ours is {min(ratios):.2f} to {max(ratios):.2f} times the paper's, in brackets; "
+        f"{sum(r <= 1.2 for r in ratios)} of {len(ratios)} cells are within 1.2.",
     ]
 
     errors = mean(sine, "errors", range(3 * options.seeds), part="sine")

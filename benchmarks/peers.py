@@ -24,10 +24,11 @@ class SMT:
         self.model.set_training_values(X.cpu().numpy(), Y.cpu().numpy())
         self.model.train()
 
-    def predict(self, X, observation_noise=True):
-        """SMT's variance already includes the noise that it estimated."""
+    def predict(self, X, observation_noise=False):
         points = X.cpu().numpy()
         mean, variance = self.model.predict_values(points), self.model.predict_variances(points)
+        if observation_noise:  # SMT's noise is a share of its process variance.
+            variance = variance + self.model.optimal_noise * self.model.optimal_par["sigma2"]
         return X.new_tensor(mean), X.new_tensor(variance).clamp_min(0).sqrt()
 
 

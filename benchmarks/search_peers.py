@@ -1,6 +1,6 @@
 """The peers of the search benchmark.
 
-Each minimises ``fun`` over the unit cube, evaluating ``start`` (``n x d``) and then ``steps`` points.
+Each minimises ``fun`` over the unit cube, evaluating ``start`` and then ``steps`` points.
 """
 
 import warnings

@@ -174,7 +174,8 @@ def fun(x):
     return float(((x - 0.3) ** 2).sum())
 
 pool = ProcessPoolExecutor(2, multiprocessing.get_context("fork"))
-minimize(fun, [(0, 1), (-2, 2)], budget=500, initial=20, journal=sys.argv[1], executor=pool, batch_size=2)
+options = dict(budget=500, initial=20, executor=pool, batch_size=2)
+minimize(fun, [(0, 1), (-2, 2)], journal=sys.argv[1], **options)
 """
 
 

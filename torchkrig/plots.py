@@ -179,7 +179,8 @@ def slice(
     if isinstance(at, Mapping):
         at = [at[name] for name in model.input_names or at]
     line = np.tile(np.median(X, 0) if at is None else _array(at).ravel(), (200, 1))
-    line[:, i] = np.linspace(*limits or (X[:, i].min(), X[:, i].max()), 200)
+    low, high = limits or (X[:, i].min(), X[:, i].max())
+    line[:, i] = np.linspace(low, high, 200)
     mean, std = (part[:, output] for part in model.predict(line))
     ax = _axes(ax, labels[i], "Prediction")
     (curve,) = ax.plot(line[:, i], mean)

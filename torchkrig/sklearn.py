@@ -43,9 +43,13 @@ class KrigingRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def fit(self, X: Any, y: Any) -> Self:
         """Fit to ``n x d`` inputs and ``n`` or ``n x m`` outputs."""
         X, y = validate_data(self, X, y, multi_output=True, y_numeric=True, dtype=np.float64)
-        options = {"seed": int(check_random_state(self.random_state).randint(2**31))}
-        options |= {} if self.noise is None else {"noise": self.noise}  # type: ignore[dict-item]
-        self.model_ = (self.model or AdaptiveKriging)(X, y, **options | (self.options or {})).fit()
+        options: dict[str, Any] = {
+            "seed": int(check_random_state(self.random_state).randint(2**31))
+        }
+        options |= {} if self.noise is None else {"noise": self.noise}
+        self.model_ = (self.model or AdaptiveKriging)(
+            X, y, **dict(options, **self.options or {})
+        ).fit()
         return self
 
     def predict(self, X: Any, return_std: bool = False) -> Any:

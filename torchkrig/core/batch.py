@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -30,6 +30,19 @@ class Query(NamedTuple):
     site: Site
     cross: Tensor  # ... x q x n, covariances with the training points
     basis: Tensor  # ... x q x k
+
+
+class _SquaredNorm(torch.autograd.Function):
+    """Of each row, in one pass over them each way; autograd would take five."""
+
+    @staticmethod
+    def forward(ctx: Any, rows: Tensor) -> Tensor:
+        ctx.save_for_backward(rows)
+        return torch.linalg.vector_norm(rows, dim=-1).square_()
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> Tensor:
+        return ctx.saved_tensors[0] * (2 * grad).unsqueeze(-1)
 
 
 def _plus_diagonal(K: Tensor, noise: Tensor) -> Tensor:
@@ -123,8 +136,9 @@ class Batch:
     def variance(self, query: Query) -> Tensor:
         """``... x q``, with the term for the estimated mean (Ginsbourger 2008, equation 4)."""
         v, u = self._roots(query)
-        explained = torch.linalg.vecdot(v, v) - torch.linalg.vecdot(u, u)
-        return (self.kernel.diagonal(query.site) - explained).clamp_min(0)
+        return (
+            self.kernel.diagonal(query.site) - _SquaredNorm.apply(v) + u.square().sum(-1)
+        ).clamp_min(0)
 
     def covariance(self, query: Query, weights: Tensor) -> Tensor:
         """The joint covariances summed over the last batch dimension, ``... x q x q``.

@@ -40,7 +40,7 @@ def _matern32(D: Tensor, slope: Tensor) -> None:
 
 def _matern12(D: Tensor, slope: Tensor) -> None:
     """``exp(-r)``. The slope at its cusp is taken as 0."""
-    cusp = D < 16 * torch.finfo(D.dtype).eps
+    cusp = 16 * torch.finfo(D.dtype).eps > D
     minus_r = D.sqrt().neg_()
     torch.exp(minus_r, out=D)
     torch.div(D, minus_r, out=slope).mul_(0.5).masked_fill_(cusp, 0)
@@ -127,7 +127,7 @@ class _Correlate(torch.autograd.Function):
 
     @staticmethod
     @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:  # type: ignore[override]
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
         return grad * ctx.slope, None, None
 
 

@@ -160,7 +160,7 @@ class Stationary:
 
 @dataclass(frozen=True)
 class Additive:
-    """``Σ share_i k(rate_i |x_i - x'_i|^power)``; ``rates`` is ``... x 2d``, with the shares last."""
+    """``Σ share_i k(rate_i |x_i - x'_i|^power)``; ``rates`` (``... x 2d``) ends in the shares."""
 
     families: tuple[Family, ...]
     rates: Tensor

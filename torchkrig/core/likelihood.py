@@ -189,7 +189,7 @@ class Likelihood:
         return inverse(factor.L).baddbmm_(U.mT, U, alpha=-1)
 
     def derivatives(self, at: Evaluation) -> tuple[Tensor, Tensor]:
-        """The gradient, ``B x P``, and a root ``S`` of the information ``SSᵀ``, ``B x P x (n + k)``."""
+        """The gradient, ``B x P``, and the information as ``SSᵀ``; ``S`` is ``B x P x (n + k)``."""
         hyper, factor, trend, n = at.hyper, at.factor, at.trend, at.trend.n
         alpha = trend.alpha(factor)
         if at.P is not None:

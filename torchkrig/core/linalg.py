@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 import torch
@@ -53,8 +53,7 @@ def nugget_floor(like: Tensor) -> float:
 def matmul(a: Tensor, b: Tensor) -> Tensor:
     """``a @ b`` without a copy of ``b`` for each batch entry of ``a`` that shares it."""
     if b.shape[:-2].numel() == 1 and a.dim() >= b.dim():
-        product = a.flatten(0, -2) @ b.reshape(b.shape[-2:])
-        return product.view(*a.shape[:-1], b.shape[-1])
+        return a.contiguous() @ b.reshape(b.shape[-2:])
     if a.shape[:-2] == b.shape[:-2]:
         return a @ b
     return torch.einsum("...ij,...jk->...ik", a, b).contiguous()
@@ -132,9 +131,21 @@ class Factor:
     head: "Factor | None" = None
     border: Tensor | None = None
 
+    @cached_property
+    def _whitener(self) -> Tensor:
+        """``L⁻ᵀ``. A search takes many gradients at few points, where products beat solves."""
+        eye = torch.eye(self.L.shape[-1], dtype=self.L.dtype, device=self.L.device)
+        return torch.linalg.solve_triangular(self.L, eye, upper=False).mT
+
     def whiten(self, rows: Tensor) -> Tensor:
         """Apply ``L⁻¹`` to each row of ``... x r x n``."""
         if self.head is None or self.border is None:
+            if (
+                rows.requires_grad
+                and not self.L.requires_grad
+                and self.L.numel() <= _capacity(rows.device)
+            ):
+                return matmul(rows, self._whitener)
             return solve_rows(rows, self.L.mT, upper=True)
         n = self.border.shape[-1]
         first = self.head.whiten(rows[..., :n])

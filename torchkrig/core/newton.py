@@ -161,10 +161,10 @@ def _descend(
             if now is not result:
                 result.write(Members(active, device), now)
             rest = Members(np.flatnonzero(goes_on), device)
-            likelihood, prior, now, trial = map(rest.of, (likelihood, prior, now, trial))
-            active, damping, failures, stretch, promised = (
-                values[goes_on] for values in (active, damping, failures, stretch, promised)
-            )
+            likelihood, prior = rest.of(likelihood), rest.of(prior)
+            now, trial, promised = rest.of(now), rest.of(trial), promised[goes_on]
+            active, failures = active[goes_on], failures[goes_on]
+            damping, stretch = damping[goes_on], stretch[goes_on]
 
         at = likelihood(trial)
         gain = (now.value - at.value - prior(trial)[0]).nan_to_num(-1, 1e30, -1).cpu().numpy()

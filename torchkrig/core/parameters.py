@@ -35,7 +35,7 @@ class Members:
             if len(value) == 1 or (self._in_order and len(value) == len(self.host)):
                 return batch
             if isinstance(value, np.ndarray):
-                return value[self.host]  # type: ignore[return-value]
+                return value[self.host]
             # Cholesky factors are stored by columns; keep them so.
             if value.dim() == 3 and value.stride(-2) == 1:
                 return value.mT.index_select(0, self.device).mT  # type: ignore[return-value]

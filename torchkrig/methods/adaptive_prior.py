@@ -21,8 +21,8 @@ FAMILIES = (family("matern52"), family("gaussian"))
 SPREADS = np.array([0.3, 1.0, 2.5, 5.0])
 
 # (mean, variance, start, start when few inputs matter) of each parameter after the δ.
-_LEVEL = (-1.0, 9.0, 0.0, -1.0)  # relative to the level at which a typical r² is 1
-_TERMS = [(-4.0, 9.0, -4.0, -4.0)] * 2 + [(-8.0, 16.0, -6.0, -6.0)] * 2
+_LEVEL = (-1.0, 9.0, 0.0, 0.0)  # relative to the level at which a typical r² is 1
+_TERMS = [(-4.0, 9.0, -4.0, -6.0)] * 2 + [(-8.0, 16.0, -6.0, -12.0)] * 2
 _NUGGET = (-8.0, 20.0, -4.0, -7.0)
 _VARIANCE = (0.0, 16.0, 0.0, 0.0)
 _LIMIT = 40.0
@@ -65,7 +65,7 @@ class AdaptivePrior:
         return rows
 
     def start(self, groups: Members, sparse: np.ndarray) -> Tensor:
-        """Cold starts, ``B x P``: with long lengthscales and little noise where ``sparse``."""
+        """Cold starts, ``B x P``: with little noise and faint terms where ``sparse``."""
         return self._at_level(self._table[2 + sparse.astype(int)], groups)
 
     def prior(self, groups: Members, spreads: np.ndarray, ridge: bool = False) -> Prior:

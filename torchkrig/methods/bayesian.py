@@ -38,7 +38,7 @@ def variance_estimate(squares: Tensor, n: int, alpha: float, delta: Tensor, kind
 
 @dataclass(frozen=True)
 class InverseGammaPrior(Prior):
-    """Also ``σ² ~ IG(alpha, delta)``, where the last parameter is ``log σ²``; ``delta`` is ``B``."""
+    """Also ``σ² ~ IG(alpha, delta)``, with ``log σ²`` the last parameter; ``delta`` is ``B``."""
 
     alpha: float
     delta: Tensor

@@ -72,5 +72,5 @@ def choose_count(plain: Likelihood, rng: np.random.Generator) -> np.ndarray:
     errors = (
         (batch.mean(batch.query(X_out)) - y_out).square().view(most, folds, G, held).sum((1, 3))
     )
-    errors = errors.nan_to_num(nan=torch.inf).cpu().numpy()
-    return 1 + (errors <= 1.02 * errors.min(0)).argmax(0)
+    totals = errors.nan_to_num(nan=torch.inf).cpu().numpy()
+    return 1 + (totals <= 1.02 * totals.min(0)).argmax(0)

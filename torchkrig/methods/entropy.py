@@ -76,7 +76,7 @@ def estimated_entropy(lengthscales: Tensor, distances: Tensor, family: Family) -
 
 
 def draw_lengthscales(X: Tensor, family: Family, p: int, rng: np.random.Generator) -> Tensor:
-    """``... x p x d`` independent draws of density ``∝ exp(H)`` (equation 16) for ``... x n x d``."""
+    """``... x p x d`` draws of density ``∝ exp(H)`` (equation 16) for ``... x n x d``."""
     d = X.shape[-1]
     uniform = X.new_tensor(rng.random(p * d))
     deviation = X.var(-2, correction=0).mean(-1, keepdim=True).sqrt().clamp_min(1e-6)

@@ -15,7 +15,7 @@ _LOG_NUGGET, _LOG_VARIANCE = (-25.0, 7.0), (-30.0, 25.0)
 
 
 def typical_distance(X: Tensor, power: float) -> Tensor:
-    """About the mean of ``|x_i - x'_i|^power`` over pairs of rows of ``... x n x d``: ``... x d``."""
+    """About the mean of ``|x_i - x'_i|^power`` over row pairs of ``... x n x d``: ``... x d``."""
     return (2 * X.var(-2, correction=0)) ** (power / 2)
 
 

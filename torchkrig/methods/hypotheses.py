@@ -194,8 +194,8 @@ class Hypotheses:
         root, diagonal = (
             self._rows(t, groups, own)[:, :size] for t in (self._root, self._diagonal)
         )
-        normals = rng.normal(size=(1, pairs, width + root.shape[-1]))
-        normals = root.new_tensor(np.delete(normals, slice(size, width), -1))
+        drawn = rng.normal(size=(1, pairs, width + root.shape[-1]))
+        normals = root.new_tensor(np.delete(drawn, slice(size, width), -1))
         steps = Curvature(root, diagonal + _DRAW_PRECISION).sample(normals).flatten(0, 1)
         rows = place.reshape(G, pairs) * pairs + np.arange(pairs)
         steps = torch.nn.functional.pad(

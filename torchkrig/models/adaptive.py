@@ -12,7 +12,8 @@ from torchkrig.core.trends import constant
 from torchkrig.methods.adaptive_prior import FAMILIES, SPREADS, term_features
 from torchkrig.methods.hypotheses import Hypotheses
 from torchkrig.models import checks
-from torchkrig.models.base import KrigingModel, Start
+from torchkrig.models.base import KrigingModel
+from torchkrig.models.fitting import Start
 from torchkrig.models.saving import State
 from torchkrig.models.scaling import Working
 

@@ -11,8 +11,8 @@ from torchkrig.core.correlations import DEFAULT_POWER, family
 from torchkrig.core.kernels import Additive
 from torchkrig.core.newton import best_modes
 from torchkrig.methods.estimation import box_prior, spread_starts, with_noise_starts
-from torchkrig.models.base import Start
 from torchkrig.models.estimated import EstimatedModel, Solution
+from torchkrig.models.fitting import Start
 from torchkrig.models.kriging import earlier_parameters
 from torchkrig.models.saving import State
 from torchkrig.models.scaling import Working

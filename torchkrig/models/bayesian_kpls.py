@@ -19,8 +19,8 @@ from torchkrig.methods import bayesian, metropolis
 from torchkrig.methods.components import kpls_problem
 from torchkrig.methods.estimation import box_prior, spread_starts, with_noise_starts
 from torchkrig.models import checks
-from torchkrig.models.base import Start
 from torchkrig.models.estimated import Solution
+from torchkrig.models.fitting import Start
 from torchkrig.models.kpls import PLSModel
 from torchkrig.models.kpls_prior import KPLSPrior
 from torchkrig.models.saving import State

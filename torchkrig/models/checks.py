@@ -45,9 +45,9 @@ def as_float64(data: Any, name: str, columns: Sequence[Any] | None = None) -> Te
         return data.to(torch.float64)
     if column_names(data) is not None:
         return torch.from_numpy(_frame_to_array(data, name, columns))
-    if isinstance(data, list | tuple) and data and all(isinstance(row, Tensor) for row in data):
-        if len({row.shape for row in data}) == 1:
-            return as_float64(torch.stack(list(data)), name)
+    rows = list(data) if isinstance(data, list | tuple) else []
+    if all(isinstance(row, Tensor) for row in rows) and len({row.shape for row in rows}) == 1:
+        return as_float64(torch.stack(rows), name)
     try:
         array = np.asarray(data)
         if array.dtype.kind in "mMc":

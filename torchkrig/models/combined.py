@@ -15,7 +15,8 @@ from torchkrig.core.trends import constant, no_trend
 from torchkrig.methods import tree
 from torchkrig.methods.entropy import draw_lengthscales
 from torchkrig.models import checks
-from torchkrig.models.base import KrigingModel, Start
+from torchkrig.models.base import KrigingModel
+from torchkrig.models.fitting import Start
 from torchkrig.models.saving import State
 from torchkrig.models.scaling import Working
 
@@ -84,7 +85,7 @@ class CombinedKriging(KrigingModel):
 
     @property
     def alphas(self) -> Tensor:
-        """The weights ``α`` of the processes in the variance (equation 21), shaped as ``weights``."""
+        """The processes' ``α`` in the variance (equation 21), shaped as ``weights``."""
         return self._per_output(self._fit.state["alphas"]).clone()
 
     def _rates(self, data: Working, start: Start | None) -> Tensor:
@@ -127,7 +128,7 @@ class CombinedKriging(KrigingModel):
         return weights, tree.shares_of(weights)
 
     def _choose_nugget(self, data: Working, kernel: Stationary) -> Tensor:
-        """The nugget (``batch x m x 1``) at which the combination's leave-one-out error is least."""
+        """The nugget (``batch x m x 1``) with the least leave-one-out error."""
         errors = []
         for nugget in _NUGGETS:
             batch = Batch.condition(

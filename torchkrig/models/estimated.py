@@ -68,8 +68,8 @@ class EstimatedModel(KrigingModel):
             terms = polynomial_terms(list(POLYNOMIALS).index(trend), d)
         if terms > 1 and terms >= X.shape[-2]:
             raise ValueError(
-                f"trend={getattr(trend, '__name__', trend)!r} has {terms} terms, which {X.shape[-2]} "
-                f"rows cannot determine. Use a simpler trend, or give at least {terms + 1} rows."
+                f"trend={getattr(trend, '__name__', trend)!r} has {terms} terms, too many for "
+                f"{X.shape[-2]} rows. Use a simpler trend, or give at least {terms + 1} rows."
             )
         self._options["trend"] = trend
 

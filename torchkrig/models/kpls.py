@@ -16,8 +16,8 @@ from torchkrig.methods import pls
 from torchkrig.methods.components import choose_count, first_components, kpls_problem
 from torchkrig.methods.estimation import box_prior, spread_starts, with_noise_starts
 from torchkrig.models import checks
-from torchkrig.models.base import Start
 from torchkrig.models.estimated import EstimatedModel, Solution, Trend
+from torchkrig.models.fitting import Start
 from torchkrig.models.kriging import rate_limits
 from torchkrig.models.saving import State
 from torchkrig.models.scaling import Working
@@ -53,18 +53,18 @@ class PLSModel(EstimatedModel):
 
     @property
     def num_components(self) -> Any:
-        """The number of components in use: an integer, or a tensor with one for each output."""
+        """How many components are in use: an integer, or a tensor with one for each output."""
         counts = self._per_output(self._fit.state["components"][..., 0])
         return counts if counts.dim() else int(counts)
 
     @property
     def rotations(self) -> Tensor:
-        """``W*`` for inputs divided by their deviation, ``d x h``, after ``batch`` and ``m``."""
+        """``W*`` for standardised inputs, ``d x h``, after ``batch`` and ``m``."""
         return self._per_output(self._scaling.all_inputs(self._fit.state["rotations"], 0).mT)
 
     @property
     def theta(self) -> Tensor:
-        """The weight ``θ`` of each component (equation 13), ``p x h``, after ``batch`` and ``m``."""
+        """Each component's ``θ`` (equation 13), ``p x h``, after ``batch`` and ``m``."""
         return self._per_output(self._fit.state["theta"]).clone()
 
 

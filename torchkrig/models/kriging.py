@@ -16,8 +16,8 @@ from torchkrig.core.newton import best_modes
 from torchkrig.core.parameters import Fixed
 from torchkrig.methods.estimation import box_prior, neutral_level, spread_starts, with_noise_starts
 from torchkrig.models import checks
-from torchkrig.models.base import Start
 from torchkrig.models.estimated import EstimatedModel, Solution, Trend
+from torchkrig.models.fitting import Start
 from torchkrig.models.saving import State
 from torchkrig.models.scaling import Working
 

@@ -13,9 +13,10 @@ from torchkrig.core.kernels import Stationary
 from torchkrig.core.likelihood import ESTIMATORS
 from torchkrig.core.linalg import cholesky
 from torchkrig.models import checks
-from torchkrig.models.base import Start, like_input
 from torchkrig.models.estimated import EstimatedModel, Trend
+from torchkrig.models.fitting import Start
 from torchkrig.models.kriging import earlier_parameters, rate_limits, search_rates
+from torchkrig.models.prediction import like_input
 from torchkrig.models.saving import State
 from torchkrig.models.scaling import Working
 
@@ -36,7 +37,7 @@ class MixtureKriging(EstimatedModel):
     """Kriging that keeps several kernels, each with a probability, in place of choosing one.
 
     Args:
-        experts: Kernel names, or pairs of a kernel and an estimator (``"ml"``, ``"reml"``, ``"loo"``).
+        experts: Kernel names, or pairs of a kernel and one of ``Kriging``'s estimators.
         weighting: ``"likelihood"`` (equation 19), ``"uniform"``, or a weight for each expert.
         trend: As for ``Kriging``.
         restarts: As for ``Kriging``.
@@ -88,7 +89,9 @@ class MixtureKriging(EstimatedModel):
         return state["rates"].new_tensor([[own.power] for own in self._families])
 
     def _estimate(self, data: Working, start: Start | None) -> State:
-        earlier = start and earlier_parameters(data, start, self._powers(start.state))
+        earlier = earlier_parameters(
+            data, start, data.y.new_tensor([[f.power] for f in self._families])
+        )
         fits = []
         for i, own in enumerate(self._families):
             options = {"families": (own,), "estimator": self._options["experts"][i][1]}

@@ -42,7 +42,7 @@ def pointwise(moments: Moments, rule: Mixture, x: Tensor) -> tuple[Tensor, Tenso
 
 
 def jointly(rule: Mixture, x: Tensor) -> tuple[Tensor, Tensor]:
-    """The mean (``... x m x q``) and covariance of each set of points, a block of sets at a time."""
+    """The mean (``... x m x q``) and covariance of each set of points, in blocks."""
     if x.dim() <= rule.batch.alpha.dim():
         return rule.joint(x)
     size = rule.batch.alpha.numel() * x.shape[1 : x.dim() - rule.batch.alpha.dim()].numel()

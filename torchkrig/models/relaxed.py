@@ -20,9 +20,10 @@ from torchkrig.methods.hypotheses import Hypotheses
 from torchkrig.methods.tcrps import truncated_crps
 from torchkrig.models import checks
 from torchkrig.models.adaptive import adaptive_kernel
-from torchkrig.models.base import Start, like_input
 from torchkrig.models.estimated import EstimatedModel, Solution, Trend
+from torchkrig.models.fitting import Start
 from torchkrig.models.kriging import earlier_parameters, rate_limits, search_rates
+from torchkrig.models.prediction import like_input
 from torchkrig.models.saving import State
 from torchkrig.models.scaling import Working
 
@@ -158,7 +159,7 @@ class RelaxedGP(EstimatedModel):
             likelihood = _relaxed(plain.likelihood, sets)
             prior = Members.tiled(G, len(sets), device).of(plain.prior)
             modes = find_modes(
-                likelihood, prior, starts.flatten(0, 1), tolerance=0.02 if len(sets) > 1 else 1e-3
+                likelihood, prior, starts.flatten(0, 1), tolerance=0.1 if len(sets) > 1 else 1e-3
             )
             phi, variance = torch.cat([phi, modes.phi]), torch.cat([variance, modes.variance])
             sets = torch.cat([y.new_tensor([math.inf, -math.inf]).expand_as(sets[:1]), sets])
@@ -166,8 +167,8 @@ class RelaxedGP(EstimatedModel):
         best = scores.cpu().numpy()
         # Of scores that are as good as equal, take no relaxation, or else the widest.
         good = best <= best.min(0) + 1e-2 * np.minimum(best[0], 1)
-        best = good.argmax(0) if given == "auto" else len(sets) - 1
-        chosen = Members(best * G + np.arange(G), device)
+        winner = good.argmax(0) if given == "auto" else len(sets) - 1
+        chosen = Members(winner * G + np.arange(G), device)
         hyper = plain.likelihood.hyperparameters(chosen.of(phi))
         own = {"rates": hyper.rates, "nugget": hyper.nugget, "variance": chosen.of(variance)}
         own |= {

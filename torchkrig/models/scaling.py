@@ -35,7 +35,7 @@ class Working:
         return tensor.flatten(0, rank - 1)
 
     def as_state(self, flat: dict[str, Any]) -> dict[str, Tensor]:
-        """Tensors or arrays with one row for each output, as ``batch x m x ...``. None is left out."""
+        """Tensors or arrays of ``G`` rows as ``batch x m x ...``. None is left out."""
         state = {}
         for key, value in flat.items():
             if value is not None:
@@ -57,7 +57,7 @@ class Scaling:
 
     @classmethod
     def of(cls, X: Tensor, Y: Tensor, bounds: Tensor | None) -> "Scaling":
-        """Scale ``X`` by ``bounds`` (``2 x d``) or else by its range, and ``Y`` by its deviation."""
+        """Scale ``X`` by ``bounds`` (``2 x d``) or by its range, and ``Y`` by its deviation."""
         low, high = X.amin(-2, keepdim=True), X.amax(-2, keepdim=True)
         width = high - low
         varies = width > _ROUNDING * torch.maximum(low.abs(), high.abs())
@@ -69,7 +69,7 @@ class Scaling:
             columns = columns.new_zeros(1)
         gain = torch.where(varies, 1 / width, 0).index_select(-1, columns)
 
-        # Relative to the first row, equal outputs come out as exactly 0 and squares cannot overflow.
+        # Relative to the first row, equal outputs are exactly 0 and squares cannot overflow.
         offsets = Y - Y[..., :1, :]
         largest = offsets.abs().amax(-2, keepdim=True)
         differs = largest > _ROUNDING * Y.abs().amax(-2, keepdim=True)

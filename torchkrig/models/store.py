@@ -209,9 +209,9 @@ class ModelStore(GPyTorchModel, GP):
     def __setstate__(self, stored: dict[str, Any]) -> None:
         require_known_format(stored["format"])
         device = stored["blocks"][0][0].device
-        self._restore(
-            **stored | {"fitted": stored["fitted"] and Fitted.unflatten(stored["fitted"], device)}
-        )
+        if stored["fitted"] is not None:
+            stored = stored | {"fitted": Fitted.unflatten(stored["fitted"], device)}
+        self._restore(**stored)
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         destination[f"{prefix}kriging.format"] = torch.tensor(FORMAT)
@@ -230,7 +230,7 @@ class ModelStore(GPyTorchModel, GP):
         """Take the hyperparameters and scaling of a model of this class, whatever its data was."""
         return Module.load_state_dict(self, state_dict, strict=strict)
 
-    def _load_from_state_dict(  # type: ignore[override]
+    def _load_from_state_dict(
         self, state_dict: Any, prefix: str, metadata: Any, strict: bool, missing: Any, *rest: Any
     ) -> None:
         def below(name: str) -> dict[str, Tensor]:
@@ -259,7 +259,7 @@ class ModelStore(GPyTorchModel, GP):
         transform = self._modules.get("input_transform")
         if transform is None:
             return X
-        return transform.preprocess_transform(X)  # type: ignore[operator]
+        return transform.preprocess_transform(X)
 
     @property
     def _num_inputs(self) -> int:
@@ -281,7 +281,7 @@ def _read_training_data(
     X: Any, Y: Any, Yvar: Any, noise: Any, max_rows: int | None
 ) -> Observations:
     """Checked copies, with one batch shape, and with ``noise`` folded into the variances."""
-    if len(shape := getattr(X, "shape", ())) > 1:
+    if len(shape := list(getattr(X, "shape", ()))) > 1:
         checks.require_rows_within(shape[-2], max_rows)
     infer = isinstance(noise, str) and noise == "infer"
     if isinstance(noise, Tensor) and noise.numel() == 1:

@@ -68,7 +68,7 @@ class Situation:
 
 
 def believe(model: Any, X: Tensor, ceiling: Tensor | None = None) -> tuple[Any, Tensor]:
-    """The model conditioned on its own mean at ``X``, or on ``ceiling`` if less; and those values."""
+    """The model conditioned on its own mean at ``X``, capped by ``ceiling``; and that mean."""
     Y = posterior_mean(model, X)
     Y = Y if ceiling is None else Y.minimum(ceiling)
     inputs = [X] * model.num_outputs if hasattr(model, "models") else X

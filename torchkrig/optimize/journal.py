@@ -65,7 +65,7 @@ class Journal:
 
     def __init__(self, path: str | os.PathLike[str], header: dict[str, Any]):
         self.path = Path(path).expanduser().absolute()
-        self.header = {"journal": "torchkrig", "format": FORMAT} | header
+        self.header: dict[str, Any] = {"journal": "torchkrig", "format": FORMAT} | header
         self.entries: list[Entry] = []
         self._encoding = "utf-8"
         self.path.parent.mkdir(parents=True, exist_ok=True)

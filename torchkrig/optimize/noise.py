@@ -29,7 +29,7 @@ def _differ(Y: np.ndarray, pairs: np.ndarray, least: np.ndarray) -> np.ndarray:
 
 
 def could_be_noisy(U: np.ndarray, Y: np.ndarray) -> bool:
-    """Whether twins differ or, if there are none, the data is plentiful enough to speak for itself."""
+    """Whether twins differ or, if there are none, there is enough data to go by."""
     if len(pairs := twins(U)):
         return bool(_differ(Y, pairs, 1e-4 * Y.std(0)).any())
     return len(U) >= max(20, 8 * U.shape[1])

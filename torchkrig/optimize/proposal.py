@@ -37,7 +37,7 @@ def maximise(
     like: Tensor,
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, float]:
-    """The best point of the box that is none of those ``taken``, and the criterion's value there."""
+    """The best point of the box that is not ``taken``, and the criterion's value there."""
     bounds = like.new_tensor(np.array(box))
     if isinstance(criterion, OneShotAcquisitionFunction):  # It needs starts for its fantasies too.
         x, value = optimize_acqf(criterion, bounds, 1, _RESTARTS, 64, options={"maxiter": 50})

@@ -12,7 +12,8 @@ from torch import Tensor
 
 from torchkrig.extras import require
 from torchkrig.models import checks
-from torchkrig.models.base import KrigingModel, like_input
+from torchkrig.models.base import KrigingModel
+from torchkrig.models.prediction import like_input
 from torchkrig.models.relaxed import RelaxedGP
 from torchkrig.optimize import surrogate
 from torchkrig.optimize.history import History

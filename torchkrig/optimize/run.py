@@ -70,10 +70,16 @@ class _Run:
             except ValueError as raised:
                 y, misshapen = np.full((1, outputs), np.nan), True
                 error = ValueError(f"{raised} It was {_shown(value)}.")
-            self.optimizer.tell(x[None], y, [error and f"{type(error).__name__}: {error}"])
+            self.optimizer.tell(
+                x[None], y, [None if error is None else f"{type(error).__name__}: {error}"]
+            )
             self.running = {future: own for future, own in self.running.items() if own is not x}
         if not len(self.optimizer._history.succeeded) and not self.stopped:
-            self.failures.append(error or ValueError(f"fun returned {value}, which is not finite."))
+            self.failures.append(
+                ValueError(f"fun returned {value}, which is not finite.")
+                if error is None
+                else error
+            )
             if misshapen or len(self.failures) >= min(_FIRST_FAILURES, self.budget):
                 self.failures[-1].add_note(
                     "Every evaluation so far has failed, so the search stopped."

@@ -72,7 +72,7 @@ class Space:
         return X.numpy().copy()
 
     def table(self, values: np.ndarray, *, exact: bool = False) -> Any:
-        """A copy of ``values``: a tensor if the bounds are one, in their precision unless ``exact``."""
+        """A copy: a tensor if the bounds are one, in their precision unless ``exact``."""
         if self._like is None:
             return values.copy()
         return torch.tensor(values).to(

@@ -129,7 +129,7 @@ class Strategy:
         return self._latest
 
     def estimates(self, history: History) -> History | None:
-        """The history with the model's values, if it is noisy. Asking leaves the search as it is."""
+        """The history with the model's values, if it is noisy. This leaves the search alone."""
         rows = history.succeeded
         U, Y = self._space.to_unit(history.X[rows]), history.Y[rows]
         if len(rows) < 3 or not (

@@ -65,7 +65,8 @@ def check_factory(factory: Any, d: int) -> None:
         # Whether a named trend has too many terms depends on the data.
         options = {k: v for k, v in factory.keywords.items() if k != "trend" or callable(v)}
         X = torch.from_numpy(np.random.default_rng(0).random((200, d)))
-        refuse_user_units(factory.func(X, X[:, :1], **options | {"seed": 0}))
+        options["seed"] = 0
+        refuse_user_units(factory.func(X, X[:, :1], **options))
 
 
 def fit(model: Any) -> Any:
@@ -87,10 +88,11 @@ def relaxed_by_role(
     model: RelaxedGP, X: Any, Y: Tensor, num_objectives: int, maximize: bool
 ) -> list[RelaxedGP]:
     """With that model's options, one of the objectives' best tail and one of the constraints' 0."""
-    options = model._options | {"maximize": maximize}
+    options: dict[str, Any] = dict(model._options, maximize=maximize)
     models = [type(model)(X, Y[:, :num_objectives], **options)]
     if Y.shape[-1] > num_objectives:
-        models.append(type(model)(X, Y[:, num_objectives:], **options | {"interest": "zero"}))
+        options["interest"] = "zero"
+        models.append(type(model)(X, Y[:, num_objectives:], **options))
     return models
 
 
@@ -134,6 +136,7 @@ def as_one(parts: list[Any]) -> Any:
 def lengthscales_of(model: Any, d: int) -> np.ndarray | None:
     """Typical lengthscales of the model's first output, if it shows any."""
     model = model.models[0] if isinstance(model, ModelListGP) else model
+    scales: Any
     if isinstance(model, KrigingModel):
         scales, weights = model.lengthscales, model.weights.abs()
         if model.num_outputs > 1:

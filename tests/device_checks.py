@@ -1,0 +1,205 @@
+"""Every model and the search on another device: a simulated one, and CUDA where there is one.
+
+A backend has to be registered before autograd first runs, so test_device.py runs this file in a
+process of its own.
+"""
+
+import os
+
+import pytest
+import torch
+from botorch.acquisition import LogExpectedImprovement, qLogNoisyExpectedImprovement
+from botorch.models.transforms import Normalize, Standardize
+from botorch.optim import optimize_acqf
+from botorch.sampling import SobolQMCNormalSampler
+from botorch.sampling.pathwise import draw_matheron_paths
+
+import torchkrig as tk
+from tests.support import close, cube, data, every_model, points
+from torchkrig.acquisition import MixedLogExpectedImprovement, gen_candidates_lbfgs
+from torchkrig.core import newton
+
+SIMULATED = os.environ.get("TORCHKRIG_TEST_DEVICE", "simulated") == "simulated"
+if SIMULATED:
+    from tests.simulated_device import DEVICE, Simulation
+else:
+    DEVICE = torch.device("cuda", 0)
+counted = pytest.mark.skipif(not SIMULATED, reason="only the simulated device counts")
+pytestmark = pytest.mark.filterwarnings("error:The model's proposal failed")
+
+
+@pytest.fixture(autouse=True)
+def simulation():
+    if not SIMULATED:
+        yield None
+        return
+    with Simulation() as running:
+        yield running
+
+
+def there(*tensors):
+    return [tensor.to(DEVICE) for tensor in tensors]
+
+
+@counted
+def test_the_simulation_catches_mixing_and_reading(simulation):
+    (x,) = there(points(3, 3))
+    with pytest.raises(RuntimeError, match="mixes"):
+        x + points(3)
+    for read in (
+        torch.Tensor.cpu,
+        lambda x: x.tolist(),
+        lambda x: bool(x.sum()),
+        lambda x: x[x > 0],
+        lambda x: torch.linalg.cholesky(x @ x.T),
+    ):
+        simulation.reset()
+        read(x)
+        assert len(simulation.reads) == 1
+
+
+@every_model
+@pytest.mark.parametrize("noise", ["infer", 0.01])
+def test_every_member_stays_on_the_device_and_agrees_with_the_cpu(Model, noise):
+    def results(X, Y, T):
+        torch.manual_seed(0)
+        model = Model(X[:14], Y[:14], noise=noise, bounds=[(0, 1)] * 3)
+        grown = model.condition_on_observations(X[14:], Y[14:])
+        return [
+            *model.predict(T),
+            *model.loo(),
+            model.lengthscales.log(),
+            model.weights,
+            model.posterior(T, observation_noise=True).covariance_matrix,
+            *grown.predict(T),
+            *model.refit(X, Y).subset_output([1]).predict(T),
+            draw_matheron_paths(model, torch.Size([2]))(T),
+        ]
+
+    tensors = *data(16, m=2), points(4, 3)
+    for ours, expected in zip(results(*there(*tensors)), results(*tensors), strict=True):
+        assert ours.device == DEVICE
+        close(ours.cpu(), expected, 1e-3)
+
+
+@every_model
+def test_to_moves_a_fitted_model(Model):
+    T = points(4, 3)
+    model = Model(*data(), input_transform=Normalize(3), outcome_transform=Standardize(1))
+    before = model.predict(T)[0]
+    close(model.to(DEVICE).posterior(*there(T)).mean.cpu(), before, 1e-6)
+    assert model.train_inputs[0].device == model.likelihood.noise.device == DEVICE
+    close(model.cpu().predict(T)[0], before, 1e-6)
+
+
+@counted
+@every_model
+def test_prediction_reads_nothing_back(Model, simulation):
+    X, Y, T = there(*data(), points(5, 2, 3))
+    model = Model(X, Y).fit()
+    criteria = MixedLogExpectedImprovement(model, 1.0), LogExpectedImprovement(model, 1.0)
+    simulation.reset()
+    model.predict(T)
+    model.posterior(T)
+    for criterion in criteria:
+        criterion(T[:, :1].clone().requires_grad_()).sum().backward()
+    assert [file.split("site-packages/")[-1] for file in simulation.reads] == [
+        "gpytorch/distributions/multivariate_normal.py"
+    ]
+
+
+@counted
+@pytest.mark.parametrize("Model", [tk.AdaptiveKriging, tk.Kriging, tk.KPLSK, tk.AdditiveKriging])
+def test_a_newton_step_reads_back_at_most_twice(Model, simulation, monkeypatch):
+    steps, reads, propose, descend = [], [], newton._propose, newton._descend
+
+    def watched(*arguments):
+        before = len(simulation.reads)
+        modes = descend(*arguments)
+        reads.append(len(simulation.reads) - before)
+        return modes
+
+    monkeypatch.setattr(
+        newton, "_propose", lambda *arguments: steps.append(1) or propose(*arguments)
+    )
+    monkeypatch.setattr(newton, "_descend", watched)
+    Model(*there(*data(m=2)), seed=0).fit()
+    assert len(steps) < sum(reads) <= 2 * len(steps)
+
+
+@counted
+@pytest.mark.parametrize("Model", [tk.AdaptiveKriging, tk.CombinedKriging])
+def test_the_number_of_operations_does_not_grow_with_p(Model, simulation):
+    X, Y, T = there(*data(), points(5, 3))
+    fits, predictions = [], []
+    for p in 16, 32, 128:
+        simulation.reset()
+        model = Model(X, Y, num_submodels=p, seed=0).fit()
+        fits.append(simulation.operations)
+        simulation.reset()
+        model.predict(T)
+        model.posterior(T)
+        predictions.append(simulation.operations)
+    assert predictions[0] == predictions[1] == predictions[2]
+    # The combination's tree takes one batch for each of its log2(p) levels.
+    per_level = fits[1] - fits[0] if Model is tk.CombinedKriging else 0
+    assert fits[2] == fits[0] + 3 * per_level
+
+
+def test_optimize_acqf_stays_on_the_device(simulation):
+    X, Y, bounds, starts = there(*data(), cube(3), points(4, 1, 3))
+    model = tk.AdaptiveKriging(X, Y, seed=0).fit()
+    for criterion in (
+        MixedLogExpectedImprovement(model, 2.0),
+        qLogNoisyExpectedImprovement(model, X, SobolQMCNormalSampler(torch.Size([8]))),
+    ):
+        if simulation:
+            simulation.reset()
+        x, _ = optimize_acqf(
+            criterion,
+            bounds,
+            1,
+            4,
+            options={"maxiter": 10},
+            batch_initial_conditions=starts,
+            gen_candidates=gen_candidates_lbfgs,
+        )
+        assert x.device == DEVICE
+        assert (
+            not simulation
+            or sum("torchkrig" in file.split("site-packages")[-1] for file in simulation.reads) <= 2
+        )
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"batch_size": 2, "num_constraints": 1}, {"num_objectives": 2}, {"model": tk.RelaxedGP}],
+)
+def test_a_short_search(options):
+    outputs = 1 + bool({"num_constraints", "num_objectives"} & set(options))
+
+    def fun(x):
+        return [((x - 0.3) ** 2).sum(), x[0] - 0.8][:outputs] if x[1] < 0.85 else None
+
+    result = tk.minimize(fun, [(0, 1)] * 2, budget=10, initial=8, device=DEVICE, seed=0, **options)
+    assert result.nfev == 10 and result.errors
+    assert next(result.model.parameters()).device == DEVICE
+
+
+@every_model
+def test_float32_is_a_choice_that_costs_little(Model):
+    X, Y, T, truth = there(*data(60, 2), *data(200, 2, seed=1))
+    single, double = (
+        Model(
+            X,
+            Y,
+            noise="infer",
+            dtype=dtype,
+            **{"relaxation": None} if Model.func is tk.RelaxedGP else {},
+        )
+        for dtype in (torch.float32, torch.float64)
+    )
+    assert single._predictor().batch.factor.L.dtype == torch.float32
+    assert (
+        tk.scores.q2(single.predict(T)[0], truth) > tk.scores.q2(double.predict(T)[0], truth) - 0.02
+    )
