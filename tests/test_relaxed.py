@@ -6,10 +6,11 @@ import numpy as np
 import pytest
 import scipy.optimize
 import torch
+from scipy.stats import qmc
 
 from tests import reference
 from tests.support import close, data, points, same_predictions
-from torchkrig import Kriging, RelaxedGP, problems, scores
+from torchkrig import Kriging, RelaxedGP, minimize, problems, scores
 from torchkrig.methods import relaxation
 
 INF = math.inf
@@ -115,6 +116,12 @@ def test_the_constant_heuristic_remembers_its_rows():
             .refit(X, Y)
         )
         assert model.interest_set[0][1] == pytest.approx(Y[:rows].quantile(0.25).item())
+
+
+def test_ego_r_leaves_the_local_minimum_of_goldstein_price():
+    problem, start = problems.GoldsteinPrice(), 4 * qmc.LatinHypercube(2, seed=4).random(6) - 2
+    options = {"model": RelaxedGP, "region": None, "warp": None, "seed": 4}
+    assert minimize(problem, problem.bounds, budget=45, initial=start, **options).fun < 3.1
 
 
 def test_the_g10_excursion_set():

@@ -164,9 +164,9 @@ class RelaxedGP(EstimatedModel):
             phi, variance = torch.cat([phi, modes.phi]), torch.cat([variance, modes.variance])
             sets = torch.cat([y.new_tensor([math.inf, -math.inf]).expand_as(sets[:1]), sets])
         scores = _validation_scores(_relaxed(plain.likelihood, sets), phi, y, interest)
-        best = scores.cpu().numpy()
         # Of scores that are as good as equal, take no relaxation, or else the widest.
-        good = best <= best.min(0) + 1e-2 * np.minimum(best[0], 1)
+        spread = y.clamp(interest[:, :1, 0], interest[:, -1:, 1]).std(-1, correction=0)
+        good = (scores <= scores.amin(0) * (1 + 1e-6) + 1e-5 * spread).cpu().numpy()
         winner = good.argmax(0) if given == "auto" else len(sets) - 1
         chosen = Members(winner * G + np.arange(G), device)
         hyper = plain.likelihood.hyperparameters(chosen.of(phi))

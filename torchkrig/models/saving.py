@@ -1,4 +1,4 @@
-"""The stored form of a model, for ``state_dict`` and for pickle. See docs/saving.md."""
+"""The stored form of a model, for ``state_dict`` and for pickle. See docs/interface.md."""
 
 from dataclasses import dataclass, fields
 from typing import Any
