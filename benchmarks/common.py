@@ -14,6 +14,7 @@ import torch
 from scipy.stats import qmc
 
 RESULTS = Path(__file__).parent / "results"
+PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
 
 
 def parser(description: str, seeds: int = 3) -> argparse.ArgumentParser:
@@ -23,6 +24,7 @@ def parser(description: str, seeds: int = 3) -> argparse.ArgumentParser:
     options.add_argument("--seeds", type=int, default=seeds)
     options.add_argument("--threads", type=int, default=1, help="CPU threads for every method")
     options.add_argument("--results", type=Path, default=RESULTS, help="folder of recorded runs")
+    options.add_argument("--publish", action="store_true", help="put the report in the docs")
     return options
 
 
@@ -68,7 +70,7 @@ class Record:
             sys.exit("--device cuda needs a GPU and a CUDA build of torch; use --device cpu.")
         torch.set_num_threads(options.threads)
         threadpool_limits(options.threads)
-        self.device = options.device
+        self.name, self.device, self.into_docs = name, options.device, options.publish
         options.results.mkdir(parents=True, exist_ok=True)
         self.path = options.results / f"{name}-{options.device.replace(':', '')}.jsonl"
 
@@ -92,9 +94,12 @@ class Record:
         return row
 
     def publish(self, text: str) -> None:
-        """Print a report and write it beside the runs."""
+        """Print a report and, with ``--publish``, put it between its two marks in the docs."""
         print(text)
-        self.path.with_suffix(".md").write_text(text + "\n")
+        if self.into_docs:
+            mark = f"<!-- {self.name} -->"
+            before, _, after = PAGE.read_text(encoding="utf-8").split(mark)
+            PAGE.write_text(f"{before}{mark}\n{text}\n{mark}{after}", encoding="utf-8")
 
 
 def latin_hypercube(n: int, d: int, seed: int) -> np.ndarray:

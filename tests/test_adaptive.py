@@ -51,6 +51,25 @@ def test_it_finds_a_ridge():
     assert q2 > 0.999
 
 
+@pytest.mark.parametrize("batch", [(), (2,)])
+def test_the_written_out_gradient_equals_autograds(batch, monkeypatch):
+    X = points(*batch, 40, 5)
+    Y = torch.stack(
+        [(3 * X.sum(-1) - 7).tanh(), ((X - 0.4) ** 4).sum(-1) + (9 * X[..., 0]).sin()], -1
+    )
+    model, T = AdaptiveKriging(X, Y, noise=1e-4, seed=0), (3 * points(7, 5) - 1).requires_grad_()
+    assert model._fit.state["ridge"].any()
+
+    def gradients():
+        return [torch.autograd.grad(model.predict(T)[i].sum(), T)[0] for i in (0, 1)]
+
+    written = gradients()
+    monkeypatch.setattr("torchkrig.core.marginals.fits_at_once", lambda L: False)
+    for ours, expected in zip(written, gradients(), strict=True):
+        assert not torch.equal(ours, expected)
+        close(ours, expected, 1e-6)
+
+
 def test_an_outlying_query_stays_near_the_scale_of_the_data():
     _, model = q2_of(lambda X: ((X - 0.5) ** 4).sum(-1), 80, 4)
     assert model.predict(torch.tensor([[50.0, 0.5, 0.5, 0.5]]))[0].abs() < 20

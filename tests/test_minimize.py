@@ -168,6 +168,14 @@ def test_ask_and_tell_in_any_order():
     assert optimizer.result().fun >= 0
 
 
+def test_an_optimizer_can_hand_over_to_the_loop():
+    optimizer = Optimizer(SQUARE, budget=7, batch_size=3, callback=lambda r: r.nfev == 5, seed=0)
+    points = optimizer.ask()
+    optimizer.tell(points, [bowl(x) for x in points])
+    assert (optimizer.run(bowl).nfev, len(optimizer.pending)) == (5, 0)
+    assert optimizer.run(bowl).nfev == 7
+
+
 def test_constraints_when_nothing_is_feasible_at_first():
     def fun(x):
         return x.sum(), np.square(x - 0.6).sum() - 0.15**2

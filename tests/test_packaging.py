@@ -44,7 +44,7 @@ def test_the_demo_runs_when_installed_outside_the_checkout(source, tmp_path):
         package = f"git+{copy.as_uri()}"
     run(*pip, "install", *options, "--target", site, package, cwd=tmp_path)
     assert (site / "torchkrig" / "py.typed").exists()
-    demo = "import runpy, torchkrig; print(torchkrig.__file__); runpy.run_module('torchkrig', run_name='__main__')"
+    demo = "import torchkrig.__main__ as demo; print(demo.__file__); demo.main()"
     output = run(sys.executable, "-c", demo, "--budget", "6", cwd=tmp_path, PYTHONPATH=str(site))
     assert output.startswith(str(site)) and "true optimum" in output
     assert (tmp_path / "truss.png").read_bytes().startswith(b"\x89PNG")

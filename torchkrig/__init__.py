@@ -12,9 +12,9 @@ from torchkrig.models.kpls_prior import KPLSPrior
 from torchkrig.models.kriging import Kriging
 from torchkrig.models.mixture import MixtureKriging
 from torchkrig.models.relaxed import RelaxedGP
+from torchkrig.optimize.minimize import minimize
 from torchkrig.optimize.optimizer import Optimizer
 from torchkrig.optimize.result import Result
-from torchkrig.optimize.run import minimize
 
 __version__ = "0.1.0"
 __all__ = [

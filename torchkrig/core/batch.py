@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -30,19 +30,6 @@ class Query(NamedTuple):
     site: Site
     cross: Tensor  # ... x q x n, covariances with the training points
     basis: Tensor  # ... x q x k
-
-
-class _SquaredNorm(torch.autograd.Function):
-    """Of each row, in one pass over them each way; autograd would take five."""
-
-    @staticmethod
-    def forward(ctx: Any, rows: Tensor) -> Tensor:
-        ctx.save_for_backward(rows)
-        return torch.linalg.vector_norm(rows, dim=-1).square_()
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> Tensor:
-        return ctx.saved_tensors[0] * (2 * grad).unsqueeze(-1)
 
 
 def _plus_diagonal(K: Tensor, noise: Tensor) -> Tensor:
@@ -127,25 +114,29 @@ class Batch:
         trend = matmul(self.trend.beta, query.basis.mT)
         return (trend + matmul(self.alpha, query.cross.mT)).squeeze(-2)
 
-    def _roots(self, query: Query) -> tuple[Tensor, Tensor]:
-        """``v`` and ``u`` such that the covariance is ``k(x, x') - v·v' + u·u'``."""
-        v = self.factor.whiten(query.cross)
-        Q = self.trend.Q[..., : self.trend.n]
-        return v, matmul(query.basis, self._R_inverse) - matmul(v, Q.mT)
+    def trend_error(self, query: Query, v: Tensor) -> Tensor:
+        """``u`` such that, with ``v = L⁻¹k(x)``, the covariance is ``k(x, x') - v·v' + u·u'``."""
+        return matmul(query.basis, self._R_inverse) - matmul(
+            v, self.trend.Q[..., : self.trend.n].mT
+        )
+
+    def unexplained(self, site: Site, v: Tensor, u: Tensor) -> Tensor:
+        """The diagonal of that covariance (Ginsbourger 2008, equation 4), ``... x q``."""
+        explained = torch.linalg.vecdot(v, v) - torch.linalg.vecdot(u, u)
+        return (self.kernel.diagonal(site) - explained).clamp_min(0)
 
     def variance(self, query: Query) -> Tensor:
-        """``... x q``, with the term for the estimated mean (Ginsbourger 2008, equation 4)."""
-        v, u = self._roots(query)
-        return (
-            self.kernel.diagonal(query.site) - _SquaredNorm.apply(v) + u.square().sum(-1)
-        ).clamp_min(0)
+        """``... x q``, with the term for the estimated mean."""
+        v = self.factor.whiten(query.cross)
+        return self.unexplained(query.site, v, self.trend_error(query, v))
 
     def covariance(self, query: Query, weights: Tensor) -> Tensor:
         """The joint covariances summed over the last batch dimension, ``... x q x q``.
 
         ``weights`` is ``... x p``. Rows are taken in blocks, so ``p x q x q`` is never held.
         """
-        v, u = self._roots(query)
+        v = self.factor.whiten(query.cross)
+        u = self.trend_error(query, v)
         q, rows = v.shape[-2], []
         for block in blocks(q, v.shape[:-1].numel(), v.device):
             site = query.site

@@ -18,7 +18,6 @@ class Site(NamedTuple):
 
     x: Tensor  # ... x N x d
     norms: Tensor | None = None  # ... x N, the distance to the origin
-    along: Tensor | None = None  # ... x 1 x N, the coordinate along a ridge
     features: Tensor | None = None  # ... x J x N x r
 
 
@@ -85,20 +84,16 @@ class Stationary:
     def site(self, x: Tensor) -> Site:
         if 2 not in self._rates_by_power:
             return Site(x)
-        norms, along = matmul(self._rates_by_power[2].unsqueeze(-2), (x * x).mT), None
+        norms = matmul(self._rates_by_power[2].unsqueeze(-2), (x * x).mT)
         if self.ridge is not None:
-            along = matmul(self.ridge.unsqueeze(-2), x.mT)
-            norms = norms.addcmul(along, along)
-        return Site(x, norms.squeeze(-2), along)
+            norms = norms + matmul(self.ridge.unsqueeze(-2), x.mT).square()
+        return Site(x, norms.squeeze(-2))
 
     def distance(self, a: Site, b: Site) -> Tensor:
         """``... x Na x Nb``. For power 2 only ``a`` is scaled, so ``b`` stays one shared matrix."""
         D = None
         if a.norms is not None and b.norms is not None:
-            scaled = a.x * self._rates_by_power[2].unsqueeze(-2)
-            if self.ridge is not None and a.along is not None:
-                scaled = scaled.addcmul(a.along.mT, self.ridge.unsqueeze(-2))
-            D = matmul(-2 * scaled, b.x.mT)
+            D = matmul(-2 * self.metric(a.x), b.x.mT)
             D = D.add_(a.norms.unsqueeze(-1)).add_(b.norms.unsqueeze(-2))
         for power, rates in self._rates_by_power.items():
             for inputs, gaps in _gaps(a.x, b.x, power) if power != 2 else ():
@@ -108,6 +103,14 @@ class Stationary:
         if a is b and not D.requires_grad:
             D.diagonal(dim1=-2, dim2=-1).zero_()
         return D
+
+    def metric(self, offsets: Tensor) -> Tensor:
+        """Half the distance's gradient at ``... x q x d`` offsets, for power 2."""
+        scaled = offsets * self._rates_by_power[2].unsqueeze(-2)
+        if self.ridge is None:
+            return scaled
+        w = self.ridge.unsqueeze(-2)
+        return scaled.addcmul((offsets * w).sum(-1, keepdim=True), w)
 
     def __call__(self, a: Site, b: Site) -> Tensor:
         return correlation(self.distance(a, b), self.families, self.choice)
@@ -211,21 +214,26 @@ def grams(a: Tensor, b: Tensor) -> Tensor:
 class WithTerms:
     """``k + Σ_j weight_j ⟨f_j(x), f_j(x')⟩``: trends with random coefficients.
 
-    ``features`` maps ``... x N x d`` to ``... x J x N x r``, and ``weights`` is ``... x J``.
+    ``features`` maps ``... x N x d`` to ``... x J x N x d``, input by input, and ``slopes`` to
+    their derivatives. ``weights`` is ``... x J``.
     """
 
     kernel: Stationary
     features: Callable[[Tensor], Tensor]
+    slopes: Callable[[Tensor], Tensor]
     weights: Tensor
 
     def site(self, x: Tensor) -> Site:
         return self.kernel.site(x)._replace(features=self.features(x))
 
-    def __call__(self, a: Site, b: Site) -> Tensor:
+    def terms(self, a: Site, b: Site) -> Tensor:
+        """The sum alone, ``... x Na x Nb``."""
         assert a.features is not None
         assert b.features is not None
-        k = self.kernel(a, b)
-        return k.add_(weighted_sum(self.weights, grams(a.features, b.features)))
+        return weighted_sum(self.weights, grams(a.features, b.features))
+
+    def __call__(self, a: Site, b: Site) -> Tensor:
+        return self.kernel(a, b).add_(self.terms(a, b))
 
     def diagonal(self, a: Site) -> Tensor:
         assert a.features is not None

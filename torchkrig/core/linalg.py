@@ -28,6 +28,11 @@ def blocks(count: int, size: int, device: torch.device, *, cached: bool = False)
     return (slice(start, start + step) for start in range(0, max(count, 1), step))
 
 
+def fits_at_once(tensor: Tensor) -> bool:
+    """Whether a second tensor of this size is no burden."""
+    return tensor.numel() <= _capacity(tensor.device)
+
+
 def broadcast(*shapes: tuple[int, ...]) -> torch.Size:
     """``torch.broadcast_shapes``, which is too slow for the inner loops."""
     return torch.Size(np.broadcast_shapes(*shapes))
@@ -132,7 +137,7 @@ class Factor:
     border: Tensor | None = None
 
     @cached_property
-    def _whitener(self) -> Tensor:
+    def whitener(self) -> Tensor:
         """``L⁻ᵀ``. A search takes many gradients at few points, where products beat solves."""
         eye = torch.eye(self.L.shape[-1], dtype=self.L.dtype, device=self.L.device)
         return torch.linalg.solve_triangular(self.L, eye, upper=False).mT
@@ -140,12 +145,6 @@ class Factor:
     def whiten(self, rows: Tensor) -> Tensor:
         """Apply ``L⁻¹`` to each row of ``... x r x n``."""
         if self.head is None or self.border is None:
-            if (
-                rows.requires_grad
-                and not self.L.requires_grad
-                and self.L.numel() <= _capacity(rows.device)
-            ):
-                return matmul(rows, self._whitener)
             return solve_rows(rows, self.L.mT, upper=True)
         n = self.border.shape[-1]
         first = self.head.whiten(rows[..., :n])

@@ -12,6 +12,7 @@ from torch import Tensor
 from torchkrig.core.batch import Batch, Query
 from torchkrig.core.kernels import Summed
 from torchkrig.core.linalg import nugget_floor
+from torchkrig.core.marginals import marginals
 
 
 def relative_noise(known: Tensor | None, variance: Tensor, nugget: Tensor, n: int) -> Tensor:
@@ -59,8 +60,8 @@ class Mixture:
 
     def components(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Each component's mean and variance, ``... x p x q``."""
-        means, query = self.means(x)
-        return means, self.variance.unsqueeze(-1) * self.errors.variance(query)
+        means, variances = marginals(self.batch, x)
+        return means, self.variance.unsqueeze(-1) * variances
 
     def _moments(self, means: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:
         """Ginsbourger 2008, equations 14 and 15."""
@@ -124,6 +125,10 @@ class Combination(Mixture):
         means, query = super().means(x)
         total = Query(query.site, self._summed.reduce(query.cross), self.total.basis(x))
         return self._combine(means), total
+
+    def components(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        means, query = self.means(x)
+        return means, self.variance.unsqueeze(-1) * self.total.variance(query)
 
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
         residuals, _ = self.batch.leave_one_out(fixed_trend=True)

@@ -38,6 +38,13 @@ def term_features(x: Tensor) -> Tensor:
     return torch.stack([x, square, z * (square - 3 / 20), square * (square - 3 / 14)], -3)
 
 
+def term_slopes(x: Tensor) -> Tensor:
+    """The derivatives of ``term_features``."""
+    square, inside = x * x, x.abs() <= 1
+    higher = torch.stack([2 * x, 3 * square - 3 / 20, x * (4 * square - 3 / 7)], -3)
+    return torch.nn.functional.pad(higher * inside.unsqueeze(-3), (0, 0, 0, 0, 1, 0), value=1.0)
+
+
 class AdaptivePrior:
     """Gives a plain likelihood the adaptive covariance, and has the priors and starts for it."""
 

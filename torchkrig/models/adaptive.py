@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchkrig.core.kernels import Kernel, Stationary, WithTerms
 from torchkrig.core.trends import constant
-from torchkrig.methods.adaptive_prior import FAMILIES, SPREADS, term_features
+from torchkrig.methods.adaptive_prior import FAMILIES, SPREADS, term_features, term_slopes
 from torchkrig.methods.hypotheses import Hypotheses
 from torchkrig.models import checks
 from torchkrig.models.base import KrigingModel
@@ -26,7 +26,7 @@ def adaptive_kernel(state: State) -> Kernel:
     """The covariance that a state of the adaptive combination describes."""
     ridge = state["ridge"] if "ridge" in state and state["ridge"].any() else None
     kernel = Stationary(FAMILIES, state["rates"], state["family"].cpu().numpy(), ridge)
-    return WithTerms(kernel, term_features, state["terms"])
+    return WithTerms(kernel, term_features, term_slopes, state["terms"])
 
 
 class AdaptiveKriging(KrigingModel):

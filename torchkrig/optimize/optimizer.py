@@ -3,11 +3,10 @@
 import contextlib
 import numbers
 import os
-import signal
-import threading
 import warnings
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
 from typing import Any, Self
 
 import numpy as np
@@ -20,28 +19,12 @@ from torchkrig.optimize.history import History, read_outputs
 from torchkrig.optimize.journal import Entry, Journal
 from torchkrig.optimize.proposal import space_filling
 from torchkrig.optimize.result import Result
+from torchkrig.optimize.run import RunOptions, run_until_done, uninterrupted
 from torchkrig.optimize.space import Space
 from torchkrig.optimize.strategy import Strategy
 from torchkrig.optimize.surrogate import OptionError, own_randomness
 
 _SAME_POINT = 0.01  # of each range: users round the points that they were given
-
-
-@contextlib.contextmanager
-def uninterrupted() -> Iterator[None]:
-    """Hold back Ctrl-C until the block ends."""
-    handler = signal.getsignal(signal.SIGINT)
-    if threading.current_thread() is not threading.main_thread() or not callable(handler):
-        yield
-        return
-    received: list[Any] = []
-    signal.signal(signal.SIGINT, lambda *details: received.append(details))
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, handler)
-    if received:
-        handler(*received[0])
 
 
 def _is_evaluated(initial: Any) -> bool:
@@ -58,9 +41,9 @@ def _is_evaluated(initial: Any) -> bool:
 class Optimizer:
     """Bayesian minimisation for callers who run the evaluations themselves.
 
-    The options are those of ``minimize``. Here ``budget`` only sizes the initial design, and
-    ``batch_size`` is how many points ``ask`` gives by default. With a ``journal``, ``close`` the
-    optimiser or use it in a ``with`` block to let another open the file.
+    The options are those of ``minimize``. ``budget`` sizes the initial design and does not limit
+    ``ask``; ``executor``, ``progress``, ``callback`` and ``tolerance`` concern only ``run``. With a
+    ``journal``, ``close`` the optimiser or use it in a ``with`` block to let another open the file.
     """
 
     def __init__(
@@ -76,24 +59,29 @@ class Optimizer:
         num_objectives: int = 1,
         num_constraints: int = 0,
         batch_size: int = 1,
+        executor: Executor | None = None,
         journal: str | os.PathLike[str] | None = None,
         seed: int | None = None,
         device: Any = None,
+        progress: bool | None = None,
+        callback: Callable[[Result], Any] | None = None,
         noisy: bool | None = None,
+        tolerance: float | None = None,
     ):
         self._space = space = Space(bounds)
         m = checks.whole_number(num_objectives, "num_objectives")
         outputs = m + checks.whole_number(num_constraints, "num_constraints", 0)
-        self._batch_size, self._model = checks.whole_number(batch_size, "batch_size"), model
+        if tolerance is not None and not (tolerance >= 0 and m == 1 and acquisition == "auto"):
+            raise ValueError("tolerance must be >= 0, with one objective and acquisition='auto'.")
+        self._running = RunOptions(budget, batch_size, executor, progress, callback, tolerance)
+        self._model = model
         device = _usable(space.device if device is None else device)
         self._strategy = Strategy(space, m, model, acquisition, region, warp, noisy, device)
         self._history = History(
             m, np.empty((0, len(space.low))), np.empty((0, outputs)), np.empty(0, bool)
         )
         self._pending = self._given = self._history.X
-        values, count = self._read_initial(
-            initial, None if budget is None else checks.whole_number(budget, "budget")
-        )
+        values, count = self._read_initial(initial, budget)
         self._seed = (
             int(torch.randint(2**31, (), device="cpu"))
             if seed is None
@@ -190,9 +178,10 @@ class Optimizer:
     def ask(self, count: int | None = None) -> Any:
         """New points to evaluate, ``count x d``; for dict bounds, a list of dicts.
 
+        The default count is ``batch_size``.
         They stay pending, and later proposals keep away from them, until told or forgotten.
         """
-        count = self._batch_size if count is None else checks.whole_number(count, "count")
+        count = self._running.batch_size if count is None else checks.whole_number(count, "count")
         before = self._pending
         try:
             for _ in range(count):
@@ -243,6 +232,10 @@ class Optimizer:
             self._history = self._history.extended(np.array(x), values, inside, error)
             if len(self._history) > self._design_size:
                 self._strategy.observe(self._history)
+
+    def run(self, fun: Callable[[Any], Any]) -> Result:
+        """Ask, evaluate and tell until the budget is spent, as ``minimize`` does."""
+        return run_until_done(fun, self, self._running)
 
     def result(self) -> Result:
         """What has been found so far."""

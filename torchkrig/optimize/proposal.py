@@ -15,7 +15,7 @@ from torchkrig.optimize.regions import Box
 _RAW_SAMPLES = 512
 _RESTARTS = 8
 _MOVED_INPUTS = 20
-_OPTIONS = {"maxiter": 30, "ftol": 1e-2}
+_OPTIONS = {"maxiter": 15, "ftol": 1e-2}
 _TOO_CLOSE = 1e-6
 
 

@@ -1,40 +1,79 @@
 """The loop over ask and tell."""
 
 import contextlib
-import os
 import reprlib
-from collections.abc import Callable
+import signal
+import threading
+from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
-from typing import Any
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from tqdm.auto import tqdm
 
 from torchkrig.models import checks
-from torchkrig.models.adaptive import AdaptiveKriging
 from torchkrig.optimize.history import read_outputs
-from torchkrig.optimize.optimizer import Optimizer, uninterrupted
 from torchkrig.optimize.result import Result
+
+if TYPE_CHECKING:
+    from torchkrig.optimize.optimizer import Optimizer
 
 _FIRST_FAILURES = 8
 _POLL = 0.5  # seconds; a wait without a limit can miss Ctrl-C
 _QUIET_STEPS = 5  # A region's cycle, so that one of them has looked everywhere.
 
 
+@contextlib.contextmanager
+def uninterrupted() -> Iterator[None]:
+    """Hold back Ctrl-C until the block ends."""
+    handler = signal.getsignal(signal.SIGINT)
+    if threading.current_thread() is not threading.main_thread() or not callable(handler):
+        yield
+        return
+    received: list[Any] = []
+    signal.signal(signal.SIGINT, lambda *details: received.append(details))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
+    if received:
+        handler(*received[0])
+
+
+@dataclass(frozen=True)
+class RunOptions:
+    """How evaluations are run, and when they stop. See ``minimize``."""
+
+    budget: int | None
+    batch_size: int
+    executor: Executor | None
+    progress: bool | None
+    callback: Callable[[Result], Any] | None
+    tolerance: float | None
+
+    def __post_init__(self) -> None:
+        checks.whole_number(self.batch_size, "batch_size")
+        if self.budget is not None:
+            checks.whole_number(self.budget, "budget")
+        if not (self.callback is None or callable(self.callback)):
+            raise TypeError("callback must be a function of the Result.")
+        if not isinstance(self.executor, Executor | None):
+            raise TypeError(
+                "executor must be a concurrent.futures.Executor. For Dask, pass "
+                "client.get_executor()."
+            )
+
+
 class _Run:
     """Evaluates what the optimiser asks for, and decides when to stop."""
 
     def __init__(
-        self,
-        fun: Callable[[Any], Any],
-        optimizer: Optimizer,
-        budget: int,
-        callback: Callable[[Result], Any] | None,
-        tolerance: float | None,
-        bar: Any,
+        self, fun: Callable[[Any], Any], optimizer: "Optimizer", options: RunOptions, bar: Any
     ):
-        self.fun, self.optimizer, self.budget = fun, optimizer, budget
-        self.callback, self.tolerance, self.bar = callback, tolerance, bar
+        assert options.budget is not None
+        self.fun, self.optimizer, self.budget = fun, optimizer, options.budget
+        self.callback, self.tolerance, self.bar = options.callback, options.tolerance, bar
         self.stopped: str | None = None
         self.running: dict[Future[Any], np.ndarray] = {}
         self.failures: list[Exception] = []
@@ -151,95 +190,23 @@ def _shown(value: Any) -> str:
     return reprlib.Repr().repr(value)
 
 
-def minimize(
-    fun: Callable[[Any], Any],
-    bounds: Any,
-    *,
-    budget: int,
-    initial: Any = None,
-    model: Any = AdaptiveKriging,
-    acquisition: Any = "auto",
-    region: str | None = "auto",
-    warp: str | None = "auto",
-    num_objectives: int = 1,
-    num_constraints: int = 0,
-    batch_size: int = 1,
-    executor: Executor | None = None,
-    journal: str | os.PathLike[str] | None = None,
-    seed: int | None = None,
-    device: Any = None,
-    progress: bool | None = None,
-    callback: Callable[[Result], Any] | None = None,
-    noisy: bool | None = None,
-    tolerance: float | None = None,
+def run_until_done(
+    fun: Callable[[Any], Any], optimizer: "Optimizer", options: RunOptions
 ) -> Result:
-    """Minimise an expensive function by Bayesian optimisation. See docs/campaigns.md.
-
-    Ctrl-C returns the result so far. An error that ends the run has that as its ``result``.
-
-    Args:
-        fun: Maps a point to a number, or to the objectives and then the constraints, which hold
-            at ``<= 0``. An exception, NaN or infinity is recorded as a failure.
-        bounds: A ``2 x d`` tensor (``fun`` gets a tensor), ``d`` pairs or SciPy's ``Bounds`` (a
-            NumPy vector), or a dict of ``name: (low, high)`` (a dict).
-        budget: The number of evaluations, the initial and the journalled ones included.
-        initial: The size of a Latin hypercube, points to evaluate first, or ``(X, Y)`` already
-            evaluated.
-        model: Any ``(train_X, train_Y) -> BoTorch model``. It gets inputs in the unit cube and
-            objectives that are warped, standardised and negated.
-        acquisition: ``"auto"``, a BoTorch acquisition class, or a function that builds one.
-        region: ``"auto"``, ``"trego"``, ``"turbo"`` or None.
-        warp: ``"auto"`` to choose a warp of the outputs by evidence, or None.
-        num_objectives: How many objectives ``fun`` returns.
-        num_constraints: How many constraints follow them.
-        batch_size: How many evaluations are in flight, or proposed together.
-        executor: A ``concurrent.futures.Executor`` to evaluate on.
-        journal: A file that records each evaluation. The same call again resumes from it.
-        seed: Makes a run without an executor repeatable.
-        device: Where models and criteria are computed. By default, where the bounds are.
-        progress: Whether to show a progress bar. By default, in a terminal or a notebook.
-        callback: Gets the ``Result`` after each evaluation, and returns True to stop.
-        noisy: Whether ``fun`` is noisy. By default the search finds out.
-        tolerance: Stop when five proposals in a row expect less improvement than this.
-    """
-    budget = checks.whole_number(budget, "budget")
-    if not callable(fun) or not (callback is None or callable(callback)):
-        raise TypeError("fun, and callback if there is one, must be functions.")
-    if executor is not None and not isinstance(executor, Executor):
-        raise TypeError(
-            "executor must be a concurrent.futures.Executor. For Dask, pass client.get_executor()."
-        )
-    if tolerance is not None and not (
-        tolerance >= 0 and num_objectives == 1 and acquisition == "auto"
-    ):
-        raise ValueError("tolerance must be at least 0, with one objective and acquisition='auto'.")
-    optimizer = Optimizer(
-        bounds,
-        budget=budget,
-        initial=initial,
-        model=model,
-        acquisition=acquisition,
-        region=region,
-        warp=warp,
-        num_objectives=num_objectives,
-        num_constraints=num_constraints,
-        batch_size=batch_size,
-        journal=journal,
-        seed=seed,
-        device=device,
-        noisy=noisy,
-    )
-    hidden = None if progress is None else not progress
-    with (
-        optimizer,
-        tqdm(total=budget, initial=min(optimizer.nfev, budget), unit="eval", disable=hidden) as bar,
-    ):
-        run = _Run(fun, optimizer, budget, callback, tolerance, bar)
+    """Spend the budget. However that ends, the caller gets what was finished."""
+    if not callable(fun):
+        raise TypeError("fun must be a function of a point.")
+    if options.budget is None:
+        raise ValueError("There is no budget. Give the number of evaluations as budget.")
+    hidden = None if options.progress is None else not options.progress
+    done = min(optimizer.nfev, options.budget)
+    with tqdm(total=options.budget, initial=done, unit="eval", disable=hidden) as bar:
+        run, pending = _Run(fun, optimizer, options, bar), optimizer._pending
         try:
-            if executor is None:
-                run.in_this_process(batch_size)
+            if options.executor is None:
+                run.in_this_process(options.batch_size)
             else:
-                run.on(executor, batch_size)
+                run.on(options.executor, options.batch_size)
         except KeyboardInterrupt:
             run.stopped = "interrupted"
             run.collect(patiently=False)
@@ -252,6 +219,9 @@ def minimize(
                     f"The {optimizer.nfev} finished evaluations are in this error's .result."
                 )
             raise
+        finally:
+            # What was proposed and never evaluated must not steer a later run.
+            optimizer._pending = pending
     try:
         result = optimizer.result()
     except KeyboardInterrupt:

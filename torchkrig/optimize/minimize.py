@@ -1,0 +1,85 @@
+"""The whole search in one call."""
+
+import os
+from collections.abc import Callable
+from concurrent.futures import Executor
+from typing import Any
+
+from torchkrig.models.adaptive import AdaptiveKriging
+from torchkrig.optimize.optimizer import Optimizer
+from torchkrig.optimize.result import Result
+
+
+def minimize(
+    fun: Callable[[Any], Any],
+    bounds: Any,
+    *,
+    budget: int,
+    initial: Any = None,
+    model: Any = AdaptiveKriging,
+    acquisition: Any = "auto",
+    region: str | None = "auto",
+    warp: str | None = "auto",
+    num_objectives: int = 1,
+    num_constraints: int = 0,
+    batch_size: int = 1,
+    executor: Executor | None = None,
+    journal: str | os.PathLike[str] | None = None,
+    seed: int | None = None,
+    device: Any = None,
+    progress: bool | None = None,
+    callback: Callable[[Result], Any] | None = None,
+    noisy: bool | None = None,
+    tolerance: float | None = None,
+) -> Result:
+    """Minimise an expensive function by Bayesian optimisation. See docs/campaigns.md.
+
+    Ctrl-C returns the result so far. An error that ends the run has that as its ``result``.
+
+    Args:
+        fun: Maps a point to a number, or to the objectives and then the constraints, which hold
+            at ``<= 0``. An exception, NaN or infinity is recorded as a failure.
+        bounds: A ``2 x d`` tensor (``fun`` gets a tensor), ``d`` pairs or SciPy's ``Bounds`` (a
+            NumPy vector), or a dict of ``name: (low, high)`` (a dict).
+        budget: The number of evaluations, the initial and the journalled ones included.
+        initial: The size of a Latin hypercube, points to evaluate first, or ``(X, Y)`` already
+            evaluated.
+        model: Any ``(train_X, train_Y) -> BoTorch model``. It gets inputs in the unit cube and
+            objectives that are warped, standardised and negated.
+        acquisition: ``"auto"``, a BoTorch acquisition class, or a function that builds one.
+        region: ``"auto"``, ``"trego"``, ``"turbo"`` or None.
+        warp: ``"auto"`` to choose a warp of the outputs by evidence, or None.
+        num_objectives: How many objectives ``fun`` returns.
+        num_constraints: How many constraints follow them.
+        batch_size: How many evaluations are in flight, or proposed together.
+        executor: A ``concurrent.futures.Executor`` to evaluate on.
+        journal: A file that records each evaluation. The same call again resumes from it.
+        seed: Makes a run without an executor repeatable.
+        device: Where models and criteria are computed. By default, where the bounds are.
+        progress: Whether to show a progress bar. By default, in a terminal or a notebook.
+        callback: Gets the ``Result`` after each evaluation, and returns True to stop.
+        noisy: Whether ``fun`` is noisy. By default the search finds out.
+        tolerance: Stop when five proposals in a row expect less improvement than this.
+    """
+    optimizer = Optimizer(
+        bounds,
+        budget=budget,
+        initial=initial,
+        model=model,
+        acquisition=acquisition,
+        region=region,
+        warp=warp,
+        num_objectives=num_objectives,
+        num_constraints=num_constraints,
+        batch_size=batch_size,
+        journal=journal,
+        seed=seed,
+        device=device,
+        executor=executor,
+        progress=progress,
+        callback=callback,
+        noisy=noisy,
+        tolerance=tolerance,
+    )
+    with optimizer:
+        return optimizer.run(fun)
