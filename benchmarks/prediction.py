@@ -68,17 +68,19 @@ def report(record, cases, methods, seeds):
         ),
     }
     rows += [[f"**{name}**", *map(summary, methods)] for name, summary in summaries.items()]
+    text = table(["Case", *methods], rows)
+    if cases[0] not in CASES:
+        return text
     wide = [case for case in cases if runs(case, "SingleTaskGP", "d")[0] >= 18]
+    peer = geometric_mean(mean(case, "SingleTaskGP", "seconds") for case in wide)
     cold, warm = (
-        geometric_mean(
-            mean(c, "SingleTaskGP", "seconds") / mean(c, methods[0], field) for c in wide
-        )
+        geometric_mean(mean(case, "AdaptiveKriging", field) for case in wide)
         for field in ("seconds", "refit_seconds")
     )
     return (
-        f"{table(['Case', *methods], rows)}\n\nOn the {len(wide)} cases with 18 inputs or more, "
-        f"`{methods[0]}` fits {cold:.0f} times faster than `SingleTaskGP`, and refits after one "
-        f"new point {warm:.0f} times faster."
+        f"{text}\n\nOn the {len(wide)} cases with 18 inputs or more, `SingleTaskGP` takes "
+        f"{peer:.1f} s. `AdaptiveKriging` fits {peer / cold:.0f} times faster, and refits after "
+        f"one new point {peer / warm:.0f} times faster."
     )
 
 

@@ -121,6 +121,8 @@ def replace_line(number, text):
             {},
             "format 2.*Upgrade",
         ),
+        (lambda lines: [*lines[:-1], lines[-1] + ","], {}, "damaged at line 6"),
+        (replace_line(6, '{"x": [0.1, 0.2], "y": [1],}\n'), {}, "damaged at line 6"),
         (lambda lines: ["my thesis"], {}, "not a torchkrig journal"),
         (lambda lines: lines[1:], {}, "not a torchkrig journal"),
         (lambda lines: [*lines, '{"x"'], {"bounds": [(0, 1), (-2, 3)]}, "different bounds"),

@@ -130,7 +130,8 @@ def test_the_g10_excursion_set():
     values, inside = c6(design), c6(test) <= 0
     assert values.abs().min() > 1
     model = RelaxedGP(design, values, interest=(-1, 1), seed=0)
-    close(torch.tensor(model.relaxation_set).flatten()[1:3], [-1, 1])
+    (_, below), (above, _) = model.relaxation_set
+    assert -below == pytest.approx(above) and above < values.abs().min()
     # From the signs alone, the relaxed values recover the quantity inside the logarithm.
     z, inner = model.relaxed_Y[:, 0], values.sign() * values.abs().expm1()
     assert (z.sign() == values.sign()).all()

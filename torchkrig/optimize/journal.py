@@ -57,6 +57,13 @@ def _numbers(values: Any, count: int) -> bool:
     )
 
 
+def _was_whole(line: str, rest: str) -> bool:
+    """Whether a last line that does not parse was finished once, and so is damaged, not torn."""
+    with contextlib.suppress(ValueError):
+        return bool(json.JSONDecoder().raw_decode(line))
+    return line.endswith("}") and "\n" in rest
+
+
 class Journal:
     """A journal, locked for writing, with the ``header`` and ``entries`` that it held.
 
@@ -107,19 +114,19 @@ class Journal:
         lines = [
             (number, match.start(), line)
             for number, match in enumerate(re.finditer(r"[^\r\n]*(?:\r\n|\r|\n|$)", text), 1)
-            if (line := match.group().replace("\ufeff", "").strip())
+            if (line := match.group().replace("\ufeff", "").strip().strip("\0"))
         ]
         records, torn = [], None
         for index, (number, start, line) in enumerate(lines):
             try:
                 records.append((number, json.loads(line)))
             except ValueError:
-                ours = index or line.startswith(_OPENING) or _OPENING.startswith(line.strip("\0"))
+                ours = index or line.startswith(_OPENING) or _OPENING.startswith(line)
                 if not ours:
                     raise self._refuse(
                         "is not a torchkrig journal", "Choose another path."
                     ) from None
-                if index < len(lines) - 1:
+                if index < len(lines) - 1 or _was_whole(line, text[start:]):
                     raise self._refuse(
                         f"is damaged at line {number}", "Repair or delete that line."
                     ) from None
