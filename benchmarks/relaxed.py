@@ -59,6 +59,7 @@ def many_inputs(d, seed, device):
 def main():
     options = parser(__doc__, seeds=10)
     options.add_argument("--functions", nargs="*", choices=FUNCTIONS, default=list(FUNCTIONS))
+    options.add_argument("--constant", action="store_true", help="run that heuristic too")
     options = options.parse_args()
     record, seeds, rows = Record("relaxed", options), range(options.seeds), []
     for name in options.functions:
@@ -72,10 +73,15 @@ def main():
                 3 * d,
                 BUDGET - 3 * d,
             )
-            runs = [
-                record.run(partial(run, s, options.device), case=name, method=label, seed=s)
-                for s in seeds
-            ]
+            key = {"case": name, "method": label}
+            if (
+                "constant" in label
+                and not options.constant
+                and len(record.rows(**key)) < len(seeds)
+            ):
+                medians.append("not run")
+                continue
+            runs = [record.run(partial(run, s, options.device), seed=s, **key) for s in seeds]
             medians.append(float(np.median([r["best"][-1] for r in runs])))
         rows.append([name, *medians])
     parts = [table(["Median regret", *MODELS], rows)]

@@ -34,7 +34,7 @@ def in_new_process(*arguments):
 
 def main():
     options = parser(__doc__)
-    options.add_argument("--models", nargs="+", default=["AdaptiveKriging", "CombinedKriging"])
+    options.add_argument("--models", nargs="+", default=["AdaptiveKriging"])
     options = options.parse_args()
     record, rows = Record("scaling", options), []
     for name in options.models:
