@@ -88,6 +88,7 @@ def main():
     options = parser(__doc__)
     options.add_argument("--data", help="folder of the eight tables; without it they are left out")
     options.add_argument("--only", nargs="+", choices=METHODS, help="record these, with no report")
+    options.add_argument("--cases", nargs="+", help="with --only, record these alone")
     options = options.parse_args()
     record, methods = Record("prediction", options), options.only or list(METHODS)
     warnings.simplefilter("ignore")
@@ -96,7 +97,7 @@ def main():
     reports = []
     for cases in (CASES, FURTHER_CASES):
         present = [name for name, case in cases.items() if case(0, options.data) is not None]
-        for name in present:
+        for name in [name for name in present if name in (options.cases or present)]:
             for seed in range(options.seeds):
                 data = cases[name](seed, options.data)
                 for method in methods:

@@ -125,11 +125,9 @@ def main():
     cold_fits(30, 10, 1, device)  # warm-up
 
     def runs(measure, *size):
+        seeds = 1 if measure is whole_search else options.seeds  # The peer takes minutes.
         key = {"part": measure.__name__, "size": list(size)}
-        return [
-            record.run(partial(measure, *size, s, device), seed=s, **key)
-            for s in range(options.seeds)
-        ]
+        return [record.run(partial(measure, *size, s, device), seed=s, **key) for s in range(seeds)]
 
     def compare(label, rows, ours="ours", peer="peer"):
         mine, theirs = (geometric_mean(row[name] for row in rows) for name in (ours, peer))
