@@ -9,7 +9,7 @@ from botorch.test_functions import Griewank
 
 import torchkrig
 from benchmarks.cases import made, matern_path, on_cube, wing_weight
-from benchmarks.common import Record, geometric_mean, latin_hypercube, parser, table, timed
+from benchmarks.common import Record, latin_hypercube, parser, table, timed
 from benchmarks.peers import SMT
 
 SIZES = (50, 100, 200, 300)
@@ -131,31 +131,13 @@ def main():
     parts.append(table(["n", "Error (%), default prior", "Prior from the related design"], rows))
 
     rows = []
-    for name in () if options.skip_smt else ("KPLS", "KPLSK"):
-        runs = [
-            record.run(partial(against_smt, case, name, device), part="smt", model=name, case=case)
-            for case in AGAINST_SMT
-        ]
-        rows += [
-            [
-                name,
-                r["case"],
-                r["seconds"],
-                r["smt_seconds"],
-                r["smt_seconds"] / r["seconds"],
-                r["error_ratio"],
-            ]
-            for r in runs
-        ]
-        rows.append(
-            [
-                name,
-                "**all**",
-                "",
-                "",
-                *(geometric_mean(row[j] for row in rows[-3:]) for j in (4, 5)),
-            ]
-        )
+    # SMT's KPLSK takes minutes, so it gets one case.
+    timings = [*(("KPLS", case) for case in AGAINST_SMT), ("KPLSK", "Griewank")]
+    for name, case in () if options.skip_smt else timings:
+        measure = partial(against_smt, case, name, device)
+        run = record.run(measure, part="smt", model=name, case=case)
+        ours, theirs = run["seconds"], run["smt_seconds"]
+        rows.append([name, case, ours, theirs, theirs / ours, run["error_ratio"]])
     parts += [
         table(["Model", "Case", "Seconds", "SMT's", "Times faster", "Error over SMT's"], rows)
     ] * bool(rows)
