@@ -8,6 +8,7 @@ from botorch.test_functions import Branin
 from tests.support import close, data, points
 from torchkrig import AdaptiveKriging, minimize, scores
 from torchkrig.core.likelihood import Likelihood
+from torchkrig.core.rules import Mixture
 
 
 def q2_of(function, n, d, **options):
@@ -64,7 +65,7 @@ def test_the_written_out_gradient_equals_autograds(batch, monkeypatch):
         return [torch.autograd.grad(model.predict(T)[i].sum(), T)[0] for i in (0, 1)]
 
     written = gradients()
-    monkeypatch.setattr("torchkrig.core.marginals.fits_at_once", lambda L: False)
+    monkeypatch.setattr(Mixture, "_with_gradient", property(lambda rule: None))
     for ours, expected in zip(written, gradients(), strict=True):
         assert not torch.equal(ours, expected)
         close(ours, expected, 1e-6)

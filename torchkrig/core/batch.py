@@ -14,6 +14,7 @@ from torchkrig.core.linalg import (
     blocks,
     broadcast,
     cholesky,
+    cholesky_,
     join,
     matmul,
     solve_rows,
@@ -22,6 +23,8 @@ from torchkrig.core.trends import Basis, CoefficientPrior, TrendFit
 
 MIN_VARIANCE = 1e-20
 """Outputs are standardised, so a smaller ``σ²`` means that the trend fits exactly."""
+
+_STRIP = 32  # rows of a covariance matrix: the fewest that are worth a product
 
 
 class Query(NamedTuple):
@@ -37,6 +40,27 @@ def _plus_diagonal(K: Tensor, noise: Tensor) -> Tensor:
     if shape != K.shape[:-1] or K.requires_grad:
         K = K.expand(*shape, -1).clone()
     return add_diagonal_(K, noise)
+
+
+def _factorise(kernel: Kernel, site: Site, noise: Tensor) -> Tensor:
+    """The Cholesky factor at ``site``. A large one is built in its own memory, from a triangle."""
+    n = site.x.shape[-2]
+    if n <= 4 * _STRIP:
+        return cholesky(_plus_diagonal(kernel(site, site), noise))
+    shape = broadcast(kernel(*[site.rows(slice(1))] * 2).shape[:-2], noise.shape[:-1])
+    K = noise.new_zeros(*shape, n, n)
+    for strip in blocks(-(-n // _STRIP), shape.numel() * n * _STRIP, K.device, cached=True):
+        rows = slice(strip.start * _STRIP, strip.stop * _STRIP)
+        K[..., rows, rows.start :] = kernel(site.rows(rows), site.rows(slice(rows.start, n)))
+    # At a cusp, the rounding of a point's distance to itself would show.
+    K.diagonal(dim1=-2, dim2=-1).copy_(kernel.diagonal(site) + noise)
+    return cholesky_(K)
+
+
+def negative_log_density(pivots: Tensor, squares: Tensor, variance: Tensor, count: int) -> Tensor:
+    """Of ``count`` residuals with ``rᵀK⁻¹r = squares``, given the diagonal of ``L``."""
+    value = pivots.log().sum(-1).addcdiv(squares, variance, value=0.5)
+    return value.add((2 * math.pi * variance).log(), alpha=count / 2)
 
 
 def leave_one_out(
@@ -81,14 +105,14 @@ class Batch:
     ) -> "Batch":
         """Condition on ``X`` (``... x n x d``) and ``y`` (``... x n``), in O(n³)."""
         site = kernel.site(X)
-        factor = Factor(cholesky(_plus_diagonal(kernel(site, site), noise)))
+        factor = Factor(_factorise(kernel, site, noise))
         return cls(kernel, basis, site, y, noise, factor, prior)
 
     def __post_init__(self) -> None:
         # Now, not on first use, which may come under another gradient mode.
         self.trend = TrendFit.solve(self.factor, self.basis(self.site.x), self.y, self.prior)
         self.alpha = self.trend.alpha(self.factor)
-        R = self.trend.R
+        self.beta, R = self.trend.beta, self.trend.R
         eye = torch.eye(R.shape[-1], dtype=R.dtype, device=R.device)
         self._R_inverse = solve_rows(eye, R, upper=True)
 
@@ -111,38 +135,31 @@ class Batch:
 
     def mean(self, query: Query) -> Tensor:
         """``f(x)ᵀβ + k(x)ᵀα``, ``... x q`` (Appriou 2024, equation 2)."""
-        trend = matmul(self.trend.beta, query.basis.mT)
+        trend = matmul(self.beta, query.basis.mT)
         return (trend + matmul(self.alpha, query.cross.mT)).squeeze(-2)
 
-    def trend_error(self, query: Query, v: Tensor) -> Tensor:
-        """``u`` such that, with ``v = L⁻¹k(x)``, the covariance is ``k(x, x') - v·v' + u·u'``."""
-        return matmul(query.basis, self._R_inverse) - matmul(
-            v, self.trend.Q[..., : self.trend.n].mT
-        )
-
-    def unexplained(self, site: Site, v: Tensor, u: Tensor) -> Tensor:
-        """The diagonal of that covariance (Ginsbourger 2008, equation 4), ``... x q``."""
-        explained = torch.linalg.vecdot(v, v) - torch.linalg.vecdot(u, u)
-        return (self.kernel.diagonal(site) - explained).clamp_min(0)
+    def _errors(self, query: Query) -> tuple[Tensor, Tensor]:
+        """``v = L⁻¹k(x)``, and ``u`` such that the covariance is ``k(x, x') - v·v' + u·u'``."""
+        v = self.factor.whiten(query.cross)
+        seen = matmul(v, self.trend.Q[..., : self.trend.n].mT)
+        return v, matmul(query.basis, self._R_inverse) - seen
 
     def variance(self, query: Query) -> Tensor:
-        """``... x q``, with the term for the estimated mean."""
-        v = self.factor.whiten(query.cross)
-        return self.unexplained(query.site, v, self.trend_error(query, v))
+        """``... x q``, with the term for the estimated mean (Ginsbourger 2008, equation 4)."""
+        v, u = self._errors(query)
+        explained = torch.linalg.vecdot(v, v) - torch.linalg.vecdot(u, u)
+        return (self.kernel.diagonal(query.site) - explained).clamp_min(0)
 
     def covariance(self, query: Query, weights: Tensor) -> Tensor:
         """The joint covariances summed over the last batch dimension, ``... x q x q``.
 
         ``weights`` is ``... x p``. Rows are taken in blocks, so ``p x q x q`` is never held.
         """
-        v = self.factor.whiten(query.cross)
-        u = self.trend_error(query, v)
+        v, u = self._errors(query)
         q, rows = v.shape[-2], []
         for block in blocks(q, v.shape[:-1].numel(), v.device):
             site = query.site
-            part = (
-                site if block.stop - block.start >= q else self.kernel.site(site.x[..., block, :])
-            )
+            part = site if block.stop - block.start >= q else site.rows(block)
             each = self.kernel(part, site) - v[..., block, :] @ v.mT + u[..., block, :] @ u.mT
             rows.append((weights[..., None, None] * each).sum(-3))
         return join(rows, -2)
@@ -160,5 +177,5 @@ class Batch:
         squares = self.trend.residual[..., :n].square().sum((-2, -1))
         if variance is None:
             variance = (squares / n).clamp_min(MIN_VARIANCE)
-        half_logdet = self.factor.dense().diagonal(dim1=-2, dim2=-1).log().sum(-1)
-        return -0.5 * (n * (2 * math.pi * variance).log() + squares / variance) - half_logdet
+        pivots = self.factor.dense().diagonal(dim1=-2, dim2=-1)
+        return -negative_log_density(pivots, squares, variance, n)

@@ -1,7 +1,8 @@
 """Correlation as a function of the distance ``D = Σ rate_i |x_i - x'_i|^power``.
 
 Each profile overwrites ``D`` with ``k(D)`` and writes ``dk/dD`` to ``slope``. This work is bound
-by memory traffic, so it is done in place. For the radial kernels ``D`` is ``r²``.
+by memory traffic, so it is done in place. For the radial kernels ``D`` is ``r²``. On AMD
+processors torch's ``exp2`` and ``rsqrt`` take less than half the time of ``exp`` and ``sqrt``.
 """
 
 import math
@@ -16,39 +17,48 @@ from torch import Tensor
 
 from torchkrig.core.linalg import blocks
 
+_MOST_RUNS = 4
+_LN2 = math.log(2)
+
+
+def _root(D: Tensor, factor: float) -> Tensor:
+    """``factor √D`` for ``D > 0``."""
+    return D.rsqrt().mul_(D).mul_(factor)
+
 
 def _gaussian(D: Tensor, slope: Tensor) -> None:
     """``exp(-r²/2)``."""
-    torch.mul(D.mul_(-0.5).exp_(), -0.5, out=slope)
+    torch.mul(D.mul_(-0.5 / _LN2).exp2_(), -0.5, out=slope)
 
 
 def _matern52(D: Tensor, slope: Tensor) -> None:
     """``(1 + s + s²/3) exp(-s)`` with ``s = √5 r`` (Appriou 2024, equation 1)."""
-    minus_s = D.sqrt().mul_(-math.sqrt(5))
-    decay = minus_s.exp()
-    torch.addcmul(decay, minus_s, decay, value=-1, out=slope)
+    exponent = _root(D, -math.sqrt(5) / _LN2)
+    decay = exponent.exp2()
+    torch.addcmul(decay, exponent, decay, value=-_LN2, out=slope)
     torch.addcmul(slope, D, decay, value=5 / 3, out=D)
     slope.mul_(-5 / 6)
 
 
 def _matern32(D: Tensor, slope: Tensor) -> None:
     """``(1 + s) exp(-s)`` with ``s = √3 r``."""
-    torch.exp(D.sqrt_().mul_(-math.sqrt(3)), out=slope)
-    torch.addcmul(slope, D, slope, value=-1, out=D)
+    exponent = _root(D, -math.sqrt(3) / _LN2)
+    torch.exp2(exponent, out=slope)
+    torch.addcmul(slope, exponent, slope, value=-_LN2, out=D)
     slope.mul_(-1.5)
 
 
 def _matern12(D: Tensor, slope: Tensor) -> None:
     """``exp(-r)``. The slope at its cusp is taken as 0."""
     cusp = 16 * torch.finfo(D.dtype).eps > D
-    minus_r = D.sqrt().neg_()
-    torch.exp(minus_r, out=D)
-    torch.div(D, minus_r, out=slope).mul_(0.5).masked_fill_(cusp, 0)
+    exponent = _root(D, -1 / _LN2)
+    torch.exp2(exponent, out=D)
+    torch.div(D, exponent, out=slope).mul_(0.5 / _LN2).masked_fill_(cusp, 0)
 
 
 def _exponential(D: Tensor, slope: Tensor) -> None:
     """``exp(-D)``."""
-    torch.neg(D.neg_().exp_(), out=slope)
+    torch.neg(D.mul_(-1 / _LN2).exp2_(), out=slope)
 
 
 @dataclass(frozen=True)
@@ -93,21 +103,32 @@ def correlate_(D: Tensor, families: Sequence[Family], choice: np.ndarray | None 
     ``choice`` (``...``, on the host) says which of several families each batch entry has.
     """
     slope = torch.empty_like(D)
-    if D.numel() == 0:
+    if choice is None or len(families) == 1:
+        _apply(families[0], D.view(-1), slope.view(-1))
         return slope
-    runs, width = [(0, 1)], D.numel()
-    if choice is not None and len(families) > 1:
-        members = np.broadcast_to(choice, D.shape[-2 - choice.ndim : -2]).ravel().tolist()
-        runs = [(index, len(list(run))) for index, run in groupby(members)]
-        width = D.shape[-2:].numel()
-    sizes = [length * width for _, length in runs]
-    distances, slopes = (t.view(-1, sum(sizes)).split(sizes, 1) for t in (D, slope))
-    for (index, _), d, s in zip(runs, distances, slopes, strict=True):
-        for block in blocks(d.shape[1], d.shape[0], D.device, cached=True):
-            # Rounding can make a distance negative, and exp is slow where it underflows.
-            profile = families[index]
-            profile.profile(d[:, block].clamp_(0, _far(profile, D)), s[:, block])
+    members = np.broadcast_to(choice, D.shape[:-2]).ravel()
+    runs = [(index, len(list(run))) for index, run in groupby(members.tolist())]
+    distances, slopes = (t.view(len(members), D.shape[-2:].numel()) for t in (D, slope))
+    if len(runs) <= _MOST_RUNS:
+        parts = (t.split([length for _, length in runs]) for t in (distances, slopes))
+        for (index, _), d, s in zip(runs, *parts, strict=True):
+            _apply(families[index], d.view(-1), s.view(-1))
+        return slope
+    for index, kind in enumerate(families):  # Gathering keeps the number of operations bounded.
+        rows = torch.from_numpy(np.flatnonzero(members == index)).to(D.device)
+        own = distances.index_select(0, rows)
+        slopes.index_copy_(0, rows, correlate_(own, [kind]))
+        distances.index_copy_(0, rows, own)
     return slope
+
+
+def _apply(kind: Family, D: Tensor, slope: Tensor) -> None:
+    """The profile of ``kind`` on vectors, in pieces that stay in the cache."""
+    # Rounding can make a distance negative, and exp is slow where it underflows.
+    near, far = torch.finfo(D.dtype).tiny ** 0.9, _far(kind, D)
+    for block in blocks(len(D), 4, D.device, cached=True):
+        d, s = (D, slope) if block.stop - block.start >= len(D) else (D[block], slope[block])
+        kind.profile(d.clamp_(near, far), s)
 
 
 def _far(kind: Family, like: Tensor) -> float:

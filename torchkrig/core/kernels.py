@@ -20,6 +20,12 @@ class Site(NamedTuple):
     norms: Tensor | None = None  # ... x N, the distance to the origin
     features: Tensor | None = None  # ... x J x N x r
 
+    def rows(self, block: slice) -> "Site":
+        """Some of the points."""
+        norms = None if self.norms is None else self.norms[..., block]
+        features = None if self.features is None else self.features[..., block, :]
+        return Site(self.x[..., block, :], norms, features)
+
 
 class Kernel(Protocol):
     """A batch of covariance functions."""
@@ -75,11 +81,11 @@ class Stationary:
 
     @cached_property
     def _rates_by_power(self) -> dict[float, Tensor]:
-        powers = np.array([family.power for family in self.families])
+        powers = [family.power for family in self.families]
         if len(set(powers)) == 1:
-            return {powers[0].item(): self.rates}
-        own = self.rates.new_tensor(powers[self.choice]).unsqueeze(-1)
-        return {power: self.rates * (own == power) for power in sorted(set(powers.tolist()))}
+            return {powers[0]: self.rates}
+        own = self.rates.new_tensor(np.array(powers)[self.choice]).unsqueeze(-1)
+        return {power: self.rates * (own == power) for power in sorted(set(powers))}
 
     def site(self, x: Tensor) -> Site:
         if 2 not in self._rates_by_power:
@@ -133,11 +139,11 @@ class Stationary:
         parts = []
         for power, rates in self._rates_by_power.items():
             if power == 2:
-                rows = self._quadratic_derivatives(X.mT, slope, W, alpha)
+                rows = self._quadratic_derivatives(X.mT.contiguous(), slope, W, alpha)
             else:
                 gaps = _gaps(X, X, power, len(W))
                 rows = join([contract(gap * slope.unsqueeze(-3), W, alpha) for _, gap in gaps], -2)
-            rows[:, : X.shape[-1]] *= rates.unsqueeze(-1)
+            rows[:, : X.shape[-1]].mul_(rates.unsqueeze(-1))
             parts.append(rows)
         return sum(parts[1:], parts[0])
 
@@ -147,12 +153,13 @@ class Stationary:
         Expanding them leaves products of ``d x n`` with ``n x n``, and no ``n x n x d`` tensor.
         """
         M = W * slope
-        spread = x * M.sum(-2, keepdim=True) - x @ M
-        first, zeroth = (torch.cat([alpha * x, alpha], -2) @ slope).split([x.shape[-2], 1], -2)
+        spread = (x * M.sum(-2, keepdim=True)).baddbmm_(x.expand(len(M), -1, -1), M, alpha=-1)
+        weighted = alpha * x
+        first, zeroth = torch.cat([weighted, alpha], -2).bmm(slope).tensor_split([-1], -2)
         centred = x * zeroth - first
 
         def rows(t: Tensor, first_t: Tensor) -> Tensor:
-            V = ((alpha * t * x) @ slope).addcmul_(t, centred).addcmul_(x, first_t, value=-1)
+            V = (t * weighted).bmm(slope).addcmul_(t, centred).addcmul_(x, first_t, value=-1)
             return torch.cat([2 * (t * spread).sum(-1, keepdim=True), V], -1)
 
         if self.ridge is None:

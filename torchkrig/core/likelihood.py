@@ -9,12 +9,13 @@ Profiling ``σ²`` projects the direction of the residual out of ``V`` as well.
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchkrig.core.batch import MIN_VARIANCE, leave_one_out
+from torchkrig.core.batch import MIN_VARIANCE, leave_one_out, negative_log_density
 from torchkrig.core.correlations import Family
 from torchkrig.core.kernels import Additive, Stationary, contract
 from torchkrig.core.linalg import Factor, add_diagonal_, blocks, inverse, nugget_floor, try_cholesky
@@ -91,7 +92,7 @@ class Likelihood:
 
     def hyperparameters(self, phi: Tensor) -> Hyperparameters:
         """Name the parts of ``phi`` (``... x P``)."""
-        rates, terms, nugget, variance, ridge = phi.split(self._sizes(phi), -1)
+        rates, terms, nugget, variance, ridge = phi.split_with_sizes(self._sizes(phi), -1)
         return Hyperparameters(
             self.rates(rates),
             None if self.ridge_unit is None else ridge * self.ridge_unit,
@@ -112,6 +113,10 @@ class Likelihood:
         root = variance.sqrt().unsqueeze(-1) / self.coefficient_deviation
         return CoefficientPrior(self.coefficient_mean, root)
 
+    @cached_property
+    def _faint_prior(self) -> CoefficientPrior:
+        return CoefficientPrior.faint(self.F)
+
     def _noise(self, hyper: Hyperparameters) -> Tensor:
         noise = hyper.nugget.unsqueeze(-1)
         if self.known_noise is None or hyper.variance is None:
@@ -130,13 +135,15 @@ class Likelihood:
         hyper = self.hyperparameters(phi)
         K, slope = self._kernel(hyper).linearise(self.X)
         if self.grams is not None:
-            for weight, gram in zip(hyper.terms.unbind(-1), self.grams.unbind(1), strict=True):
-                K.addcmul_(weight[:, None, None], gram)
+            weights = hyper.terms.view(len(K), -1, 1, 1).unbind(1)
+            for weight, gram in zip(weights, self.grams.unbind(1), strict=True):
+                K.addcmul_(weight, gram)
         L, failed = try_cholesky(add_diagonal_(K, self._noise(hyper)))
         pivots = L.diagonal(dim1=-2, dim2=-1).masked_fill_(failed.unsqueeze(-1), 1)
         factor, P = Factor(L), None
         y = self.targets(K)
-        trend = TrendFit.solve(factor, self.F, y, self.coefficient_prior(hyper.variance))
+        prior = self.coefficient_prior(hyper.variance) or self._faint_prior
+        trend = TrendFit.solve(factor, self.F, y, prior)
 
         n, k = self.F.shape[-2:]
         count = max(n - k, 1) if self.estimator == "reml" else n
@@ -151,13 +158,12 @@ class Likelihood:
         else:
             if variance is None:
                 variance = (squares / count).clamp_min(MIN_VARIANCE)
-            value = 0.5 * (count * (2 * math.pi * variance).log() + squares / variance)
-            value = value + pivots.log().sum(-1)
+            value = negative_log_density(pivots, squares, variance, count)
             if self.estimator == "reml":
                 value = value + trend.R.diagonal(dim1=-2, dim2=-1).abs().log().sum(-1)
             if self.coefficient_deviation is not None:
                 value = value + (math.sqrt(2 * math.pi) * self.coefficient_deviation).log().sum(-1)
-        value = value.masked_fill(failed | ~value.isfinite(), math.inf)
+        value = value.nan_to_num_(math.inf, math.inf, math.inf).masked_fill_(failed, math.inf)
         return Evaluation(phi, value, variance, y, hyper, factor, trend, slope, P)
 
     def _in_blocks(self, phi: Tensor) -> Iterator[Evaluation]:
@@ -205,7 +211,7 @@ class Likelihood:
         diagonal = W.diagonal(dim1=-2, dim2=-1).unsqueeze(-2)
         if self.infer_noise:
             nugget = hyper.nugget - nugget_floor(alpha)
-            parts.append(_side_by_side(diagonal.sum(-1), alpha) * nugget[:, None, None])
+            parts.append(_side_by_side(diagonal.sum(-1), alpha) * nugget.view(-1, 1, 1))
         if not self.profiled:  # ∂C/σ² is K without the known noise.
             known = (self._noise(hyper) - hyper.nugget.unsqueeze(-1)).unsqueeze(-2)
             whole = alpha.new_full((1, 1), 0 if self.estimator == "loo" else n)
@@ -217,15 +223,17 @@ class Likelihood:
             )
         if self.ridge_unit is not None:
             parts.append(rows[:, d:] * self.ridge_unit.unsqueeze(-1))
-        traces, V = torch.cat(parts, -2).split([1, n], -1)
+        traces, V = torch.cat(parts, -2).split_with_sizes([1, n], -1)
 
-        variance = at.variance[:, None, None]
-        gradient = 0.5 * (traces if at.P is not None else traces - V @ alpha.mT / variance)
-        Q = trend.Q
+        variance, Q = at.variance.view(-1, 1, 1), trend.Q
+        if at.P is None:
+            traces = traces.addcdiv(V.bmm(alpha.mT), variance, value=-1)
         if self.profiled:
-            Q = torch.cat([Q, torch.nn.functional.normalize(trend.residual, dim=-1)], -2)
-        S = torch.nn.functional.pad(factor.whiten(V), (0, Q.shape[-1] - n))
-        return gradient.squeeze(-1), S.baddbmm(S @ Q.mT, Q, alpha=-1) / (2 * variance).sqrt()
+            length = torch.linalg.vector_norm(trend.residual, dim=-1, keepdim=True)
+            Q = torch.cat([Q, trend.residual / length.clamp_min_(1e-12)], -2)
+        S = torch.constant_pad_nd(factor.whiten(V), (0, Q.shape[-1] - n))
+        S = S.baddbmm_(S.bmm(Q.mT), Q, alpha=-1).mul_((variance + variance).rsqrt_())
+        return 0.5 * traces.squeeze(-1), S
 
 
 def _side_by_side(traces: Tensor, V: Tensor) -> Tensor:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache, lru_cache
 
 import numpy as np
 import torch
@@ -23,7 +23,9 @@ def blocks(count: int, size: int, device: torch.device, *, cached: bool = False)
 
     With ``cached``, a CPU gets slices that stay in its cache, for elementwise work.
     """
-    capacity = 2**18 if cached and device.type == "cpu" else _capacity(device)
+    capacity = _capacity(device)
+    if cached and device.type == "cpu":
+        capacity = min(capacity, 2**18 * torch.get_num_threads())
     step = max(1, capacity // max(1, size))
     return (slice(start, start + step) for start in range(0, max(count, 1), step))
 
@@ -33,21 +35,20 @@ def fits_at_once(tensor: Tensor) -> bool:
     return tensor.numel() <= _capacity(tensor.device)
 
 
+@lru_cache(maxsize=1024)
 def broadcast(*shapes: tuple[int, ...]) -> torch.Size:
     """``torch.broadcast_shapes``, which is too slow for the inner loops."""
     return torch.Size(np.broadcast_shapes(*shapes))
 
 
 def join(parts: list[Tensor], dim: int) -> Tensor:
-    """Concatenate along a negative ``dim``, broadcasting the other dimensions."""
+    """Concatenate along a negative ``dim``, broadcasting the dimensions before it."""
     if len(parts) == 1:
         return parts[0]
-    shapes = [list(part.shape) for part in parts]
-    for shape in shapes:
-        shape[dim] = 1
-    common = list(broadcast(*map(tuple, shapes)))
-    common[dim] = -1
-    return torch.cat([part.expand(common) for part in parts], dim)
+    leading = [part.shape[:dim] for part in parts]
+    if len(set(leading)) > 1:
+        parts = [part.expand(*broadcast(*leading), *part.shape[dim:]) for part in parts]
+    return torch.cat(parts, dim)
 
 
 def nugget_floor(like: Tensor) -> float:
@@ -57,18 +58,19 @@ def nugget_floor(like: Tensor) -> float:
 
 def matmul(a: Tensor, b: Tensor) -> Tensor:
     """``a @ b`` without a copy of ``b`` for each batch entry of ``a`` that shares it."""
-    if b.shape[:-2].numel() == 1 and a.dim() >= b.dim():
-        return a.contiguous() @ b.reshape(b.shape[-2:])
-    if a.shape[:-2] == b.shape[:-2]:
-        return a @ b
+    batch = b.shape[:-2]
+    if a.shape[:-2] == batch:
+        return torch.bmm(a, b) if len(batch) == 1 else a @ b
+    if batch.numel() == 1 and a.dim() >= b.dim():
+        return a.contiguous() @ (b.reshape(b.shape[-2:]) if batch else b)
     return torch.einsum("...ij,...jk->...ik", a, b).contiguous()
 
 
 def solve_rows(rows: Tensor, triangle: Tensor, *, upper: bool) -> Tensor:
     """``rows @ triangle⁻¹``. Batch entries that share a triangle become more rows of one solve."""
-    if rows.shape[:-2] == triangle.shape[:-2]:
-        return torch.linalg.solve_triangular(triangle, rows, upper=upper, left=False)
     shape = broadcast(rows.shape[:-2], triangle.shape[:-2])
+    if shape == triangle.shape[:-2]:
+        return torch.linalg.solve_triangular(triangle, rows, upper=upper, left=False)
     sizes = (1,) * (len(shape) + 2 - triangle.dim()) + triangle.shape[:-2]
     shared = [i for i, size in enumerate(sizes) if size == 1]
     last = list(range(len(shape) - len(shared), len(shape)))
@@ -93,7 +95,7 @@ def try_cholesky(K: Tensor) -> tuple[Tensor, Tensor]:
     # LAPACK wants columns, and the transpose of a symmetric matrix gives them without a shuffle.
     L, info = torch.linalg.cholesky_ex(K.mT)
     smallest = L.diagonal(dim1=-2, dim2=-1).amin(-1)
-    return L, (info > 0) | ~(smallest > (0.1 * nugget_floor(K)) ** 0.5)
+    return L, (smallest > (0.1 * nugget_floor(K)) ** 0.5).logical_not_().logical_or_(info)
 
 
 def cholesky(K: Tensor) -> Tensor:
@@ -120,6 +122,14 @@ def cholesky(K: Tensor) -> Tensor:
     return L
 
 
+def cholesky_(K: Tensor) -> Tensor:
+    """As ``cholesky``, in the memory of a contiguous ``K``. Only its upper triangle is read."""
+    flat = K.view(-1, *K.shape[-2:])
+    for block in blocks(len(flat), K.shape[-1] ** 2, K.device, cached=True):
+        flat[block] = cholesky(flat[block]).mT
+    return K.mT
+
+
 def inverse(L: Tensor) -> Tensor:
     """``K⁻¹`` from its Cholesky factor, laid out by rows."""
     return torch.cholesky_inverse(L).mT
@@ -135,12 +145,6 @@ class Factor:
     L: Tensor
     head: "Factor | None" = None
     border: Tensor | None = None
-
-    @cached_property
-    def whitener(self) -> Tensor:
-        """``L⁻ᵀ``. A search takes many gradients at few points, where products beat solves."""
-        eye = torch.eye(self.L.shape[-1], dtype=self.L.dtype, device=self.L.device)
-        return torch.linalg.solve_triangular(self.L, eye, upper=False).mT
 
     def whiten(self, rows: Tensor) -> Tensor:
         """Apply ``L⁻¹`` to each row of ``... x r x n``."""

@@ -1,82 +1,120 @@
 """Marginal moments with their gradient in ``x`` written out, for the inner loop of a search.
 
-At a few points autograd spends more on its bookkeeping than on arithmetic. With ``k`` the
-covariances to the training points, ``∂mean/∂k = α`` and ``∂variance/∂k = -2 L⁻ᵀ(v + Qᵀu)``, and
-the kernel carries both back to ``x`` in one product with the training points.
+At a few points, bookkeeping costs more than arithmetic. The mean and the ``v`` and ``u`` of
+``Batch.variance`` are all affine in the covariances ``k`` to the training points, so one product
+with a cached matrix gives them, and one with its transpose takes the gradient back to ``k``.
 """
 
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchkrig.core.batch import Batch, Query
+from torchkrig.core.batch import Batch
 from torchkrig.core.correlations import correlate_
 from torchkrig.core.kernels import Stationary, WithTerms
-from torchkrig.core.linalg import broadcast, fits_at_once, matmul
+from torchkrig.core.linalg import fits_at_once, matmul
 from torchkrig.core.trends import constant
 
 
-def _stationary(batch: Batch) -> Any:
-    return batch.kernel.kernel if isinstance(batch.kernel, WithTerms) else batch.kernel
+class Marginals:
+    """A batch of ordinary Kriging models, flattened to ``C`` designs times ``B`` on each.
 
+    With one design, the usual case, ``C`` is left out and every product is a plain one.
+    """
 
-class _Marginals(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, x: Tensor, batch: Batch) -> tuple[Tensor, Tensor]:
-        kernel, radial = batch.kernel, _stationary(batch)
-        site = kernel.site(x)
-        cross = radial.distance(site, batch.site)
+    def suits(batch: Batch) -> bool:
+        """Whether the gradient is written out for such a batch, and the cache is no burden."""
+        kernel, L = batch.kernel, batch.factor.L
+        radial = kernel.kernel if isinstance(kernel, WithTerms) else kernel
+        designs = np.trim_zeros(np.array(batch.site.x.shape[:-2]) - 1, "b") + 1
+        return (
+            batch.basis is constant
+            and isinstance(radial, Stationary)
+            and all(family.power == 2 for family in radial.families)
+            and batch.factor.head is None
+            and not batch.alpha.requires_grad
+            and batch.alpha.shape[:-2] == L.shape[:-2]
+            and batch.site.x.dim() == L.dim()
+            and L.shape[: len(designs)] == tuple(designs)
+            and fits_at_once(L)
+        )
+
+    def __init__(self, batch: Batch):
+        self.shape = shape = batch.alpha.shape[:-2]
+        self.designs = batch.site.x.shape[:-2]
+        lead = [C] if (C := self.designs.numel()) > 1 else []
+        self.point_batch = [*lead, 1] if lead else []
+
+        def flat(tensor: Tensor, dims: int = 1) -> Tensor:
+            own = tensor.shape[-dims:]
+            return tensor.expand(*shape, *own).reshape(*lead, -1, *own)
+
+        kernel: Any = batch.kernel
+        radial = kernel.kernel if isinstance(kernel, WithTerms) else kernel
+        choice = radial.choice
+        self.radial = Stationary(
+            radial.families,
+            flat(radial.rates),
+            None if choice is None else np.broadcast_to(choice, shape).reshape(*lead, -1),
+            None if radial.ridge is None else flat(radial.ridge),
+        )
+        self.kernel: Stationary | WithTerms = self.radial
+        if isinstance(kernel, WithTerms):
+            self.kernel = replace(kernel, kernel=self.radial, weights=flat(kernel.weights))
+        self.site = self.kernel.site(
+            batch.site.x.reshape(*self.point_batch, *batch.site.x.shape[-2:])
+        )
+
+        trend, n = batch.trend, batch.trend.n
+        eye = torch.eye(n, dtype=batch.alpha.dtype, device=batch.alpha.device)
+        columns = [batch.factor.unwhiten(eye), trend.correction(batch.factor), batch.alpha]
+        self.matrix = flat(torch.cat([part.mT for part in columns], -1), 2)  # to v, -u and the mean
+        offset = torch.cat([-1 / trend.R, batch.beta], -1)
+        self.offset = flat(torch.nn.functional.pad(offset, (n, 0)), 2)
+        self.signs = eye.new_tensor([-1.0] * n + [1.0, 0.0])
+
+    def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and the variance over ``σ²``, ``... x p x q``, at ``designs x q x d``."""
+        return _Moments.apply(x, self)
+
+
+class _Moments(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, model: Marginals) -> tuple[Tensor, Tensor]:
+        kernel, radial = model.kernel, model.radial
+        site = kernel.site(x.detach().reshape(*model.point_batch, *x.shape[-2:]))
+        cross = radial.distance(site, model.site)
         slope = correlate_(cross, radial.families, radial.choice)
         if isinstance(kernel, WithTerms):
-            cross += kernel.terms(site, batch.site)
-        query = Query(site, cross, batch.basis(x))
-        v = matmul(cross, batch.factor.whitener)
-        u = batch.trend_error(query, v)
-        variance = batch.unexplained(site, v, u)
-        ctx.parts = batch, site._replace(x=x.detach()), slope, v, u, variance > 0
-        return batch.mean(query), variance
+            cross += kernel.terms(site, model.site)
+        images = matmul(cross, model.matrix).add_(model.offset)
+        signed = images * model.signs
+        variance = torch.linalg.vecdot(signed, images).add_(kernel.diagonal(site)).clamp_min_(0)
+        ctx.parts = model, x.shape, site, slope, signed, variance > 0
+        shape = (*model.shape, x.shape[-2])
+        return images[..., -1].view(shape).clone(), variance.view(shape).clone()
 
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, by_mean: Tensor, by_variance: Tensor) -> tuple[Tensor, None]:
-        batch, site, slope, v, u, positive = ctx.parts
-        kernel, radial, x = batch.kernel, _stationary(batch), site.x
-        by_variance = (by_variance * positive).unsqueeze(-1)
-        whitened = v.addcmul(u, batch.trend.Q[..., :-1]).mul_(-2 * by_variance)
-        by_cross = matmul(whitened, batch.factor.whitener.mT).addcmul_(
-            by_mean.unsqueeze(-1), batch.alpha
-        )
+        model, shape, site, slope, signed, positive = ctx.parts
+        kernel, x = model.kernel, site.x
+        twice = (2 * by_variance).reshape(positive.shape).mul_(positive)
+        by_image = signed * twice.unsqueeze(-1)
+        by_image[..., -1] = by_mean.reshape(positive.shape)
+        by_cross = matmul(by_image, model.matrix.mT)
 
         by_distance = by_cross * slope
-        offsets = by_distance.sum(-1, keepdim=True) * x - matmul(by_distance, batch.site.x)
-        gradient = 2 * radial.metric(offsets).sum(-3, keepdim=True)
+        offsets = by_distance.sum(-1, keepdim=True) * x - matmul(by_distance, model.site.x)
+        gradient = 2 * model.radial.metric(offsets).sum(-3).view(x.shape)
         if isinstance(kernel, WithTerms):
-            by_gram = (kernel.weights.mT @ by_cross.flatten(-2)).unflatten(-1, by_cross.shape[-2:])
-            by_feature = matmul(by_gram.unsqueeze(-4), batch.site.features)
-            own = (kernel.weights.mT @ by_variance.squeeze(-1))[..., None, :, :, None]
-            gradient += (by_feature.addcmul_(own, site.features, value=2) * kernel.slopes(x)).sum(
-                -3
-            )
-        return gradient.sum_to_size(x.shape), None
-
-
-def marginals(batch: Batch, x: Tensor) -> tuple[Tensor, Tensor]:
-    """The mean and the variance over ``σ²`` at ``... x 1 x q x d``, each ``... x p x q``."""
-    radial, L = _stationary(batch), batch.factor.L
-    suits = (
-        x.requires_grad
-        and torch.is_grad_enabled()
-        and batch.basis is constant
-        and isinstance(radial, Stationary)
-        and all(family.power == 2 for family in radial.families)
-        and batch.factor.head is None
-        and not batch.alpha.requires_grad
-        and batch.alpha.shape[:-2] == L.shape[:-2] == broadcast(L.shape[:-2], x.shape[:-2])
-        and x.shape[-3] == 1
-        and fits_at_once(L)
-    )
-    if suits:
-        return _Marginals.apply(x, batch)
-    query = batch.query(x)
-    return batch.mean(query), batch.variance(query)
+            weights, features = kernel.weights.mT, site.features
+            by_gram = (weights @ by_cross.flatten(-2)).view(*features.shape[:-1], -1)
+            by_feature = matmul(by_gram, model.site.features)
+            by_feature.addcmul_((weights @ twice).view(*features.shape[:-1], 1), features)
+            gradient += torch.linalg.vecdot(by_feature, kernel.slopes(x), dim=-3)
+        return gradient.view(shape), None

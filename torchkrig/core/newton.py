@@ -30,8 +30,8 @@ class Curvature:
         self._scale = D.double().rsqrt().unsqueeze(-1)
         self._S = S.double() * self._scale
         self._wide = S.shape[-2] > S.shape[-1]
-        gram = self._S.mT @ self._S if self._wide else self._S @ self._S.mT
-        self._L = torch.linalg.cholesky_ex(add_diagonal_(gram, 1.0)).L
+        gram = self._S.mT.bmm(self._S) if self._wide else self._S.bmm(self._S.mT)
+        self._L = torch.linalg.cholesky_ex(add_diagonal_(gram, 1.0).mT).L
 
     def _solve_scaled(self, b: Tensor) -> Tensor:
         def solve(b: Tensor) -> Tensor:
@@ -70,6 +70,7 @@ class Modes:
     gradient: Tensor  # B x P, of the misfit
     information_root: Tensor  # B x P x (n + k)
     value: Tensor  # B, the misfit plus the negative log prior
+    prior_gradient: Tensor  # B x P
     prior_curvature: Tensor  # B x P
 
     def curvature(self) -> Curvature:
@@ -86,10 +87,13 @@ class Modes:
         """The fields, in order."""
         return [getattr(self, field.name) for field in fields(self)]
 
-    def write(self, members: Members, rows: "Modes") -> None:
-        """Overwrite those members."""
-        for old, new in zip(self.tensors(), rows.tensors(), strict=True):
-            old.index_copy_(0, members.device, new)
+    def updated(self, members: np.ndarray, rows: "Modes") -> "Modes":
+        """With ``rows`` in place of those members, whose indices ascend."""
+        if len(members) == len(self.phi):
+            return rows
+        index = Members(members, self.phi.device).device
+        pairs = zip(self.tensors(), rows.tensors(), strict=True)
+        return Modes(*(old.index_copy(0, index, new) for old, new in pairs))
 
     @staticmethod
     def cat(parts: "list[Modes]") -> "Modes":
@@ -118,12 +122,16 @@ def find_modes(
     for block in blocks(len(phi), n * max(n, phi.shape[-1]), phi.device):
         members = Members(everyone[block], phi.device)
         own, own_prior, first = members.of(likelihood), members.of(prior), members.of(start)
-        if isinstance(first, Modes):
-            penalty, _, curvature = own_prior(first.phi)
-            first = replace(first, value=first.misfit + penalty, prior_curvature=curvature)
-        else:
-            first = _linearise(own, own_prior, own(first.clamp(own_prior.lower, own_prior.upper)))
-        parts.append(_descend(own, own_prior, Modes.cat([first]), steps, tolerance, damping))
+        # Inference mode takes a tenth off small fits, but not every backend supports it.
+        with torch.inference_mode(phi.is_cpu and type(phi) is Tensor), torch.no_grad():
+            if isinstance(first, Modes):
+                penalty, pull, curvature = own_prior(first.phi)
+                value = first.misfit + penalty
+                first = replace(first, value=value, prior_gradient=pull, prior_curvature=curvature)
+            else:
+                phi0 = first.clamp(own_prior.lower, own_prior.upper)
+                first = _linearise(own, own(phi0), *own_prior(phi0))
+            parts.append(_descend(own, own_prior, first, steps, tolerance, damping))
     return Modes.cat(parts)
 
 
@@ -138,68 +146,61 @@ def best_modes(likelihood: Likelihood, prior: Prior, starts: Tensor, **options: 
     return Members(first * G + np.arange(G), starts.device).of(modes)
 
 
-def _linearise(likelihood: Likelihood, prior: Prior, at: Evaluation) -> Modes:
+def _linearise(likelihood: Likelihood, at: Evaluation, penalty: Tensor, *slopes: Tensor) -> Modes:
     gradient, S = (part.nan_to_num_(0, 0, 0) for part in likelihood.derivatives(at))
-    penalty, _, curvature = prior(at.phi)
-    return Modes(at.phi, at.value, at.variance, gradient, S, at.value + penalty, curvature)
+    return Modes(at.phi, at.value, at.variance, gradient, S, at.value + penalty, *slopes)
 
 
 def _descend(
     likelihood: Likelihood, prior: Prior, now: Modes, steps: int, tolerance: float, first: float
 ) -> Modes:
-    """Advance ``now`` in place."""
     result, device = now, now.phi.device
     active, damping = np.arange(len(now.phi)), np.full(len(now.phi), first)
     failures, stretch = np.zeros(len(active), int), np.ones(len(active))
     for _ in range(steps):
-        trial, slope = _propose(now, prior, now.phi.new_tensor(np.stack([damping, stretch], 1)))
+        trial, slope = _propose(now, prior, *now.phi.new_tensor(np.array([damping, stretch])))
         promised = slope.cpu().numpy()
         goes_on = (abs(promised) / 2 >= tolerance) & (failures < _RETRIES)
         if not goes_on.any():
             break
         if not goes_on.all():
-            if now is not result:
-                result.write(Members(active, device), now)
-            rest = Members(np.flatnonzero(goes_on), device)
+            result, rest = result.updated(active, now), Members(np.flatnonzero(goes_on), device)
             likelihood, prior = rest.of(likelihood), rest.of(prior)
             now, trial, promised = rest.of(now), rest.of(trial), promised[goes_on]
             active, failures = active[goes_on], failures[goes_on]
             damping, stretch = damping[goes_on], stretch[goes_on]
 
-        at = likelihood(trial)
-        gain = (now.value - at.value - prior(trial)[0]).nan_to_num(-1, 1e30, -1).cpu().numpy()
+        at, penalties = likelihood(trial), prior(trial)
+        gain = (now.value - at.value).sub_(penalties[0]).nan_to_num_(-1, 1e30, -1).cpu().numpy()
         accepted = gain > 0
-        if accepted.any():
+        if accepted.all():
+            now = _linearise(likelihood, at, *penalties)
+        elif accepted.any():
             moved = Members(np.flatnonzero(accepted), device)
-            now.write(moved, _linearise(moved.of(likelihood), moved.of(prior), moved.of(at)))
+            rows = _linearise(moved.of(likelihood), moved.of(at), *map(moved.of, penalties))
+            now = now.updated(moved.host, rows)
+        del at  # The next evaluation can have its memory.
         failures = np.where(accepted, 0, failures + 1)
-        eased, raised = (
-            np.maximum(damping / 3, _MIN_DAMPING),
-            np.maximum(5 * damping, _RETRY_DAMPING),
-        )
-        damping = np.where(accepted, eased, raised)
+        eased = np.maximum(damping / 3, _MIN_DAMPING)
+        damping = np.where(accepted, eased, np.maximum(5 * damping, _RETRY_DAMPING))
         # The information can misjudge the curvature. A parabola through the gain says how much
         # longer the step should have been, and the next one is stretched by that.
-        shortfall = 0.5 / np.clip(1 - gain / np.maximum(promised, 1e-300), 0.25, 2)
-        stretch = np.where(accepted, np.clip(stretch * shortfall, 0.5, _MAX_STRETCH), 1)
-    if now is not result:
-        result.write(Members(active, device), now)
-    return result
+        shortfall = 0.5 / (1 - gain / np.maximum(promised, 1e-300)).clip(0.25, 2)
+        stretch = np.where(accepted, (stretch * shortfall).clip(0.5, _MAX_STRETCH), 1)
+    return result.updated(active, now)
 
 
-def _propose(now: Modes, prior: Prior, controls: Tensor) -> tuple[Tensor, Tensor]:
+def _propose(now: Modes, prior: Prior, damping: Tensor, stretch: Tensor) -> tuple[Tensor, Tensor]:
     """The next point, and the gain that the gradient promises for it.
 
-    ``controls`` has each member's damping and stretch. A parameter that presses against a bound
-    is held there.
+    A parameter that presses against a bound is held there.
     """
-    damping, stretch = controls.split(1, -1)
-    gradient = now.gradient + prior(now.phi)[1]
-    free = torch.where(gradient > 0, now.phi > prior.lower, now.phi < prior.upper)
+    gradient = now.gradient + now.prior_gradient
+    free = torch.where(gradient.signbit(), now.phi < prior.upper, now.phi > prior.lower)
     # In logs the true curvature has the gradient on its diagonal, which the information omits.
-    diagonal = now.prior_curvature + damping + 0.25 * gradient.abs()
+    diagonal = (now.prior_curvature + damping.unsqueeze(-1)).add_(gradient.abs(), alpha=0.25)
+    free = free.to(gradient.dtype)
     step = Curvature(now.information_root * free.unsqueeze(-1), diagonal).solve(gradient * free)
-    trial = (now.phi - (stretch * step).clamp(-_MAX_MOVE, _MAX_MOVE)).clamp(
-        prior.lower, prior.upper
-    )
-    return trial, (gradient * (now.phi - trial)).sum(-1)
+    trial = now.phi - step.mul_(stretch.unsqueeze(-1)).clamp_(-_MAX_MOVE, _MAX_MOVE)
+    trial.clamp_(prior.lower, prior.upper)
+    return trial, torch.linalg.vecdot(gradient, now.phi - trial)

@@ -6,6 +6,7 @@ leading size of ``B``, or of 1 when the members share it.
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
@@ -20,8 +21,13 @@ class Members:
 
     def __init__(self, indices: np.ndarray, device: torch.device):
         self.host = indices
-        self.device = torch.from_numpy(indices).to(device)
-        self._in_order = bool((indices == np.arange(len(indices))).all())
+        self._place = device
+        self._in_order = indices.tolist() == list(range(len(indices)))
+
+    @cached_property
+    def device(self) -> Tensor:
+        """The indices on the device."""
+        return torch.from_numpy(self.host).to(self._place)
 
     @classmethod
     def tiled(cls, groups: int, copies: int, device: torch.device) -> "Members":
@@ -32,7 +38,7 @@ class Members:
         """These members of a tensor or an array, or of those inside a dataclass."""
         value: Any = batch
         if isinstance(value, Tensor | np.ndarray):
-            if len(value) == 1 or (self._in_order and len(value) == len(self.host)):
+            if value.shape[0] == 1 or (self._in_order and value.shape[0] == len(self.host)):
                 return batch
             if isinstance(value, np.ndarray):
                 return value[self.host]
@@ -40,8 +46,8 @@ class Members:
             if value.dim() == 3 and value.stride(-2) == 1:
                 return value.mT.index_select(0, self.device).mT  # type: ignore[return-value]
             return value.index_select(0, self.device)  # type: ignore[return-value]
-        if hasattr(type(value), "__dataclass_fields__"):
-            return type(value)(**{name: self.of(part) for name, part in vars(value).items()})
+        if names := getattr(type(value), "__dataclass_fields__", None):
+            return type(value)(**{name: self.of(getattr(value, name)) for name in names})
         return batch
 
 
@@ -113,10 +119,13 @@ class Prior:
     lower: Tensor
     upper: Tensor
 
+    @cached_property
+    def _log_normaliser(self) -> Tensor:
+        return -0.5 * (self.precision / (2 * math.pi)).log().nan_to_num(neginf=0).sum(-1)
+
     def __call__(self, phi: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """``-log p(φ)`` (``B``), its gradient, and a positive diagonal curvature (``B x P``)."""
         offset = phi - self.mean
         gradient = self.precision * offset
-        normaliser = (self.precision / (2 * math.pi)).log().nan_to_num(neginf=0)
-        value = 0.5 * (gradient * offset - normaliser).sum(-1)
+        value = self._log_normaliser.add(torch.linalg.vecdot(gradient, offset), alpha=0.5)
         return value, gradient, self.precision.expand_as(phi)

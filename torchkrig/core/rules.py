@@ -5,14 +5,16 @@ longer have that dimension.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
+import torch
 from torch import Tensor
 
 from torchkrig.core.batch import Batch, Query
 from torchkrig.core.kernels import Summed
 from torchkrig.core.linalg import nugget_floor
-from torchkrig.core.marginals import marginals
+from torchkrig.core.marginals import Marginals
 
 
 def relative_noise(known: Tensor | None, variance: Tensor, nugget: Tensor, n: int) -> Tensor:
@@ -58,9 +60,18 @@ class Mixture:
         query = self.batch.query(x)
         return self.batch.mean(query), query
 
+    @cached_property
+    def _with_gradient(self) -> Marginals | None:
+        return Marginals(self.batch) if Marginals.suits(self.batch) else None
+
     def components(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Each component's mean and variance, ``... x p x q``."""
-        means, variances = marginals(self.batch, x)
+        quick = self._with_gradient if x.requires_grad and torch.is_grad_enabled() else None
+        if quick and x.shape[:-2] == quick.designs and x.numel():
+            means, variances = quick(x)
+        else:
+            query = self.batch.query(x)
+            means, variances = self.batch.mean(query), self.batch.variance(query)
         return means, self.variance.unsqueeze(-1) * variances
 
     def _moments(self, means: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:
@@ -68,8 +79,9 @@ class Mixture:
         if means.shape[-2] == 1:
             return means.squeeze(-2), variances.squeeze(-2).expand_as(means.squeeze(-2))
         weights = self.probabilities.unsqueeze(-1)
-        mean = (weights * means).sum(-2, keepdim=True)
-        return mean.squeeze(-2), (weights * (variances + (means - mean).square())).sum(-2)
+        mean = (weights * means).sum(-2)
+        spread = means - mean.unsqueeze(-2)
+        return mean, (weights * variances.addcmul(spread, spread)).sum(-2)
 
     def marginals(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and variance, ``... x q``."""

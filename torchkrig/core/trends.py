@@ -49,18 +49,25 @@ class CoefficientPrior(NamedTuple):
     mean: Tensor
     root: Tensor
 
+    @classmethod
+    def faint(cls, F: Tensor) -> "CoefficientPrior":
+        """A ridge too weak to matter, except where the basis ``... x n x k`` is collinear."""
+        size = F.detach().abs().amax(-2)
+        root = size.where(size > 0, 1.0) * torch.finfo(F.dtype).eps ** 0.5
+        return cls(torch.zeros_like(root), root)
+
 
 @dataclass(frozen=True)
 class TrendFit:
     """Generalised least squares by QR of the whitened basis (Lahire and Gruffaz, equations 6, 7).
 
-    A prior enters as ``k`` more observations, so whitened vectors have ``n + k`` entries. Without
-    one, those rows hold a ridge too faint to matter except where the basis is collinear.
+    A prior enters as ``k`` more observations, so whitened vectors have ``n + k`` entries. The
+    default is the faint one.
     """
 
     Q: Tensor  # ... x k x (n + k), orthonormal rows
     R: Tensor  # ... x k x k
-    beta: Tensor  # ... x 1 x k
+    along: Tensor  # ... x 1 x k, the whitened observations in the basis Q
     residual: Tensor  # ... x 1 x (n + k), whitened
 
     @classmethod
@@ -68,14 +75,17 @@ class TrendFit:
         cls, factor: Factor, F: Tensor, y: Tensor, prior: CoefficientPrior | None = None
     ) -> "TrendFit":
         """Fit ``y`` (``... x n``) with the basis ``F`` (``... x n x k``)."""
-        if prior is None:
-            size = F.detach().abs().amax(-2)
-            faint = size.where(size > 0, 1.0) * torch.finfo(F.dtype).eps ** 0.5
-            prior = CoefficientPrior(torch.zeros_like(faint), faint)
+        prior = prior or CoefficientPrior.faint(F)
         Q, R = torch.linalg.qr(join([factor.whiten(F.mT), prior.root.diag_embed()], -1).mT)
         z = join([factor.whiten(y.unsqueeze(-2)), (prior.root * prior.mean).unsqueeze(-2)], -1)
         along = matmul(z, Q)
-        return cls(Q.mT, R, solve_rows(along, R.mT, upper=False), z - matmul(along, Q.mT))
+        Q = Q.mT
+        return cls(Q, R, along, z - matmul(along, Q))
+
+    @property
+    def beta(self) -> Tensor:
+        """The coefficients, ``... x 1 x k``."""
+        return solve_rows(self.along, self.R.mT, upper=False)
 
     @property
     def n(self) -> int:

@@ -22,6 +22,7 @@ _TOLERANCE = 0.3  # in nats: a tenth of the temperature
 _STEPS, _HELD_STEPS, _RIDGE_STEPS, _WARM_STEPS = 25, 3, 12, 3
 _DRAW_PRECISION = 1.5  # Unchecked, a draw would wake the inputs that the mode ignores.
 _MIN_WEIGHT = 0.03
+_DECISIVE = 25.0  # nats, a lead that ends a rival
 
 
 class Hypotheses:
@@ -102,10 +103,14 @@ class Hypotheses:
         G, before = len(groups), self.evidence[groups, RIDGE]
         twice, which = np.tile(groups, 2), np.repeat([0, 2], G)
         start = self.model.start(self._members(twice), which == 2)
-        first = self._fit(twice, which, self._hold_noise(twice, which, start), _STEPS)
+        first = self._hold_noise(twice, which, start)
+        dense, sparse = first.value.view(2, G).cpu().numpy()
+        alive = np.flatnonzero(np.r_[~(dense - sparse > _DECISIVE), np.ones(G, bool)])
+        rest = self._fit(twice[alive], which[alive], self._members(alive).of(first), _STEPS)
+        first = first.updated(alive, rest)
 
         lead = self.evidence[groups, 2] - self.evidence[groups, 0]
-        middle, sparse = np.flatnonzero(lead < 25), np.flatnonzero(lead > -2)
+        middle, sparse = np.flatnonzero(lead < _DECISIVE), np.flatnonzero(lead > -2)
         parents = np.concatenate([middle + G * (lead[middle] > 0), sparse + G])
         which = np.repeat([1, 3], [len(middle), len(sparse)])
         self._fit(twice[parents], which, self._members(parents).of(first), _STEPS)

@@ -27,16 +27,21 @@ def pointwise(moments: Moments, rule: Mixture, x: Tensor) -> tuple[Tensor, Tenso
     """
     extra = x.shape[: max(0, x.dim() - rule.batch.alpha.dim())]
     N = x.shape[-2]
-    if extra:
-        x = x.flatten(0, len(extra) - 1).movedim(0, -3).flatten(-3, -2)
+    own = x.shape[len(extra) : -2]
+    if extra and own.numel() > 1:
+        x = x.flatten(0, len(extra) - 1).movedim(0, -3)
+    x = x.reshape(*own, extra.numel() * N, x.shape[-1])
     size = max(rule.batch.alpha.numel(), rule.weights.numel() * x.shape[-1])
-    groups = blocks(-(-x.shape[-2] // _MIN_ROWS), size * _MIN_ROWS, x.device, cached=True)
-    parts = [moments(x[..., g.start * _MIN_ROWS : g.stop * _MIN_ROWS, :]) for g in groups]
+    first = next(blocks(1, size * _MIN_ROWS, x.device, cached=True))
+    rows = first.stop * _MIN_ROWS
+    parts = [moments(part) for part in (x.split(rows, -2) if x.shape[-2] > rows else [x])]
     mean, variance = (join(list(part), -1) for part in zip(*parts, strict=True))
 
     def unfold(values: Tensor) -> Tensor:
-        values = values.unflatten(-1, (extra.numel(), N)).movedim(-2, 0)
-        return values.unflatten(0, extra)
+        lead = values.shape[:-1]
+        if lead.numel() > 1:
+            values = values.unflatten(-1, (extra.numel(), N)).movedim(-2, 0)
+        return values.reshape(*extra, *lead, N)
 
     return (unfold(mean), unfold(variance)) if extra else (mean, variance)
 

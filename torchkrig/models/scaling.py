@@ -92,7 +92,8 @@ class Scaling:
 
     def inputs(self, X: Tensor, dtype: torch.dtype) -> Tensor:
         """``... x N x d`` to the core's ``... x 1 x 1 x N x kept``."""
-        return (self.kept(X - self.centre) * self.gain).to(dtype)[..., None, None, :, :]
+        x = (self.kept(X - self.centre) * self.gain).to(dtype)
+        return x.view(*x.shape[:-2], 1, 1, *x.shape[-2:])
 
     def restore_inputs(self, x: Tensor) -> Tensor:
         """The core's ``... x 1 x 1 x N x kept`` in the user's units, with all ``d`` inputs."""

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from botorch.acquisition import LogExpectedImprovement
 from botorch.acquisition.acquisition import OneShotAcquisitionFunction
 from botorch.optim import optimize_acqf
 from scipy.spatial.distance import cdist
@@ -15,7 +16,8 @@ from torchkrig.optimize.regions import Box
 _RAW_SAMPLES = 512
 _RESTARTS = 8
 _MOVED_INPUTS = 20
-_OPTIONS = {"maxiter": 15, "ftol": 1e-2}
+# Eight steps bring a plain log EI within 3% of where a hundred would. Limits make narrow ridges.
+_PLAIN_STEPS, _STEPS = 8, 30
 _TOO_CLOSE = 1e-6
 
 
@@ -48,12 +50,13 @@ def maximise(
     # Some starts come from each half: those near the best point would otherwise take every place.
     uniform, near = scores.view(2, -1).topk(_RESTARTS // 2).indices
     starts = torch.cat([uniform, near + len(raw) // 2])
+    steps = _PLAIN_STEPS if type(criterion) is LogExpectedImprovement else _STEPS
     found, values = optimize_acqf(
         criterion,
         bounds,
         q=1,
         num_restarts=_RESTARTS,
-        options=_OPTIONS,
+        options={"maxiter": steps, "ftol": 1e-2},
         batch_initial_conditions=raw[starts],
         return_best_only=False,
         gen_candidates=gen_candidates_lbfgs,
