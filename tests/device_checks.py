@@ -5,6 +5,7 @@ process of its own.
 """
 
 import os
+from collections import Counter
 
 import pytest
 import torch
@@ -18,6 +19,7 @@ import torchkrig as tk
 from tests.support import close, cube, data, every_model, points
 from torchkrig.acquisition import MixedLogExpectedImprovement, gen_candidates_lbfgs
 from torchkrig.core import newton
+from torchkrig.methods import relaxation
 
 SIMULATED = os.environ.get("TORCHKRIG_TEST_DEVICE", "simulated") == "simulated"
 if SIMULATED:
@@ -109,22 +111,31 @@ def test_prediction_reads_nothing_back(Model, simulation):
 
 
 @counted
-@pytest.mark.parametrize("Model", [tk.AdaptiveKriging, tk.Kriging, tk.KPLSK, tk.AdditiveKriging])
+@pytest.mark.parametrize(
+    "Model", [tk.AdaptiveKriging, tk.Kriging, tk.KPLSK, tk.AdditiveKriging, tk.RelaxedGP]
+)
 def test_a_newton_step_reads_back_at_most_twice(Model, simulation, monkeypatch):
-    steps, reads, propose, descend = [], [], newton._propose, newton._descend
+    """An exchange of RelaxedGP's active set, the step of its inner problem, reads back once."""
+    calls, totals, descend = Counter(), Counter(), newton._descend
+
+    def count(module, name):
+        function = getattr(module, name)
+        monkeypatch.setattr(module, name, lambda *given: calls.update([name]) or function(*given))
 
     def watched(*arguments):
-        before = len(simulation.reads)
+        calls.clear()
+        simulation.reset()
         modes = descend(*arguments)
-        reads.append(len(simulation.reads) - before)
+        totals.update(calls, reads=len(simulation.reads))
         return modes
 
-    monkeypatch.setattr(
-        newton, "_propose", lambda *arguments: steps.append(1) or propose(*arguments)
-    )
+    count(newton, "_propose")
+    count(relaxation, "try_cholesky")
     monkeypatch.setattr(newton, "_descend", watched)
     Model(*there(*data(m=2)), seed=0).fit()
-    assert len(steps) < sum(reads) <= 2 * len(steps)
+    steps, exchanges = totals["_propose"], totals["try_cholesky"]
+    assert steps < totals["reads"] - exchanges <= 2 * steps
+    assert (exchanges > 0) == (Model is tk.RelaxedGP)
 
 
 @counted

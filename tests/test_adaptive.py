@@ -1,11 +1,13 @@
 """The default model: what it finds, how well it knows it, and how it refits."""
 
+import copy
+
 import numpy as np
 import pytest
 import torch
 from botorch.test_functions import Branin
 
-from tests.support import close, data, points
+from tests.support import close, data, points, same_predictions
 from torchkrig import AdaptiveKriging, minimize, scores
 from torchkrig.core.likelihood import Likelihood
 from torchkrig.core.rules import Mixture
@@ -69,6 +71,14 @@ def test_the_written_out_gradient_equals_autograds(batch, monkeypatch):
     for ours, expected in zip(written, gradients(), strict=True):
         assert not torch.equal(ours, expected)
         close(ours, expected, 1e-6)
+
+
+def test_a_large_model_predicts_as_the_sum_of_its_parts_does():
+    """Past 128 rows the factors are built in strips; appending builds none that way."""
+    (X, Y), T = data(150, 3, m=2), points(9, 3)
+    grown = AdaptiveKriging(X[:100], Y[:100], noise=0.01, seed=0).fit()
+    grown = grown.condition_on_observations(X[100:], Y[100:])
+    same_predictions(copy.deepcopy(grown), grown, T)
 
 
 def test_an_outlying_query_stays_near_the_scale_of_the_data():

@@ -38,6 +38,36 @@ def test_moments_match_the_kriging_system(kernel, trend):
         close(batch.covariance(query, torch.eye(4, dtype=torch.float64)[i]), covariance)
 
 
+@pytest.mark.parametrize("kernel", reference.KERNELS)
+def test_a_factor_built_in_strips_is_that_of_the_whole_matrix(kernel, monkeypatch):
+    monkeypatch.setattr(linalg, "_capacity", lambda device: 30_000)
+    (X, Y), noise = data(141), 0.01 * points(141, seed=2)
+    L = batch_of(X, Y[:, 0], kernel, noise=noise).factor.L
+    for own, scales in zip(L, SCALES, strict=True):
+        K = reference.correlation(X, X, scales, kernel) + np.diag(noise)
+        close(own, np.linalg.cholesky(K), 1e-9)
+
+
+def test_a_large_singular_matrix_gets_jitter_and_still_interpolates():
+    X, Y = (torch.cat([t, t]) for t in data(70))
+    batch = batch_of(X, Y[:, 0], "matern32")
+    close(batch.mean(batch.query(X[None])), Y.T.expand(4, -1), 1e-5)
+
+
+@pytest.mark.parametrize("choice", [[0, 0, 1, 1, 1, 0], [0, 1, 0, 1, 1, 0]], ids=["runs", "mixed"])
+def test_each_member_gets_its_own_family_and_slope(choice):
+    names, X, T = ("matern52", "gaussian"), points(5, 3), points(4, 3, seed=2).requires_grad_()
+    scales = 0.3 + points(6, 3, seed=3)
+    kernel = Stationary(tuple(map(family, names)), scales**-2, np.array(choice))
+
+    def covariances(T):
+        return kernel(kernel.site(T), kernel.site(X))
+
+    for own, index, row in zip(covariances(T), choice, scales, strict=True):
+        close(own, reference.correlation(T.detach(), X, row, names[index]), 1e-12)
+    assert torch.autograd.gradcheck(covariances, T)
+
+
 @pytest.mark.parametrize("trend", POLYNOMIALS)
 def test_leave_one_out_matches_deletion(trend):
     X, Y = data()

@@ -1,5 +1,7 @@
 """Kriging, additive Kriging and mixtures, against brute force and SMT."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import scipy.optimize
@@ -10,7 +12,7 @@ from smt.surrogate_models import KRG
 
 from tests import reference
 from tests.support import close, data, points, same_predictions
-from torchkrig import AdditiveKriging, Kriging, MixtureKriging, minimize, scores
+from torchkrig import AdditiveKriging, Kriging, MixtureKriging, minimize, problems, scores
 
 X, Y = data(30)
 y, T, SCALES = Y[:, 0].numpy(), points(6, 3), np.array([0.3, 0.9, 0.5])
@@ -191,3 +193,11 @@ def test_mixed_ego_visits_all_three_minima_of_branin():
     assert (torch.cdist(branin.optimizers, result.X).amin(1) < 0.5).all()
     assert len(weights) >= 24
     assert weights[-1][0] > 0.99
+
+
+@pytest.mark.parametrize("Model", [AdditiveKriging, partial(Kriging, restarts=1)])
+def test_a_refit_is_not_trapped_by_a_fit_to_few_points(Model):
+    X = points(70, 10)
+    y = problems.Sphere(10)(X)
+    warm = Model(X[:12], y[:12], seed=0).fit().refit(X, y)
+    assert warm.log_likelihood >= Model(X, y, seed=0).log_likelihood - 0.1

@@ -189,3 +189,13 @@ def test_a_new_point_in_the_set_is_relaxed_too():
 def test_bad_options_are_refused(options):
     with pytest.raises(ValueError, match=next(iter(options))):
         RelaxedGP(X, Y, **options)
+
+
+@pytest.mark.parametrize("relaxation", ["auto", (-np.inf, 0.8)])
+def test_a_refit_is_not_trapped_by_a_fit_to_few_points(relaxation):
+    X = points(70, 10)
+    y = torch.linalg.vector_norm(X - 0.5, dim=-1)
+    cold = RelaxedGP(X, y, relaxation=relaxation, seed=0)
+    warm = RelaxedGP(X[:12], y[:12], relaxation=relaxation, seed=0).fit().refit(X, y)
+    assert warm.relaxation_set == cold.relaxation_set
+    assert warm.log_likelihood >= cold.log_likelihood - 1

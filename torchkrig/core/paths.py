@@ -103,7 +103,6 @@ def posterior_path(rule: Mixture, samples: torch.Size) -> Path:
     """Paths that each pick a component by its weight: to ``samples x ... x N``."""
     paths, weights = component_paths(rule, samples), rule.probabilities
     shape = (*samples, *rule.errors.alpha.shape[:-3], 1)
-    uniform = torch.rand(shape, dtype=torch.float64, device="cpu").to(weights)
-    picked = (weights.cumsum(-1)[..., :-1] < uniform).sum(-1, keepdim=True)
+    picked = rule.pick(torch.rand(shape, dtype=torch.float64, device="cpu").to(weights))
     mask = (picked == torch.arange(weights.shape[-1], device=weights.device)).unsqueeze(-1)
     return lambda x: (mask * paths(x)).sum(-2)

@@ -55,6 +55,10 @@ class Mixture:
         """The error variance of a new observation, ``... x 1``."""
         return (self.probabilities * self.variance * self.nugget).sum(-1, keepdim=True)
 
+    def pick(self, uniform: Tensor) -> Tensor:
+        """The component that each of ``... x 1`` uniform draws selects, ``... x 1``."""
+        return (self.probabilities.cumsum(-1)[..., :-1] < uniform).sum(-1, keepdim=True)
+
     def means(self, x: Tensor) -> tuple[Tensor, Query]:
         """Each component's mean, ``... x p x q``, and the query for ``errors``."""
         query = self.batch.query(x)

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchkrig.core.likelihood import Likelihood
-from torchkrig.core.linalg import Factor, add_diagonal_, cholesky
+from torchkrig.core.linalg import Factor, add_diagonal_, try_cholesky
 from torchkrig.core.parameters import Members
 from torchkrig.core.trends import TrendFit
 
@@ -40,7 +40,7 @@ def relax(K: Tensor, F: Tensor, lower: Tensor, upper: Tensor, side: Tensor) -> T
     Block pivoting (Júdice and Pires 1994) exchanges all that break a limit or have the wrong sign.
     When that stops helping it exchanges fewer, down to Murty's single pivot, which must end.
     ``side`` (``B x n``: -1 at the lower limit, 1 at the upper, 0 free) is the warm start, and is
-    updated in place.
+    updated in place. Each exchange reads back once, to learn who is done.
     """
     (B, n), device = side.shape, side.device
     slack = 1e3 * torch.finfo(K.dtype).eps ** 0.75
@@ -51,14 +51,15 @@ def relax(K: Tensor, F: Tensor, lower: Tensor, upper: Tensor, side: Tensor) -> T
         held = (fixed | (own != 0)).to(K.dtype)
         limit = upper.where(own > 0, lower).where(held > 0, 0.0)
         masked = add_diagonal_((K * held.unsqueeze(-1)).mul_(held.unsqueeze(-2)), 1 - held)
-        factor = Factor(cholesky(masked))
+        L, failed = try_cholesky(masked)  # If so K fails too, which the likelihood reports.
+        factor = Factor(L)
         trend = TrendFit.solve(factor, F * held.unsqueeze(-1), limit)
         alpha = trend.alpha(factor)
         z = limit.where(held > 0, (alpha @ K + trend.beta @ F.mT).squeeze(-2))
         # Times a pivot squared, a multiplier is about how far the value would move if released.
         pull = own * alpha.squeeze(-2) * factor.L.diagonal(dim1=-2, dim2=-1).square()
         breach = torch.maximum(lower - z, z - upper)
-        wrong = ~fixed & ((pull > 1e-3 * slack) | (breach > slack))
+        wrong = ~(fixed | failed.unsqueeze(-1)) & ((pull > 1e-3 * slack) | (breach > slack))
 
         rows = Members(active, device).device
         result[rows], side[rows] = z.clamp(lower, upper), own
@@ -98,7 +99,8 @@ class RelaxedLikelihood(Likelihood):
     side: Tensor = field(kw_only=True)
 
     def targets(self, K: Tensor) -> Tensor:
-        return relax(K, self.F, self.lower, self.upper, self.side)
+        side = self.side if len(self.side) == len(K) else self.side.repeat(len(K), 1)
+        return relax(K, self.F, self.lower, self.upper, side)
 
 
 def best_quarter(y: Tensor, maximize: bool) -> Tensor:

@@ -13,7 +13,7 @@ from torchkrig.core.newton import best_modes
 from torchkrig.methods.estimation import box_prior, spread_starts, with_noise_starts
 from torchkrig.models.estimated import EstimatedModel, Solution
 from torchkrig.models.fitting import Start
-from torchkrig.models.kriging import earlier_parameters
+from torchkrig.models.kriging import earlier_parameters, warm_starts
 from torchkrig.models.saving import State
 from torchkrig.models.scaling import Working
 
@@ -66,9 +66,8 @@ class AdditiveKriging(EstimatedModel):
         prior = box_prior(likelihood, both(-reach / 2, share - 14), both(reach, 0))
         starts = with_noise_starts(likelihood, spread_starts(both(power, share), 1, self._rng()))
         earlier = earlier_parameters(data, start, power)
-        warm = earlier is not None and earlier[:, 0].shape == starts[0].shape
-        starts = earlier.movedim(1, 0) if earlier is not None and warm else starts
-        modes = best_modes(likelihood, prior, starts, steps=10 if warm else 60, tolerance=0.02)
+        starts = warm_starts(starts, None if earlier is None else earlier[:, 0])
+        modes = best_modes(likelihood, prior, starts, steps=60, tolerance=0.02)
         return data.as_state(Solution(likelihood, prior, modes).flat_state())
 
     @property

@@ -7,7 +7,7 @@ from botorch.utils.types import DEFAULT
 from torch import Tensor
 
 from torchkrig.core.batch import Batch
-from torchkrig.core.correlations import DEFAULT_POWER, Family, family
+from torchkrig.core.correlations import DEFAULT_POWER, family
 from torchkrig.core.kernels import Stationary, Summed
 from torchkrig.core.linalg import Factor, add_diagonal_, cholesky
 from torchkrig.core.rules import Combination, relative_noise
@@ -15,7 +15,7 @@ from torchkrig.core.trends import constant, no_trend
 from torchkrig.methods import tree
 from torchkrig.methods.entropy import draw_lengthscales
 from torchkrig.models import checks
-from torchkrig.models.base import KrigingModel
+from torchkrig.models.estimated import NamedKernelModel
 from torchkrig.models.fitting import Start
 from torchkrig.models.saving import State
 from torchkrig.models.scaling import Working
@@ -24,7 +24,7 @@ _WEIGHTINGS = ("tree", "loo", "loo_diagonal", "likelihood")
 _NUGGETS = (1e-8, 1e-6, 1e-5, 1e-4, 1e-3, 3e-3, 1e-2, 3e-2, 0.1, 0.3, 1.0)
 
 
-class CombinedKriging(KrigingModel):
+class CombinedKriging(NamedKernelModel):
     """A weighted sum of Kriging models whose lengthscales are drawn, not optimised.
 
     It is the fastest model to fit, and suits scarce data on which all inputs matter alike.
@@ -74,16 +74,6 @@ class CombinedKriging(KrigingModel):
         )
 
     @property
-    def _family(self) -> Family:
-        return family(self._options["kernel"], self._options["power"])
-
-    def _kernel(self, state: State) -> Stationary:
-        return Stationary((self._family,), state["rates"])
-
-    def _powers(self, state: State) -> float:
-        return self._family.power
-
-    @property
     def alphas(self) -> Tensor:
         """The processes' ``α`` in the variance (equation 21), shaped as ``weights``."""
         return self._per_output(self._fit.state["alphas"]).clone()
@@ -98,7 +88,7 @@ class CombinedKriging(KrigingModel):
         return (drawn**-power).expand(*data.shape, -1, -1).contiguous()
 
     def _estimate(self, data: Working, start: Start | None) -> State:
-        kernel = self._kernel({"rates": self._rates(data, start)})
+        kernel = Stationary((self._family,), self._rates(data, start))
         nugget = torch.zeros_like(data.y[..., 0])
         if self._infers_noise:
             nugget = self._choose_nugget(data, kernel)

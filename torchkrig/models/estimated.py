@@ -47,8 +47,22 @@ def _user_basis(trend: Callable[[Tensor], Tensor], X: Tensor) -> Tensor:
     return F.to(X.dtype).view(*X.shape[:-1], F.shape[-1])
 
 
-class EstimatedModel(KrigingModel):
-    """A model whose options hold a ``kernel``, its ``power`` and a ``trend``."""
+class NamedKernelModel(KrigingModel):
+    """A model whose options hold a ``kernel`` and its ``power``."""
+
+    @property
+    def _family(self) -> Family:
+        return family(self._options["kernel"], self._options["power"])
+
+    def _kernel(self, state: State) -> Kernel:
+        return Stationary((self._family,), state["rates"])
+
+    def _powers(self, state: State) -> Any:
+        return self._family.power
+
+
+class EstimatedModel(NamedKernelModel):
+    """One that is fitted by its likelihood, and may have a ``trend`` among its options."""
 
     def _set_kernel_and_trend(self, kernel: str, power: float, trend: Trend) -> None:
         family(kernel, power)
@@ -72,16 +86,6 @@ class EstimatedModel(KrigingModel):
                 f"{X.shape[-2]} rows. Use a simpler trend, or give at least {terms + 1} rows."
             )
         self._options["trend"] = trend
-
-    @property
-    def _family(self) -> Family:
-        return family(self._options["kernel"], self._options["power"])
-
-    def _kernel(self, state: State) -> Kernel:
-        return Stationary((self._family,), state["rates"])
-
-    def _powers(self, state: State) -> Any:
-        return self._family.power
 
     def _basis(self, state: State) -> Basis:
         trend, scaling = self._options.get("trend", "constant"), self._scaling

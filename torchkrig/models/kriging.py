@@ -28,6 +28,16 @@ def rate_limits(likelihood: Likelihood, power: Tensor | float) -> tuple[Tensor, 
     return -reach - math.log(reach.shape[-1]), reach
 
 
+def warm_starts(cold: Tensor, earlier: Tensor | None) -> Tensor:
+    """The ``c x G x P`` starts or, after an ``earlier`` fit (``G x P``), that and the first.
+
+    Alone, an earlier fit is a trap: an input that it ignores has no gradient to bring it back.
+    """
+    if earlier is None or earlier.shape != cold.shape[1:]:
+        return cold
+    return torch.stack([earlier, cold[0]])
+
+
 def search_rates(
     likelihood: Likelihood,
     limits: tuple[Tensor, Tensor],
@@ -35,12 +45,12 @@ def search_rates(
     rng: np.random.Generator,
     earlier: Tensor | None,
 ) -> Solution:
-    """Estimate a rate for each input. After an ``earlier`` fit (``G x P``), one restart remains."""
+    """Estimate a rate for each input."""
     level = neutral_level(likelihood.X, likelihood.families[0].power)
     centre = level.expand(len(likelihood.y), likelihood.X.shape[-1])
-    starts = with_noise_starts(likelihood, spread_starts(centre, restarts, rng))
-    if earlier is not None and earlier.shape == starts.shape[1:]:
-        starts = torch.stack([earlier, starts[0]])[:restarts]
+    starts = warm_starts(
+        with_noise_starts(likelihood, spread_starts(centre, restarts, rng)), earlier
+    )
     prior = box_prior(likelihood, *limits)
     return Solution(likelihood, prior, best_modes(likelihood, prior, starts))
 

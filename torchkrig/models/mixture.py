@@ -145,6 +145,5 @@ class MixtureKriging(EstimatedModel):
         normals = means.new_tensor(rng.normal(size=(*means.shape[:-2], 1, means.shape[-1], count)))
         each = means + rule.variance.sqrt().unsqueeze(-1) * (roots @ normals).movedim(-1, 0)
         uniform = means.new_tensor(rng.random((count, *means.shape[:-2], 1)))
-        picked = (rule.weights.cumsum(-1)[..., :-1] < uniform).sum(-1)[..., None, None]
-        values = each.take_along_dim(picked, -2).squeeze(-2)
+        values = each.take_along_dim(rule.pick(uniform).unsqueeze(-1), -2).squeeze(-2)
         return like_input(self._in_output_units(values, points), X)

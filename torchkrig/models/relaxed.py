@@ -12,7 +12,7 @@ from torch import Tensor
 from torchkrig.core.correlations import DEFAULT_POWER
 from torchkrig.core.kernels import Kernel
 from torchkrig.core.likelihood import Likelihood
-from torchkrig.core.newton import find_modes
+from torchkrig.core.newton import best_modes
 from torchkrig.core.parameters import Members
 from torchkrig.core.rules import Mixture
 from torchkrig.methods import relaxation as relaxing
@@ -22,7 +22,7 @@ from torchkrig.models import checks
 from torchkrig.models.adaptive import adaptive_kernel
 from torchkrig.models.estimated import EstimatedModel, Solution, Trend
 from torchkrig.models.fitting import Start
-from torchkrig.models.kriging import earlier_parameters, rate_limits, search_rates
+from torchkrig.models.kriging import earlier_parameters, rate_limits, search_rates, warm_starts
 from torchkrig.models.prediction import like_input
 from torchkrig.models.saving import State
 from torchkrig.models.scaling import Working
@@ -149,18 +149,15 @@ class RelaxedGP(EstimatedModel):
         else:
             sets = self._scaled(given or [[math.inf, -math.inf]], data).unsqueeze(0)
 
-        # Copy 0 is the plain fit. The candidates start from it, or from where they last ended.
+        # Copy 0 is the plain fit. The candidates start from it, and from where they last ended.
         phi, variance, device = plain.modes.phi, plain.modes.variance, y.device
         earlier = earlier_parameters(data, start, self._family.power)
-        starts = phi.expand(len(sets), G, P)
-        if earlier is not None and earlier.shape[1:] == (len(sets) + 1, P):
-            starts = earlier[:, 1:].transpose(0, 1)
         if given:
-            likelihood = _relaxed(plain.likelihood, sets)
+            last = None if earlier is None else earlier[:, 1:].transpose(0, 1).flatten(0, 1)
+            starts = warm_starts(phi.repeat(1, len(sets), 1), last)
             prior = Members.tiled(G, len(sets), device).of(plain.prior)
-            modes = find_modes(
-                likelihood, prior, starts.flatten(0, 1), tolerance=0.1 if len(sets) > 1 else 1e-3
-            )
+            tolerance = 0.1 if len(sets) > 1 else 1e-3
+            modes = best_modes(_relaxed(plain.likelihood, sets), prior, starts, tolerance=tolerance)
             phi, variance = torch.cat([phi, modes.phi]), torch.cat([variance, modes.variance])
             sets = torch.cat([y.new_tensor([math.inf, -math.inf]).expand_as(sets[:1]), sets])
         scores = _validation_scores(_relaxed(plain.likelihood, sets), phi, y, interest)
