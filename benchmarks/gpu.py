@@ -8,6 +8,7 @@ import torch
 import torchkrig
 from benchmarks.common import Record, parser, table, timed
 from benchmarks.speed import problem
+from torchkrig.optimize.surrogate import SEARCHING
 
 
 def measure(n, device, dtype):
@@ -18,7 +19,7 @@ def measure(n, device, dtype):
         build(X[:30], Y[:30]).predict(T[:2])  # warm-up
         model, row[f"{name} fit"] = timed(lambda build=build: build(X, Y).fit(), device)
         _, row[f"{name}, 1,000 predictions"] = timed(partial(model.predict, T), device)
-    factory = partial(torchkrig.AdaptiveKriging, submodels="modes", dtype=getattr(torch, dtype))
+    factory = partial(SEARCHING, dtype=getattr(torch, dtype))
     optimizer = torchkrig.Optimizer(
         [(0, 1)] * 50, initial=(X, Y), model=factory, device=device, seed=0
     )

@@ -11,6 +11,7 @@ from tests.support import close, data, points, same_predictions
 from torchkrig import AdaptiveKriging, minimize, scores
 from torchkrig.core.likelihood import Likelihood
 from torchkrig.core.rules import Mixture
+from torchkrig.methods.adaptive_prior import Polynomials
 
 
 def q2_of(function, n, d, **options):
@@ -54,13 +55,33 @@ def test_it_finds_a_ridge():
     assert q2 > 0.999
 
 
+def test_a_bowl_gives_the_even_coefficients_a_correlation_of_a_half():
+    x = points(7, 5) - 0.5
+    plain, pooled = Polynomials()(x), Polynomials(bowl=True)(x)
+    for j, covariance in enumerate([torch.eye(5), torch.eye(5) + 1] * 2):
+        close(pooled[j] @ pooled[j].T, plain[j] @ covariance.double() @ plain[j].T, 1e-12)
+
+
+def test_a_bowl_is_learned_from_few_points_and_holds_away_from_them():
+    X = torch.cat([points(50, 40), 0.5 + 0.6 * (points(4, 40, seed=2) - 0.5)])
+    T = 0.4 + 0.2 * (points(50, 40, seed=3) - 0.5)
+    y, truth = ((t - 0.4).square().sum(-1) for t in (X, T))
+    plain, bowl = (
+        (AdaptiveKriging(X, y, seed=0, bowl=flag).predict(T)[0][:, 0] - truth).abs().mean()
+        for flag in (False, True)
+    )
+    assert bowl < plain / 2
+
+
+@pytest.mark.parametrize("bowl", [False, True])
 @pytest.mark.parametrize("batch", [(), (2,)])
-def test_the_written_out_gradient_equals_autograds(batch, monkeypatch):
+def test_the_written_out_gradient_equals_autograds(batch, bowl, monkeypatch):
     X = points(*batch, 40, 5)
     Y = torch.stack(
         [(3 * X.sum(-1) - 7).tanh(), ((X - 0.4) ** 4).sum(-1) + (9 * X[..., 0]).sin()], -1
     )
-    model, T = AdaptiveKriging(X, Y, noise=1e-4, seed=0), (3 * points(7, 5) - 1).requires_grad_()
+    model = AdaptiveKriging(X, Y, noise=1e-4, seed=0, bowl=bowl)
+    T = (3 * points(7, 5) - 1).requires_grad_()
     assert model._fit.state["ridge"].any()
 
     def gradients():

@@ -13,6 +13,7 @@ from botorch.sampling import SobolQMCNormalSampler
 
 import torchkrig as tk
 from tests.support import MODELS, close, data, every_model, points, same_predictions
+from torchkrig.models import saving
 
 STORED = Path(__file__).parent / "stored"
 
@@ -83,13 +84,20 @@ def test_a_state_dict_that_does_not_fit_is_refused_and_changes_nothing():
         model.__setstate__(model.__getstate__() | {"format": 99})
 
 
-@pytest.mark.parametrize("name", MODELS)
-def test_models_saved_in_format_1_open(name):
-    stored = torch.load(STORED / "models-format-1.pt", weights_only=False)
+@pytest.mark.parametrize(
+    ("version", "name"), [*((1, name) for name in MODELS), (2, "AdaptiveKriging"), (2, "Kriging")]
+)
+def test_models_saved_in_every_format_open(version, name):
+    stored = torch.load(STORED / f"models-format-{version}.pt", weights_only=False)
     model, state, moments = stored["models"][name]
+    assert state["kriging.format"] == version
     fresh = MODELS[name](stored["X"], stored["Y"])
     fresh.load_state_dict(state)
     for opened in model, fresh:
         for ours, expected in zip(opened.predict(stored["T"]), moments, strict=True):
             close(ours, expected, 1e-5)
         assert opened.refit(stored["X"], stored["Y"]).predict(stored["T"])[0].isfinite().all()
+
+
+def test_the_current_format_has_a_stored_file():
+    assert (STORED / f"models-format-{saving.FORMAT}.pt").exists()

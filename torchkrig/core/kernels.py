@@ -1,6 +1,6 @@
 """Batched covariance functions, in units of the process variance."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple, Protocol
@@ -217,18 +217,23 @@ def grams(a: Tensor, b: Tensor) -> Tensor:
     return matmul(a, b.mT)
 
 
+class Features(Protocol):
+    """``J`` groups of ``d`` functions of a point."""
+
+    def __call__(self, x: Tensor) -> Tensor:
+        """Their values at ``... x N x d``, as ``... x J x N x d``."""
+
+    def pull(self, x: Tensor, by_feature: Tensor) -> Tensor:
+        """Turn a gradient in those values, which is consumed, into one in ``x``."""
+
+
 @dataclass(frozen=True)
 class WithTerms:
-    """``k + Σ_j weight_j ⟨f_j(x), f_j(x')⟩``: trends with random coefficients.
-
-    ``features`` maps ``... x N x d`` to ``... x J x N x d``, input by input, and ``slopes`` to
-    their derivatives. ``weights`` is ``... x J``.
-    """
+    """``k + Σ_j weight_j ⟨f_j(x), f_j(x')⟩``: trends with random coefficients."""
 
     kernel: Stationary
-    features: Callable[[Tensor], Tensor]
-    slopes: Callable[[Tensor], Tensor]
-    weights: Tensor
+    features: Features
+    weights: Tensor  # ... x J
 
     def site(self, x: Tensor) -> Site:
         return self.kernel.site(x)._replace(features=self.features(x))

@@ -116,5 +116,5 @@ class _Moments(torch.autograd.Function):
             by_gram = (weights @ by_cross.flatten(-2)).view(*features.shape[:-1], -1)
             by_feature = matmul(by_gram, model.site.features)
             by_feature.addcmul_((weights @ twice).view(*features.shape[:-1], 1), features)
-            gradient += torch.linalg.vecdot(by_feature, kernel.slopes(x), dim=-3)
+            gradient += kernel.features.pull(x, by_feature)
         return gradient.view(shape), None

@@ -5,7 +5,7 @@ The parameters are ``(δ_1..δ_d, m)``, the log weights of four trend terms, the
 """
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -28,29 +28,42 @@ _VARIANCE = (0.0, 16.0, 0.0, 0.0)
 _LIMIT = 40.0
 
 
-def term_features(x: Tensor) -> Tensor:
-    """Legendre polynomials of degree 1 to 4 in each centred input, ``... x 4 x N x d``.
+@dataclass(frozen=True)
+class Polynomials:
+    """Legendre polynomials of degree 1 to 4 in each centred input.
 
-    All but the first level off one range from the centre, so that an outlier cannot blow up.
+    All but the first level off one range from the centre, so that an outlier cannot blow up. With
+    ``bowl``, the inputs' coefficients of an even degree have a correlation of a half.
     """
-    z = x.clamp(-1, 1)
-    square = z * z
-    return torch.stack([x, square, z * (square - 3 / 20), square * (square - 3 / 14)], -3)
 
+    bowl: bool = False
 
-def term_slopes(x: Tensor) -> Tensor:
-    """The derivatives of ``term_features``."""
-    square, inside = x * x, x.abs() <= 1
-    higher = torch.stack([2 * x, 3 * square - 3 / 20, x * (4 * square - 3 / 7)], -3)
-    return torch.nn.functional.pad(higher * inside.unsqueeze(-3), (0, 0, 0, 0, 1, 0), value=1.0)
+    def _pool_(self, values: Tensor) -> Tensor:
+        """Apply ``(I + 11ᵀ)^½``, which is its own transpose, to the even degrees."""
+        if self.bowl:
+            even = values[..., 1::2, :, :]
+            even.add_(even.mean(-1, keepdim=True), alpha=math.sqrt(1 + values.shape[-1]) - 1)
+        return values
+
+    def __call__(self, x: Tensor) -> Tensor:
+        z = x.clamp(-1, 1)
+        square = z * z
+        powers = [x, square, z * (square - 3 / 20), square * (square - 3 / 14)]
+        return self._pool_(torch.stack(powers, -3))
+
+    def pull(self, x: Tensor, by_feature: Tensor) -> Tensor:
+        first, second, third, fourth = self._pool_(by_feature).unbind(-3)
+        inner = (3 * third).addcmul_(x, fourth, value=4)  # Horner's rule
+        inner = (2 * second).sub_(fourth, alpha=3 / 7).addcmul_(x, inner)
+        return first.addcmul(inner.mul_(x).sub_(third, alpha=3 / 20), x.abs() <= 1)
 
 
 class AdaptivePrior:
     """Gives a plain likelihood the adaptive covariance, and has the priors and starts for it."""
 
-    def __init__(self, plain: Likelihood):
+    def __init__(self, plain: Likelihood, bowl: bool = False):
         X = plain.X
-        features = term_features(X)
+        features = Polynomials(bowl)(X)
         self.d = X.shape[-1]
         # Each term has a variance of 1 over the data when its weight is 1.
         self.norms = features.var(-2, correction=0).sum(-1).clamp_min(1e-8)

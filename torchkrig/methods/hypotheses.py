@@ -31,8 +31,8 @@ class Hypotheses:
     Every row has room for a ridge. ``evidence`` is on the host, and ``-inf`` until fitted.
     """
 
-    def __init__(self, plain: Likelihood):
-        self.model = model = AdaptivePrior(plain)
+    def __init__(self, plain: Likelihood, bowl: bool = False):
+        self.model = model = AdaptivePrior(plain, bowl)
         G, n = plain.y.shape
         self.phi = plain.y.new_zeros(G, COUNT, model.size + model.d)
         self.ridge_unit = plain.y.new_zeros(G, model.d)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchkrig.core.kernels import Kernel, Stationary, WithTerms
 from torchkrig.core.trends import constant
-from torchkrig.methods.adaptive_prior import FAMILIES, SPREADS, term_features, term_slopes
+from torchkrig.methods.adaptive_prior import FAMILIES, SPREADS, Polynomials
 from torchkrig.methods.hypotheses import Hypotheses
 from torchkrig.models import checks
 from torchkrig.models.base import KrigingModel
@@ -26,7 +26,7 @@ def adaptive_kernel(state: State) -> Kernel:
     """The covariance that a state of the adaptive combination describes."""
     ridge = state["ridge"] if "ridge" in state and state["ridge"].any() else None
     kernel = Stationary(FAMILIES, state["rates"], state["family"].cpu().numpy(), ridge)
-    return WithTerms(kernel, term_features, term_slopes, state["terms"])
+    return WithTerms(kernel, Polynomials(bowl="bowl" in state), state["terms"])
 
 
 class AdaptiveKriging(KrigingModel):
@@ -36,6 +36,8 @@ class AdaptiveKriging(KrigingModel):
         num_submodels: How many sub-models to draw.
         submodels: ``"draws"``, or ``"modes"`` for the few weighted posterior modes instead,
             which predict several times faster with slightly narrower intervals.
+        bowl: Expect the inputs to curve the same way, as they do around an optimum. It speeds up
+            a search with many inputs, and changes little else.
     """
 
     def __init__(
@@ -51,13 +53,14 @@ class AdaptiveKriging(KrigingModel):
         outcome_transform: Any = DEFAULT,
         *,
         submodels: str = "draws",
+        bowl: bool = False,
         **limits: Any,
     ):
         checks.one_of(submodels, "submodels", ("draws", "modes"))
         count = checks.whole_number(num_submodels, "num_submodels")
         shared = noise, bounds, seed, input_transform, outcome_transform
         super().__init__(train_X, train_Y, train_Yvar, *shared, **limits)
-        self._options.update(num_submodels=count, submodels=submodels)
+        self._options.update(num_submodels=count, submodels=submodels, bowl=bool(bowl))
 
     def _kernel(self, state: State) -> Kernel:
         return adaptive_kernel(state)
@@ -66,7 +69,8 @@ class AdaptiveKriging(KrigingModel):
         return state["rates"] + state["ridge"].square()
 
     def _estimate(self, data: Working, start: Start | None) -> State:
-        hypotheses = Hypotheses(self._likelihood(data, constant, families=FAMILIES))
+        bowl = self._options.get("bowl", False)  # Format 1 lacks it.
+        hypotheses = Hypotheses(self._likelihood(data, constant, families=FAMILIES), bowl)
         n, G = data.y.shape[-1], data.shape.numel()
         stale, history = np.ones(G, bool), np.zeros((G, 2))
         if start is not None and start.state["modes"].shape[-1] == hypotheses.phi.shape[-1]:
@@ -88,6 +92,7 @@ class AdaptiveKriging(KrigingModel):
             "variance": hyper.variance,
             "family": (which >= len(SPREADS)).astype(np.int64),
             "weights": weights,
+            "bowl": np.ones(G, np.int64) if bowl else None,
             "modes": hypotheses.phi,
             "ridge_unit": unit,
             "ridge_spread": hypotheses.ridge_spread,

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from torchkrig.models.scaling import Scaling
 
-FORMAT = 1
+FORMAT = 2
+"""Format 2 adds the optional ``bowl`` to a state, so format 1 needs no conversion."""
 
 State = dict[str, Tensor]
 """A model's hyperparameters. Each is ``batch x m x ...``, and none depends on ``n``."""

@@ -22,6 +22,9 @@ from torchkrig.models.relaxed import RelaxedGP
 
 ModelFactory = Callable[[Tensor, Tensor], Any]
 
+SEARCHING = partial(AdaptiveKriging, submodels="modes", num_submodels=3, bowl=True, max_rows=None)
+"""The weighted modes steer a search as well as the draws do, at a fraction of the cost."""
+
 
 class OptionError(ValueError):
     """The search was set up in a way that no later step can mend."""
@@ -100,9 +103,7 @@ class Surrogate:
     """Keeps the model from step to step, so that each fit starts from the last."""
 
     def __init__(self, factory: ModelFactory, num_objectives: int):
-        # The weighted modes steer a search as well as the draws do, at a fraction of the cost.
-        searching = partial(AdaptiveKriging, submodels="modes", num_submodels=3, max_rows=None)
-        self._factory = searching if factory is AdaptiveKriging else factory
+        self._factory = SEARCHING if factory is AdaptiveKriging else factory
         self._num_objectives = num_objectives
         self._parts: list[Any] = []
         self.relaxes = getattr(factory, "func", factory) is RelaxedGP

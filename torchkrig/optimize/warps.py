@@ -12,8 +12,8 @@ from torchkrig.core.parameters import Members
 from torchkrig.core.trends import constant
 from torchkrig.methods.adaptive_prior import FAMILIES, AdaptivePrior
 
-OFFSETS = (math.inf, 1.0, 0.2, 0.03)
-"""The candidates for ``c`` in ``Warp``; infinity is no warp."""
+OFFSETS = (math.inf, 1.0, 0.2, 0.03, -1.0, -0.2)
+"""The candidates for ``c`` in ``Warp``; infinity is no warp, and a negative one mirrors it."""
 
 
 def _positive(*scales: float) -> float:
@@ -22,10 +22,11 @@ def _positive(*scales: float) -> float:
 
 @dataclass(frozen=True)
 class Warp:
-    """An increasing map of one output, then a scaling.
+    """A monotone map of one output, then a scaling.
 
     An objective becomes ``log(z + c)`` with ``z = (y - min)/(median - min)``, standardised and
-    negated. A constraint becomes ``asinh(z/c)`` with ``z = y/median|y|``, and keeps its sign.
+    negated, which tames high walls. The mirror image, from the maximum, tames a deep well in a
+    plateau. A constraint becomes ``asinh(z/c)`` with ``z = y/median|y|``, and keeps its sign.
     """
 
     objective: bool
@@ -38,9 +39,10 @@ class Warp:
     @classmethod
     def of(cls, y: np.ndarray, objective: bool, offset: float) -> "Warp":
         """The warp with that offset, scaled to the values ``y``."""
-        origin = float(y.min()) if objective else 0.0
+        sign, offset = (-1 if objective and offset < 0 else 1), abs(offset)
+        origin = sign * float((sign * y).min()) if objective else 0.0
         sizes = abs(y - origin)
-        unit = (
+        unit = sign * (
             _positive(sizes.max())
             if math.isinf(offset)
             else _positive(np.median(sizes), sizes.max())
@@ -48,7 +50,7 @@ class Warp:
         bent = cls(objective, offset, origin, unit)._bend(y)
         spread = _positive(bent.std(ddof=min(1, len(y) - 1)), 0 if objective else abs(bent).max())
         if objective:
-            return cls(True, offset, origin, unit, float(bent.mean()), -spread)
+            return cls(True, offset, origin, unit, float(bent.mean()), -sign * spread)
         return cls(False, offset, origin, unit, 0.0, spread)
 
     def _bend(self, y: np.ndarray) -> np.ndarray:
@@ -69,7 +71,7 @@ class Warp:
 
     def log_jacobian(self, y: np.ndarray) -> float:
         """The log of the map's slope, summed over the values."""
-        z, total = (y - self.origin) / self.unit, -len(y) * math.log(self.unit * abs(self.scale))
+        z, total = (y - self.origin) / self.unit, -len(y) * math.log(abs(self.unit * self.scale))
         if math.isinf(self.offset):
             return total
         return total - np.log(z + self.offset if self.objective else np.hypot(z, self.offset)).sum()
@@ -80,17 +82,19 @@ def choose_offsets(U: torch.Tensor, Y: np.ndarray, num_objectives: int) -> list[
 
     All are fitted in one batch, under one middling hypothesis of the adaptive combination.
     """
-    warps = [(Warp.of(y, j < num_objectives, c), y) for j, y in enumerate(Y.T) for c in OFFSETS]
-    X, targets = (
-        (U - U.mean(0)).unsqueeze(0),
-        U.new_tensor(np.array([warp(y) for warp, y in warps])),
-    )
-    model = AdaptivePrior(Likelihood(X, targets, constant(X), FAMILIES, infer_noise=True))
-    members, count = Members(np.arange(len(warps)), U.device), len(warps)
+    candidates = [(j, c) for j in range(Y.shape[1]) for c in OFFSETS if c > 0 or j < num_objectives]
+    warps = [(Warp.of(Y[:, j], j < num_objectives, c), Y[:, j]) for j, c in candidates]
+    X, targets = (U - U.mean(0)).unsqueeze(0), U.new_tensor(np.array([w(y) for w, y in warps]))
+    plain = Likelihood(X, targets, constant(X), FAMILIES, infer_noise=True)
+    model, count = AdaptivePrior(plain, bowl=True), len(warps)
+    members = Members(np.arange(count), U.device)
     prior, start = model.prior(members, np.full(count, 1.5)), model.start(members, np.zeros(count))
     modes = find_modes(model.likelihood, prior, start, steps=8, tolerance=1.0)
     # REML integrates the mean out, which takes one point's worth of the Jacobian with it.
     jacobians = np.array([warp.log_jacobian(y) for warp, y in warps]) * (1 - 1 / len(Y))
-    evidence = (modes.log_evidence().cpu().numpy() + jacobians).reshape(-1, len(OFFSETS))
-    evidence[:, 0] += 1  # A warp has to earn its place.
-    return [OFFSETS[i] for i in evidence.argmax(1)]
+    columns, offsets = np.array(candidates).T
+    # A warp has to earn its place, by a nat.
+    evidence = modes.log_evidence().cpu().numpy() + jacobians + np.isinf(offsets)
+    return [
+        float(offsets[columns == j][evidence[columns == j].argmax()]) for j in range(Y.shape[1])
+    ]
