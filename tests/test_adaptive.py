@@ -94,12 +94,13 @@ def test_the_written_out_gradient_equals_autograds(batch, bowl, monkeypatch):
         close(ours, expected, 1e-6)
 
 
-def test_a_large_model_predicts_as_the_sum_of_its_parts_does():
+def test_a_large_model_agrees_with_a_grown_one_and_with_finite_differences():
     """Past 128 rows the factors are built in strips; appending builds none that way."""
     (X, Y), T = data(150, 3, m=2), points(9, 3)
     grown = AdaptiveKriging(X[:100], Y[:100], noise=0.01, seed=0).fit()
     grown = grown.condition_on_observations(X[100:], Y[100:])
     same_predictions(copy.deepcopy(grown), grown, T)
+    assert torch.autograd.gradcheck(grown.predict, T[:2].clone().requires_grad_(), eps=1e-5)
 
 
 def test_an_outlying_query_stays_near_the_scale_of_the_data():

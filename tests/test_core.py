@@ -48,6 +48,13 @@ def test_a_factor_built_in_strips_is_that_of_the_whole_matrix(kernel, monkeypatc
         close(own, np.linalg.cholesky(K), 1e-9)
 
 
+@pytest.mark.parametrize("n", [1, 50, 97, 203])
+def test_panels_multiply_as_their_matrix_does(n):
+    matrix, rows, columns = points(3, n, n + 2).triu(), points(3, 5, n), points(3, 5, n + 2)
+    close(linalg.Panels(matrix).times(rows), rows @ matrix, 1e-13)
+    close(linalg.Panels(matrix).transposed_times(columns), columns @ matrix.mT, 1e-13)
+
+
 def test_a_large_singular_matrix_gets_jitter_and_still_interpolates():
     X, Y = (torch.cat([t, t]) for t in data(70))
     batch = batch_of(X, Y[:, 0], "matern32")

@@ -106,14 +106,17 @@ def correlate_(D: Tensor, families: Sequence[Family], choice: np.ndarray | None 
     if choice is None or len(families) == 1:
         _apply(families[0], D.view(-1), slope.view(-1))
         return slope
-    members = np.broadcast_to(choice, D.shape[:-2]).ravel()
+    batch = D.shape[:-2]
+    members = (choice if choice.shape == batch else np.broadcast_to(choice, batch)).ravel()
     runs = [(index, len(list(run))) for index, run in groupby(members.tolist())]
-    distances, slopes = (t.view(len(members), D.shape[-2:].numel()) for t in (D, slope))
+    width = D.shape[-2:].numel()
     if len(runs) <= _MOST_RUNS:
-        parts = (t.split([length for _, length in runs]) for t in (distances, slopes))
+        sizes = [length * width for _, length in runs]
+        parts = (t.view(-1).split_with_sizes(sizes) for t in (D, slope))
         for (index, _), d, s in zip(runs, *parts, strict=True):
-            _apply(families[index], d.view(-1), s.view(-1))
+            _apply(families[index], d, s)
         return slope
+    distances, slopes = (t.view(len(members), width) for t in (D, slope))
     for index, kind in enumerate(families):  # Gathering keeps the number of operations bounded.
         rows = torch.from_numpy(np.flatnonzero(members == index)).to(D.device)
         own = distances.index_select(0, rows)
@@ -125,9 +128,9 @@ def correlate_(D: Tensor, families: Sequence[Family], choice: np.ndarray | None 
 def _apply(kind: Family, D: Tensor, slope: Tensor) -> None:
     """The profile of ``kind`` on vectors, in pieces that stay in the cache."""
     # Rounding can make a distance negative, and exp is slow where it underflows.
-    near, far = torch.finfo(D.dtype).tiny ** 0.9, _far(kind, D)
-    for block in blocks(len(D), 4, D.device, cached=True):
-        d, s = (D, slope) if block.stop - block.start >= len(D) else (D[block], slope[block])
+    near, far, size = torch.finfo(D.dtype).tiny ** 0.9, _far(kind, D), D.numel()
+    for block in blocks(size, 4, D.device, cached=True):
+        d, s = (D, slope) if block.stop - block.start >= size else (D[block], slope[block])
         kind.profile(d.clamp_(near, far), s)
 
 

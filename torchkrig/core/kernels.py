@@ -99,7 +99,7 @@ class Stationary:
         """``... x Na x Nb``. For power 2 only ``a`` is scaled, so ``b`` stays one shared matrix."""
         D = None
         if a.norms is not None and b.norms is not None:
-            D = matmul(-2 * self.metric(a.x), b.x.mT)
+            D = matmul(self.metric(a.x).mul_(-2), b.x.mT)
             D = D.add_(a.norms.unsqueeze(-1)).add_(b.norms.unsqueeze(-2))
         for power, rates in self._rates_by_power.items():
             for inputs, gaps in _gaps(a.x, b.x, power) if power != 2 else ():

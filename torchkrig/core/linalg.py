@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache, lru_cache
+from itertools import pairwise
 
 import numpy as np
 import torch
@@ -133,6 +134,31 @@ def cholesky_(K: Tensor) -> Tensor:
 def inverse(L: Tensor) -> Tensor:
     """``K⁻¹`` from its Cholesky factor, laid out by rows."""
     return torch.cholesky_inverse(L).mT
+
+
+class Panels:
+    """An upper trapezoidal matrix, ``... x n x (n + k)``, cut into a few panels of columns.
+
+    Each leaves out the zeros below it, which nearly halves a product with a few rows.
+    """
+
+    def __init__(self, matrix: Tensor):
+        n, columns = matrix.shape[-2:]
+        count = min(4, max(1, n // 48))
+        edges = [n * i // count for i in range(count)] + [columns]
+        self._panels = [matrix[..., :b, a:b].mT.contiguous() for a, b in pairwise(edges)]
+
+    def times(self, rows: Tensor) -> Tensor:
+        """``rows @ matrix``."""
+        return join([matmul(rows[..., : p.shape[-1]], p.mT) for p in self._panels], -1)
+
+    def transposed_times(self, rows: Tensor) -> Tensor:
+        """``rows @ matrixᵀ``."""
+        pieces = rows.split_with_sizes([panel.shape[-2] for panel in self._panels], -1)
+        *parts, total = map(matmul, pieces, self._panels)
+        for part in parts:
+            total[..., : part.shape[-1]].add_(part)
+        return total
 
 
 @dataclass(frozen=True)

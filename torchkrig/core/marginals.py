@@ -15,7 +15,7 @@ from torch import Tensor
 from torchkrig.core.batch import Batch
 from torchkrig.core.correlations import correlate_
 from torchkrig.core.kernels import Stationary, WithTerms
-from torchkrig.core.linalg import fits_at_once, matmul
+from torchkrig.core.linalg import Panels, fits_at_once, matmul
 from torchkrig.core.trends import constant
 
 
@@ -71,11 +71,10 @@ class Marginals:
 
         trend, n = batch.trend, batch.trend.n
         eye = torch.eye(n, dtype=batch.alpha.dtype, device=batch.alpha.device)
+        # These take k to v, to -u and to the mean, but for an offset.
         columns = [batch.factor.unwhiten(eye), trend.correction(batch.factor), batch.alpha]
-        self.matrix = flat(torch.cat([part.mT for part in columns], -1), 2)  # to v, -u and the mean
-        offset = torch.cat([-1 / trend.R, batch.beta], -1)
-        self.offset = flat(torch.nn.functional.pad(offset, (n, 0)), 2)
-        self.signs = eye.new_tensor([-1.0] * n + [1.0, 0.0])
+        self.matrix = Panels(flat(torch.cat(columns, -2), 2).mT)
+        self.offset = flat(torch.cat([-1 / trend.R, batch.beta], -1), 2)
 
     def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and the variance over ``σ²``, ``... x p x q``, at ``designs x q x d``."""
@@ -91,30 +90,34 @@ class _Moments(torch.autograd.Function):
         slope = correlate_(cross, radial.families, radial.choice)
         if isinstance(kernel, WithTerms):
             cross += kernel.terms(site, model.site)
-        images = matmul(cross, model.matrix).add_(model.offset)
-        signed = images * model.signs
-        variance = torch.linalg.vecdot(signed, images).add_(kernel.diagonal(site)).clamp_min_(0)
-        ctx.parts = model, x.shape, site, slope, signed, variance > 0
+        images = model.matrix.times(cross)
+        v, u, mean = images[..., :-2], *images[..., -2:].add_(model.offset).unbind(-1)
+        explained = torch.linalg.vector_norm(v, dim=-1).square_().addcmul_(u, u, value=-1)
+        variance = (kernel.diagonal(site) - explained).clamp_min_(0)
+        u.neg_()  # Now each image but the last is the variance's slope in it, over -2.
+        ctx.parts = model, x.shape, site, slope, images, variance > 0
         shape = (*model.shape, x.shape[-2])
-        return images[..., -1].view(shape).clone(), variance.view(shape).clone()
+        return mean.view(shape).clone(), variance.view(shape)
 
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, by_mean: Tensor, by_variance: Tensor) -> tuple[Tensor, None]:
-        model, shape, site, slope, signed, positive = ctx.parts
+        model, shape, site, slope, images, positive = ctx.parts
         kernel, x = model.kernel, site.x
-        twice = (2 * by_variance).reshape(positive.shape).mul_(positive)
-        by_image = signed * twice.unsqueeze(-1)
+        by_explained = (-2 * by_variance).reshape(positive.shape).mul_(positive)
+        by_image = images * by_explained.unsqueeze(-1)
         by_image[..., -1] = by_mean.reshape(positive.shape)
-        by_cross = matmul(by_image, model.matrix.mT)
+        by_cross = model.matrix.transposed_times(by_image)
 
         by_distance = by_cross * slope
-        offsets = by_distance.sum(-1, keepdim=True) * x - matmul(by_distance, model.site.x)
-        gradient = 2 * model.radial.metric(offsets).sum(-3).view(x.shape)
+        offsets = matmul(by_distance, model.site.x)
+        offsets.addcmul_(by_distance.sum(-1, keepdim=True), x, value=-1)
+        gradient = model.radial.metric(offsets).sum(-3).view(x.shape).mul_(-2)
         if isinstance(kernel, WithTerms):
             weights, features = kernel.weights.mT, site.features
             by_gram = (weights @ by_cross.flatten(-2)).view(*features.shape[:-1], -1)
             by_feature = matmul(by_gram, model.site.features)
-            by_feature.addcmul_((weights @ twice).view(*features.shape[:-1], 1), features)
+            own = (weights @ by_explained).view(*features.shape[:-1], 1)
+            by_feature.addcmul_(own, features, value=-1)
             gradient += kernel.features.pull(x, by_feature)
         return gradient.view(shape), None

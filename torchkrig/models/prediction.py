@@ -51,7 +51,9 @@ class PredictingModel(FittingModel):
             variance = variance + (self._from_botorch_noise(noise) / scaling.y_scale.square()).mT
         elif noise:
             variance = variance + rule.noise
-        mean, variance = scaling.outputs(mean, variance.expand_as(mean))
+        if variance.shape != mean.shape:  # Fantasies share their variance.
+            variance = variance.expand_as(mean)
+        mean, variance = scaling.outputs(mean, variance)
         dtype = X.dtype if X.is_floating_point() else torch.float64
 
         def chosen(values: Tensor, dim: int) -> Tensor:
