@@ -84,6 +84,8 @@ class Record:
         """The run called ``key``, measured now unless it was recorded."""
         if done := self.rows(**key):
             return done[-1]
+        if self.device.startswith("cuda"):
+            torch.cuda.reset_peak_memory_stats(self.device)
         row = key | measure()
         row.setdefault("peak_mib", round(peak_mib(self.device)))
         row["hardware"] = hardware(self.device)

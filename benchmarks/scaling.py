@@ -12,6 +12,8 @@ from benchmarks.common import Record, parser, peak_mib, table, timed
 SIZES = [(n, 50, 16, 2_000) for n in (500, 1000, 5000)] + [(2000, 50, 16, 20_000)]
 SIZES += [(500, d, 16, 2_000) for d in (250, 1000)] + [(500, 50, p, 2_000) for p in (64, 128)]
 
+LARGEST = {"AdaptiveKriging": 5000, "CombinedKriging": 2000}  # rows; more takes ten minutes
+
 
 def measure(name, n, d, p, count, device, threads):
     torch.set_num_threads(threads)
@@ -22,9 +24,11 @@ def measure(name, n, d, p, count, device, threads):
     ].square().mean(-1)
     build = partial(getattr(torchkrig, name), num_submodels=p, seed=0)
     build(X[:30], y[:30]).predict(X[:2])  # warm-up
+    idle = peak_mib(device)
     model, fit = timed(lambda: build(X[:n], y[:n]).fit(), device)
     _, predict = timed(lambda: model.predict(X[n:]), device)
-    return {"fit": fit, "predict": 1e3 * predict / count, "peak_mib": round(peak_mib(device))}
+    memory = {"idle_mib": round(idle), "peak_mib": round(peak_mib(device))}
+    return {"fit": fit, "predict": 1e3 * predict / count} | memory
 
 
 def in_new_process(*arguments):
@@ -34,17 +38,19 @@ def in_new_process(*arguments):
 
 def main():
     options = parser(__doc__)
-    options.add_argument("--models", nargs="+", default=["AdaptiveKriging"])
+    options.add_argument("--models", nargs="+", choices=LARGEST, default=list(LARGEST))
     options = options.parse_args()
     record, rows = Record("scaling", options), []
     for name in options.models:
         for n, d, p, count in sorted(SIZES, key=lambda size: (size[2], size[1], size[0])):
+            if n > LARGEST[name]:
+                continue
             run = partial(in_new_process, name, n, d, p, count, options.device, options.threads)
             row = record.run(run, model=name, n=n, d=d, p=p)
-            rows.append([name, n, d, p, row["fit"], row["predict"], row["peak_mib"]])
-    record.publish(
-        table(["Model", "n", "d", "p", "Fit (s)", "Predict (ms a point)", "Peak (MiB)"], rows)
-    )
+            memory = row["peak_mib"], row["peak_mib"] - row["idle_mib"], round(8 * p * n**2 / 2**20)
+            rows.append([name, n, d, p, row["fit"], row["predict"], *memory])
+    header = ["Model", "n", "d", "p", "Fit (s)", "Predict (ms a point)", "Peak (MiB)"]
+    record.publish(table([*header, "Above idle", "The factors alone"], rows))
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """Regret of the default search against peers, on BBOB functions and on two with two inputs."""
 
+from collections import defaultdict
 from functools import partial
 
 import numpy as np
@@ -10,9 +11,10 @@ import torchkrig
 from benchmarks.common import Record, geometric_mean, latin_hypercube, parser, table, timed
 from benchmarks.search_peers import PEERS
 
+BBOB = [f"F{i}" for i in (8, 10, *range(15, 23), 24)]
 # inputs: (functions, initial points, steps)
 SUITES = {
-    20: ([f"F{i}" for i in (8, 10, *range(15, 23), 24)], 40, 80),
+    20: (BBOB, 40, 80),
     50: (["F8", "F15", "F17", "F21"], 60, 100),
     2: (["Branin", "Goldstein-Price"], 6, 34),
 }
@@ -70,47 +72,56 @@ def steps_to_match(curve, target):
     return reached[0] / (len(curve) - 1) if len(reached) else np.inf
 
 
+def compare(own, theirs):
+    """Over the runs that both have: their count, the regret ratio, the share and the score."""
+    shared = [key for key in theirs if key in own]
+    if not shared:
+        return None
+    ratios = np.clip([own[key][-1] / theirs[key][-1] for key in shared], 0.1, 10)
+    share = float(np.median([steps_to_match(own[key], theirs[key][-1]) for key in shared]))
+    score = f"{(ratios < 1).sum()} to {(ratios > 1).sum()}"
+    return [len(shared), geometric_mean(ratios), share if share <= 1 else "never", score]
+
+
 def report(record):
-    runs = {}
+    runs = defaultdict(dict)
     for row in record.rows():
-        runs.setdefault((row["d"], row["method"]), {})[row["case"], row["seed"]] = np.maximum(
-            row["best"], FLOOR
-        )
-    rows, by_function = [], {}
-    for d in SUITES:
-        for method in METHODS:
-            theirs, own = runs.get((d, method), {}), runs.get((d, "torchkrig"), {})
-            shared = [key for key in theirs if key in own]
-            if method == "torchkrig" or not shared:
-                continue
-            ratios = {key: np.clip(own[key][-1] / theirs[key][-1], 0.1, 10) for key in shared}
-            share = float(np.median([steps_to_match(own[key], theirs[key][-1]) for key in shared]))
-            score = (
-                f"{sum(r < 1 for r in ratios.values())} to {sum(r > 1 for r in ratios.values())}"
-            )
-            rows.append([d, method, len(shared), geometric_mean(ratios.values()), share, score])
-            for name in SUITES[d][0] if method in ("botorch", "optuna") else ():
-                values = [ratio for (case, _), ratio in ratios.items() if case == name]
-                by_function.setdefault((d, name), []).append(
-                    geometric_mean(values) if values else ""
-                )
-    header = ["d", "Against", "Runs", "Regret ratio", "Share of steps to match", "Wins to losses"]
-    detail = table(
-        ["d", "Function", "Over botorch", "Over optuna"], ([*k, *v] for k, v in by_function.items())
-    )
-    return f"{table(header, rows)}\n\n{detail}"
+        runs[row["d"], row["method"]][row["case"], row["seed"]] = np.maximum(row["best"], FLOOR)
+
+    def summary(d, method, functions):
+        own = {key: run for key, run in runs[d, "torchkrig"].items() if key[0] in functions}
+        return compare(own, runs[d, method])
+
+    peers, variants, by_function = [], [], []
+    for d, (functions, *_) in SUITES.items():
+        further = sorted({name for name, _ in runs[d, "torchkrig"]} - set(functions))
+        for label, names in (d, functions), (f"{d}, further functions", further):
+            for method in METHODS:
+                if method != "torchkrig" and (found := summary(d, method, names)):
+                    (peers if method in PEERS else variants).append([label, method, *found])
+        for name in functions + further:
+            found = [summary(d, method, [name]) for method in ("botorch", "optuna")]
+            by_function.append([d, name, *(one[1] if one else "" for one in found)])
+    header = ["Runs", "Regret ratio", "Share of steps to match", "Wins to losses"]
+    tables = [
+        table(["d", "Against", *header], peers),
+        table(["d", "Function", "Over botorch", "Over optuna"], by_function),
+        table(["d", "Against our own variant", *header], variants),
+    ]
+    return "\n\n".join(tables)
 
 
 def main():
     options = parser(__doc__)
     options.add_argument("--methods", nargs="*", choices=METHODS, default=["torchkrig", *PEERS])
     options.add_argument("--dims", nargs="+", type=int, choices=SUITES, default=list(SUITES))
+    options.add_argument("--functions", nargs="+", help="in place of each suite's own, such as F9")
     options = options.parse_args()
     record = Record("search", options)
     for d in options.dims:
         functions, initial, steps = SUITES[d]
         for seed in range(options.seeds):
-            for name in functions:
+            for name in options.functions or functions:
                 for method in options.methods:
                     if (method, d) != ("botorch", 50) or seed == 0:  # ten minutes a run
                         setting = regret_of(name, d, seed), d, initial, steps, seed, options.device

@@ -75,9 +75,12 @@ def candidates(seed, device):
 
 
 def whole_search(seed, device):
+    """The BoTorch loop takes minutes, and runs for the first seed alone."""
     row, regret = {}, search.regret_of(("F15", "F21", "F8")[seed % 3], 20, seed)
-    for name in ("torchkrig", "optuna", "botorch"):
-        row[name] = search.trace(search.METHODS[name], regret, 20, 40, 80, seed, device)["seconds"]
+    for name in ("torchkrig", "optuna", "botorch")[: 2 if seed else 3]:
+        run = partial(search.trace, search.METHODS[name], regret, 20, 40)
+        run(2, seed, device)  # warm-up
+        row[name] = run(80, seed, device)["seconds"]
     return row
 
 
@@ -116,6 +119,16 @@ def precision(seed, device):
     return row
 
 
+LABELS = {
+    criterion_gradient: "LogEI and gradient at 10 points, 16 sub-models against `SingleTaskGP`",
+    candidates: "`gen_candidates_lbfgs` against SciPy's",
+    floor: "`CombinedKriging` at n = 1,000 against 31 bare factorisations and inverses",
+    relaxation: "`RelaxedGP` choosing among 11 sets against one `Kriging` fit",
+    precision: "`AdaptiveKriging` in float32 against float64",
+}
+SEARCH_PEERS = {"botorch": "the BoTorch loop", "optuna": "Optuna"}
+
+
 def main():
     options = parser(__doc__, seeds=2)
     options.add_argument("--skip-search", action="store_true", help="leave out the slowest part")
@@ -125,48 +138,24 @@ def main():
     cold_fits(30, 10, 1, device)  # warm-up
 
     def runs(measure, *size):
-        seeds = 1 if measure is whole_search else options.seeds  # The peer takes minutes.
+        seeds = range(options.seeds + (measure is whole_search))
         key = {"part": measure.__name__, "size": list(size)}
-        return [record.run(partial(measure, *size, s, device), seed=s, **key) for s in range(seeds)]
+        return [record.run(partial(measure, *size, s, device), seed=s, **key) for s in seeds]
 
     def compare(label, rows, ours="ours", peer="peer"):
+        rows = [row for row in rows if peer in row]
         mine, theirs = (geometric_mean(row[name] for row in rows) for name in (ours, peer))
         return [label, mine, theirs, theirs / mine]
 
     fits, rows = {size: runs(cold_fits, *size) for size in SIZES}, []
     for name in ("AdaptiveKriging", "CombinedKriging"):
-        rows.append(
-            compare(f"`{name}` fit against `SingleTaskGP`, all sizes", sum(fits.values(), []), name)
-        )
+        label = f"`{name}` fit against `SingleTaskGP`, all sizes"
+        rows.append(compare(label, sum(fits.values(), []), name))
         rows += [compare(f"- n = {n}, d = {d}", own, name) for (n, d), own in fits.items()]
-    rows.append(
-        compare(
-            "LogEI and gradient at 10 points, 16 sub-models against `SingleTaskGP`",
-            runs(criterion_gradient),
-        )
-    )
-    rows.append(compare("`gen_candidates_lbfgs` against SciPy's", runs(candidates)))
-    rows.append(
-        compare(
-            "`CombinedKriging` at n = 1,000 against 31 bare factorisations and inverses",
-            runs(floor),
-        )
-    )
-    rows.append(
-        compare("`RelaxedGP` choosing among 11 sets against one `Kriging` fit", runs(relaxation))
-    )
-    rows.append(compare("`AdaptiveKriging` in float32 against float64", runs(precision)))
-    for label, peer in (
-        () if options.skip_search else (("the BoTorch loop", "botorch"), ("Optuna", "optuna"))
-    ):
-        rows.append(
-            compare(
-                f"A search at d = 20, 80 steps, against {label}",
-                runs(whole_search),
-                "torchkrig",
-                peer,
-            )
-        )
+    rows += [compare(label, runs(measure)) for measure, label in LABELS.items()]
+    for peer, name in {} if options.skip_search else SEARCH_PEERS.items():
+        label = f"A search at d = 20, 80 steps, against {name}"
+        rows.append(compare(label, runs(whole_search), "torchkrig", peer))
     errors = ", ".join(
         f"from {r['peer_error']:.3g} to {r['ours_error']:.3g}" for r in runs(precision)
     )

@@ -88,7 +88,7 @@ class CombinedKriging(NamedKernelModel):
         return (drawn**-power).expand(*data.shape, -1, -1).contiguous()
 
     def _estimate(self, data: Working, start: Start | None) -> State:
-        kernel = Stationary((self._family,), self._rates(data, start))
+        kernel = self._stationary(self._rates(data, start))
         nugget = torch.zeros_like(data.y[..., 0])
         if self._infers_noise:
             nugget = self._choose_nugget(data, kernel)
@@ -149,7 +149,7 @@ class CombinedKriging(NamedKernelModel):
     def _assemble(self, data: Working, state: State) -> Combination:
         variance, nugget, squares = state["variance"], state["nugget"], state["alphas"].square()
         noise = relative_noise(data.noise, variance, nugget, data.y.shape[-1])
-        kernel, own = self._kernel(state), noise / squares.sum(-1)[..., None, None]
+        kernel, own = self._stationary(state["rates"]), noise / squares.sum(-1)[..., None, None]
         batch = Batch.condition(kernel, constant, data.X, data.y, own)
         total = Batch.condition(Summed(kernel, squares), no_trend, data.X, data.y, noise)
         return Combination(batch, state["weights"], variance, nugget, total)

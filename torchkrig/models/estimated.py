@@ -54,8 +54,11 @@ class NamedKernelModel(KrigingModel):
     def _family(self) -> Family:
         return family(self._options["kernel"], self._options["power"])
 
+    def _stationary(self, rates: Tensor) -> Stationary:
+        return Stationary((self._family,), rates)
+
     def _kernel(self, state: State) -> Kernel:
-        return Stationary((self._family,), state["rates"])
+        return self._stationary(state["rates"])
 
     def _powers(self, state: State) -> Any:
         return self._family.power
