@@ -17,7 +17,7 @@ Moments = Callable[[Tensor], tuple[Tensor, Tensor]]
 LAZY_FROM = 512
 """From this many points on, the joint covariance is only built if it is asked for."""
 
-_MIN_ROWS = 128  # Fewer right-hand sides would leave a solve waiting for memory.
+_MIN_ROWS = 256  # Fewer right-hand sides would leave a solve waiting for memory.
 
 
 def pointwise(moments: Moments, rule: Mixture, x: Tensor) -> tuple[Tensor, Tensor]:

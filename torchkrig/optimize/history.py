@@ -1,5 +1,6 @@
 """The evaluations so far, and which of them are best."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -28,12 +29,17 @@ class History:
         """The indices of the evaluations that gave values."""
         return np.flatnonzero(~np.isnan(self.Y[:, 0]))
 
-    def extended(self, x: np.ndarray, y: np.ndarray, inside: bool, error: str | None) -> "History":
-        """With one more evaluation."""
-        X, Y = np.vstack([self.X, x]), np.vstack([self.Y, y])
-        return History(
-            self.num_objectives, X, Y, np.append(self.inside, inside), (*self.errors, error)
-        )
+    def extended(
+        self, X: np.ndarray, Y: np.ndarray, inside: np.ndarray, errors: Sequence[str | None]
+    ) -> "History":
+        """With more evaluations."""
+        X, Y, inside = np.vstack([self.X, X]), np.vstack([self.Y, Y]), np.r_[self.inside, inside]
+        return History(self.num_objectives, X, Y, inside, (*self.errors, *errors))
+
+    def first(self, n: int) -> "History":
+        """As it was after ``n`` evaluations, without a copy."""
+        parts = self.X[:n], self.Y[:n], self.inside[:n], self.errors[:n]
+        return History(self.num_objectives, *parts)
 
     def take(self, rows: np.ndarray) -> "History":
         """Those evaluations, in that order."""

@@ -194,8 +194,10 @@ class Optimizer:
     def forget(self, X: Any) -> None:
         """Give up on pending points that will never be told."""
         for x in self._space.read(X, "X"):
+            if not len(self._pending):
+                break
             gaps = abs(self._space.to_unit(self._pending) - self._space.to_unit(x[None])).max(1)
-            if len(gaps) and gaps.min() <= _SAME_POINT:
+            if gaps.min() <= _SAME_POINT:
                 self._pending = np.delete(self._pending, gaps.argmin(), 0)
 
     def tell(self, X: Any, Y: Any, errors: Sequence[str | None] | None = None) -> None:
@@ -226,12 +228,14 @@ class Optimizer:
                 )
 
     def _remember(self, entries: list[Entry]) -> None:
-        for x, y, error in entries:
-            values = np.full(self._history.Y.shape[1], np.nan) if y is None else np.array(y)
-            inside = bool(self._space.contains(np.array(x)))
-            self._history = self._history.extended(np.array(x), values, inside, error)
-            if len(self._history) > self._design_size:
-                self._strategy.observe(self._history)
+        if not entries:
+            return
+        points, values, errors = zip(*entries, strict=True)
+        failed, before = [np.nan] * self._history.Y.shape[1], self.nfev
+        X, Y = np.array(points), np.array([failed if y is None else y for y in values])
+        self._history = self._history.extended(X, Y, self._space.contains(X), errors)
+        for n in range(max(before, self._design_size), self.nfev):
+            self._strategy.observe(self._history.first(n + 1))
 
     def run(self, fun: Callable[[Any], Any]) -> Result:
         """Ask, evaluate and tell until the budget is spent, as ``minimize`` does."""
