@@ -75,24 +75,28 @@ PROBLEMS = {
 }
 
 
-def measure(solve, seed, device):
-    return {"value": solve(seed=seed, device=device, progress=False)}
+# An initial design larger than any budget leaves a plain Latin hypercube.
+METHODS = {"torchkrig": {}, "Latin hypercube": {"initial": 10_000}}
+
+
+def measure(solve, method, seed, device):
+    return {"value": float(solve(seed=seed, device=device, progress=False, **METHODS[method]))}
 
 
 def main():
     options = parser(__doc__).parse_args()
-    record, seeds = Record("engineering", options), range(options.seeds)
-    rows = [
-        [
-            name,
-            *(
-                record.run(partial(measure, solve, s, options.device), case=name, seed=s)["value"]
-                for s in seeds
-            ),
-        ]
-        for name, solve in PROBLEMS.items()
-    ]
-    record.publish(table(["Problem", *(f"Seed {seed}" for seed in seeds)], rows))
+    record, rows = Record("engineering", options), []
+    for name, solve in PROBLEMS.items():
+        cells = []
+        for method in METHODS:
+            run, key = partial(measure, solve, method), {"case": name, "method": method}
+            values = [
+                record.run(partial(run, seed, options.device), seed=seed, **key)["value"]
+                for seed in range(options.seeds)
+            ]
+            cells.append(", ".join(f"{v:.4g}" if v < np.inf else "infeasible" for v in values))
+        rows.append([name, *cells])
+    record.publish(table(["Problem, for each seed", *METHODS], rows))
 
 
 if __name__ == "__main__":

@@ -9,6 +9,7 @@ import scipy.optimize
 import torch
 from botorch import acquisition as acq
 from botorch.models import SingleTaskGP
+from botorch.test_functions import VehicleSafety
 from scipy.spatial.distance import pdist
 
 import torchkrig as tk
@@ -233,6 +234,13 @@ def test_several_objectives_give_a_feasible_pareto_set(m, batch_size, noisy):
     assert (result.pareto_X[:, 0] <= 0.301).all()
     assert not (result.Y[result.Y[:, -1] <= 0, None, :m] < front - 0.01).all(-1).any()
     assert np.median(abs(result.pareto_X[:, 1])) < (0.1 if m == 2 else 0.4)
+
+
+def test_a_part_of_the_front_beyond_the_part_first_found_is_reached():
+    """The least acceleration, 6.14, lies far past the others' worst intrusion."""
+    problem = VehicleSafety()
+    result = minimize(problem, problem.bounds, budget=24, num_objectives=3, seed=4)
+    assert result.pareto_Y[:, 1].min() < 6.3
 
 
 def test_with_noise_the_best_is_not_the_luckiest():

@@ -20,7 +20,6 @@ from botorch.acquisition.multi_objective.logei import (
 from botorch.acquisition.multi_objective.objective import IdentityMCMultiOutputObjective
 from botorch.acquisition.objective import GenericMCObjective
 from botorch.sampling import SobolQMCNormalSampler
-from botorch.utils.multi_objective import is_non_dominated
 from botorch.utils.multi_objective.box_decompositions import FastNondominatedPartitioning
 from torch import Tensor
 
@@ -55,10 +54,12 @@ class Situation:
         return dict.fromkeys(range(self.num_objectives, self.Y.shape[-1]), (None, 0.0))
 
     def reference(self) -> Tensor:
-        """A point beyond the worst of the Pareto front, so that its ends keep their value."""
+        """A deviation beyond the worst values seen.
+
+        A point just beyond the front found so far would hide the parts that lie further out.
+        """
         objectives = self.feasible if len(self.feasible) else self.Y[:, : self.num_objectives]
-        front = objectives[is_non_dominated(objectives)]
-        return front.amin(0) - (0.2 * (front.amax(0) - front.amin(0))).clamp_min(0.5)
+        return objectives.amin(0) - 1
 
     def believing_pending(self) -> "Situation":
         """For a criterion that has no ``X_pending``: as if they had come out as predicted."""

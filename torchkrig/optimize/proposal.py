@@ -17,7 +17,7 @@ _RAW_SAMPLES = 512
 _RESTARTS = 8
 _MOVED_INPUTS = 20
 # Eight steps bring a plain log EI within 3% of where a hundred would. Limits make narrow ridges.
-_PLAIN_STEPS, _STEPS = 8, 30
+_PLAIN_STEPS, _STEPS = 8, 15
 _TOO_CLOSE = 1e-6
 
 
