@@ -43,7 +43,7 @@ class Kernel(Protocol):
 def _gaps(a: Tensor, b: Tensor, power: float, copies: int = 1) -> Iterator[tuple[slice, Tensor]]:
     """``|a_i - b_i|^power`` as ``... x inputs x Na x Nb``, a few inputs at a time."""
     pairs = broadcast(a.shape[:-2], b.shape[:-2]).numel() * a.shape[-2] * b.shape[-2]
-    for inputs in blocks(a.shape[-1], 4 * copies * pairs, a.device):
+    for inputs in blocks(a.shape[-1], 2 * copies * pairs, a.device, cached=True):
         gap = a.mT[..., inputs, :, None].contiguous() - b.mT[..., inputs, None, :].contiguous()
         if power == 2:
             yield inputs, gap * gap
