@@ -32,7 +32,7 @@ def curves(record, name, d, steps, label, options):
 
 
 def speed_up(own, plain, step):
-    """Kriging's steps to its value at ``step``, over the combination's; 0 if it never gets there."""
+    """Kriging's steps to its value at ``step``, over the combination's; 0 for never."""
     return steps_to_match(plain, plain[step]) / max(steps_to_match(own, plain[step]), 1 / len(own))
 
 

@@ -20,10 +20,12 @@ FUNCTIONS = {
     "Zakharov 4": problems.Zakharov(4),
     "Ackley 4": tf.Ackley(4),
 }
-MODELS = {
-    "EGO": Kriging,
-    "EGO-R, concentration": RelaxedGP,
-    "EGO-R, constant": partial(RelaxedGP, interest="constant"),
+EGO = partial(ours, region=None, warp=None)
+METHODS = {
+    "EGO": partial(EGO, model=Kriging),
+    "EGO-R, concentration": partial(EGO, model=RelaxedGP),
+    "EGO-R, constant": partial(EGO, model=partial(RelaxedGP, interest="constant")),
+    "The default search": ours,
 }
 BUDGET = 60
 
@@ -59,32 +61,17 @@ def many_inputs(d, seed, device):
 def main():
     options = parser(__doc__, seeds=10)
     options.add_argument("--functions", nargs="*", choices=FUNCTIONS, default=list(FUNCTIONS))
-    options.add_argument("--constant", action="store_true", help="run that heuristic too")
     options = options.parse_args()
     record, seeds, rows = Record("relaxed", options), range(options.seeds), []
     for name in options.functions:
         d, regret, medians = FUNCTIONS[name].dim, on_cube(FUNCTIONS[name]), []
-        for label, model in MODELS.items():
-            run = partial(
-                trace,
-                partial(ours, model=model, region=None, warp=None),
-                regret,
-                d,
-                3 * d,
-                BUDGET - 3 * d,
-            )
+        for label, method in METHODS.items():
+            run = partial(trace, method, regret, d, 3 * d, BUDGET - 3 * d)
             key = {"case": name, "method": label}
-            if (
-                "constant" in label
-                and not options.constant
-                and len(record.rows(**key)) < len(seeds)
-            ):
-                medians.append("not run")
-                continue
             runs = [record.run(partial(run, s, options.device), seed=s, **key) for s in seeds]
             medians.append(float(np.median([r["best"][-1] for r in runs])))
         rows.append([name, *medians])
-    parts = [table(["Median regret", *MODELS], rows)]
+    parts = [table(["Median regret", *METHODS], rows)]
     for measure, sizes, header in [
         (excursion, (100, 300), ["G10, n", "Misclassified by Kriging", "By RelaxedGP"]),
         (
