@@ -61,6 +61,7 @@ def many_inputs(d, seed, device):
 def main():
     options = parser(__doc__, seeds=10)
     options.add_argument("--functions", nargs="*", choices=FUNCTIONS, default=list(FUNCTIONS))
+    options.add_argument("--constant", action="store_true", help="no effect: it always runs")
     options = options.parse_args()
     record, seeds, rows = Record("relaxed", options), range(options.seeds), []
     for name in options.functions:

@@ -38,12 +38,12 @@ def in_new_process(*arguments):
 
 def main():
     options = parser(__doc__)
-    options.add_argument("--models", nargs="+", choices=LARGEST, default=list(LARGEST))
+    options.add_argument("--models", nargs="+", help="run these, at every size")
     options = options.parse_args()
     record, rows = Record("scaling", options), []
-    for name in options.models:
+    for name in options.models or LARGEST:
         for n, d, p, count in sorted(SIZES, key=lambda size: (size[2], size[1], size[0])):
-            if n > LARGEST[name]:
+            if not options.models and n > LARGEST[name]:
                 continue
             run = partial(in_new_process, name, n, d, p, count, options.device, options.threads)
             row = record.run(run, model=name, n=n, d=d, p=p)
