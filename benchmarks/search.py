@@ -11,10 +11,9 @@ import torchkrig
 from benchmarks.common import Record, geometric_mean, latin_hypercube, parser, table, timed
 from benchmarks.search_peers import PEERS
 
-BBOB = [f"F{i}" for i in (8, 10, *range(15, 23), 24)]
 # inputs: (functions, initial points, steps)
 SUITES = {
-    20: (BBOB, 40, 80),
+    20: ([f"F{i}" for i in (8, 10, *range(15, 23), 24)], 40, 80),
     50: (["F8", "F15", "F17", "F21"], 60, 100),
     2: (["Branin", "Goldstein-Price"], 6, 34),
 }

@@ -49,8 +49,7 @@ def _factorise(kernel: Kernel, site: Site, noise: Tensor) -> Tensor:
         return cholesky(_plus_diagonal(kernel(site, site), noise))
     shape = broadcast(kernel(*[site.rows(slice(1))] * 2).shape[:-2], noise.shape[:-1])
     K = noise.new_zeros(*shape, n, n)
-    for strip in blocks(-(-n // _STRIP), shape.numel() * n * _STRIP, K.device, cached=True):
-        rows = slice(strip.start * _STRIP, strip.stop * _STRIP)
+    for rows in blocks(n, shape.numel() * n, K.device, cached=True, unit=_STRIP):
         K[..., rows, rows.start :] = kernel(site.rows(rows), site.rows(slice(rows.start, n)))
     # At a cusp, the rounding of a point's distance to itself would show.
     K.diagonal(dim1=-2, dim2=-1).copy_(kernel.diagonal(site) + noise)

@@ -229,8 +229,7 @@ class Likelihood:
         if at.P is None:
             traces = traces.addcdiv(V.bmm(alpha.mT), variance, value=-1)
         if self.profiled:
-            length = torch.linalg.vector_norm(trend.residual, dim=-1, keepdim=True)
-            Q = torch.cat([Q, trend.residual / length.clamp_min_(1e-12)], -2)
+            Q = torch.cat([Q, torch.nn.functional.normalize(trend.residual, dim=-1)], -2)
         S = torch.constant_pad_nd(factor.whiten(V), (0, Q.shape[-1] - n))
         S = S.baddbmm_(S.bmm(Q.mT), Q, alpha=-1).mul_((variance + variance).rsqrt_())
         return 0.5 * traces.squeeze(-1), S

@@ -19,15 +19,18 @@ def _capacity(device: torch.device) -> int:
     return 2**22 if device.type == "cpu" else 2**27
 
 
-def blocks(count: int, size: int, device: torch.device, *, cached: bool = False) -> Iterator[slice]:
+def blocks(
+    count: int, size: int, device: torch.device, *, cached: bool = False, unit: int = 1
+) -> Iterator[slice]:
     """Split ``count`` items of ``size`` elements into as few slices as memory allows.
 
-    With ``cached``, a CPU gets slices that stay in its cache, for elementwise work.
+    With ``cached``, a CPU gets slices that stay in its cache, for elementwise work. Slices
+    hold a multiple of ``unit`` items.
     """
     capacity = _capacity(device)
     if cached and device.type == "cpu":
         capacity = min(capacity, 2**18 * torch.get_num_threads())
-    step = max(1, capacity // max(1, size))
+    step = unit * max(1, capacity // max(1, size * unit))
     return (slice(start, start + step) for start in range(0, max(count, 1), step))
 
 

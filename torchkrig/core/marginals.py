@@ -19,6 +19,10 @@ from torchkrig.core.linalg import Panels, fits_at_once, matmul
 from torchkrig.core.trends import constant
 
 
+def _radial(batch: Batch) -> Any:
+    return batch.kernel.kernel if isinstance(batch.kernel, WithTerms) else batch.kernel
+
+
 class Marginals:
     """A batch of ordinary Kriging models, flattened to ``C`` designs times ``B`` on each.
 
@@ -28,8 +32,7 @@ class Marginals:
     @staticmethod
     def suits(batch: Batch) -> bool:
         """Whether the gradient is written out for such a batch, and the cache is no burden."""
-        kernel, L = batch.kernel, batch.factor.L
-        radial = kernel.kernel if isinstance(kernel, WithTerms) else kernel
+        radial, L = _radial(batch), batch.factor.L
         designs = np.trim_zeros(np.array(batch.site.x.shape[:-2]) - 1, "b") + 1
         return (
             batch.basis is constant
@@ -53,8 +56,7 @@ class Marginals:
             own = tensor.shape[-dims:]
             return tensor.expand(*shape, *own).reshape(*lead, -1, *own)
 
-        kernel: Any = batch.kernel
-        radial = kernel.kernel if isinstance(kernel, WithTerms) else kernel
+        kernel, radial = batch.kernel, _radial(batch)
         choice = radial.choice
         self.radial = Stationary(
             radial.families,

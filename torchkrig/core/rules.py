@@ -74,8 +74,8 @@ class Mixture:
         if quick and x.shape[:-2] == quick.designs and x.numel():
             means, variances = quick(x)
         else:
-            query = self.batch.query(x)
-            means, variances = self.batch.mean(query), self.batch.variance(query)
+            means, query = self.means(x)
+            variances = self.batch.variance(query)
         return means, self.variance.unsqueeze(-1) * variances
 
     def _moments(self, means: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:

@@ -32,9 +32,8 @@ def pointwise(moments: Moments, rule: Mixture, x: Tensor) -> tuple[Tensor, Tenso
         x = x.flatten(0, len(extra) - 1).movedim(0, -3)
     x = x.reshape(*own, extra.numel() * N, x.shape[-1])
     size = max(rule.batch.alpha.numel(), rule.weights.numel() * x.shape[-1])
-    first = next(blocks(1, size * _MIN_ROWS, x.device, cached=True))
-    rows = first.stop * _MIN_ROWS
-    parts = [moments(part) for part in (x.split(rows, -2) if x.shape[-2] > rows else [x])]
+    groups = list(blocks(x.shape[-2], size, x.device, cached=True, unit=_MIN_ROWS))
+    parts = [moments(x if len(groups) == 1 else x[..., rows, :]) for rows in groups]
     mean, variance = (join(list(part), -1) for part in zip(*parts, strict=True))
 
     def unfold(values: Tensor) -> Tensor:
