@@ -1,0 +1,175 @@
+"""Store what users of this checkout can store, for later releases to open.
+
+Run it once for a release, or for a new format: ``python -m tests.stored.freeze FOLDER``. It uses
+only public names, so it also runs against an earlier commit.
+"""
+
+import inspect
+import json
+import lzma
+import pickle
+import sys
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import torch
+from botorch.acquisition import UpperConfidenceBound
+from botorch.models import SingleTaskGP
+from botorch.models.transforms import Normalize, Standardize
+from botorch.sampling import SobolQMCNormalSampler
+
+import torchkrig as tk
+from tests.support import MODELS, data, points
+from torchkrig.sklearn import KrigingRegressor
+
+(X, Y), T = data(12, 3, 2), points(4, 3)
+NAMED = {"span": (1, 3), "flap": (2, 2), "twist": (-5, 5)}
+SQUARE = [(-1.0, 1.0)] * 2
+PRIOR = {"beta_mean": [1, 2], "delta": 2, "log_theta_mean": 0}
+
+
+def wing(x):
+    if x["twist"] > 3:
+        raise RuntimeError("mesh is tangled")
+    return (x["span"] - 2) ** 2 + x["twist"] ** 2 / 9, 1.5 - x["span"]
+
+
+def bowl(x):
+    return float((x[0] - 0.3) ** 2 + 2 * (x[1] + 0.2) ** 2)
+
+
+def builders():
+    """Each stored model, as a function of its data."""
+    transforms = {"input_transform": Normalize(3), "outcome_transform": Standardize(2)}
+    chains = {"draws": 12, "chains": 2}
+    return {name: partial(Model, seed=0) for name, Model in MODELS.items()} | {
+        "bowl": partial(tk.AdaptiveKriging, submodels="modes", bowl=True, noise=0.01, seed=0),
+        "transforms": partial(tk.CombinedKriging, noise="infer", seed=0, **transforms),
+        "given": partial(tk.Kriging, trend="linear", lengthscales=0.7, bounds=[(0, 1)] * 3),
+        "cosine": partial(tk.BayesianKPLS, trend="cosine", prior=tk.KPLSPrior(**PRIOR), **chains),
+        "map": partial(tk.BayesianKPLS, inference="map", dtype=torch.float32, noise="infer"),
+        "relaxed adaptive": partial(tk.RelaxedGP, prior="adaptive", interest=(0, 1), seed=0),
+    }
+
+
+def models():
+    built = {name: build(X, Y).fit() for name, build in builders().items()}
+    frame = pd.DataFrame(X.numpy(), columns=[*"abc"])
+    sampler = SobolQMCNormalSampler(torch.Size([2]), 0)
+    whole = built | {
+        "named": tk.Kriging(frame, Y, seed=0).fit(),
+        "conditioned": built["RelaxedGP"].condition_on_observations(T[:2], Y[:2]),
+        "fantasy": built["AdaptiveKriging"].fantasize(T[:2], sampler),
+    }
+    return {
+        "pickles": {name: (pickle.dumps(m), m.predict(T)) for name, m in whole.items()},
+        "state_dicts": {name: model.state_dict() for name, model in built.items()},
+        "unfitted": pickle.dumps(tk.KPLS(X, Y, seed=0)),
+    }
+
+
+def fields(result):
+    names = "x", "fun", "feasible", "noisy", "nfev", "X", "Y", "errors", "pareto_X", "pareto_Y"
+    return {name: getattr(result, name) for name in (*names, "message")}
+
+
+def results():
+    rng, search = np.random.default_rng(0), partial(tk.minimize, budget=10, initial=8, seed=0)
+    found = {
+        "named": search(wing, NAMED, num_constraints=1),
+        "tensor": search(bowl, torch.tensor(SQUARE).T),
+        "noisy": search(lambda x: bowl(x) + 0.1 * rng.normal(), SQUARE, noisy=True),
+        "objectives": search(lambda x: (bowl(x), x[0]), SQUARE, num_objectives=2),
+        "foreign": search(wing, NAMED, num_constraints=1, model=SingleTaskGP),
+        "relaxed": search(wing, NAMED, num_constraints=1, model=tk.RelaxedGP),
+    }
+    stored = {}
+    for name, result in found.items():
+        without = pickle.dumps(result)
+        moments = result.model.predict(result.X[:3])
+        stored[name] = without, pickle.dumps(result), fields(result), moments
+    return stored
+
+
+def evaluate(optimizer, fun, count):
+    for _ in range(count):
+        (x,) = optimizer.ask()
+        try:
+            optimizer.tell(x, fun(x))
+        except RuntimeError as error:
+            optimizer.tell(x, None, [str(error)])
+
+
+def optimizers():
+    given = np.array([[0.5, 0.5], [-0.5, 0.1], [0.9, -0.9], [0.0, 0.0]])
+    other = {"region": "trego", "warp": None, "acquisition": UpperConfidenceBound, "noisy": False}
+    campaigns = {
+        "named": (tk.Optimizer(NAMED, budget=16, initial=6, num_constraints=1, seed=0), wing, 9),
+        "in its design": (tk.Optimizer(SQUARE, budget=12, initial=8, seed=1), bowl, 3),
+        "given": (tk.Optimizer(torch.tensor(SQUARE).T, budget=9, initial=given, seed=2), bowl, 1),
+        "options": (tk.Optimizer(SQUARE, budget=12, model=tk.KPLS, seed=3, **other), bowl, 6),
+    }
+    stored = {}
+    for name, (optimizer, fun, count) in campaigns.items():
+        evaluate(optimizer, fun, count)
+        pending = optimizer.ask(2)
+        stored[name] = pickle.dumps(optimizer), pending, fields(optimizer.result()), optimizer.ask()
+    return stored
+
+
+def others():
+    regressor = KrigingRegressor(tk.KPLS, {"num_components": 2}, random_state=0).fit(X, Y[:, 0])
+    model, kernel = MODELS["BayesianKPLS"](X, Y[:, 0], seed=0), tk.KPLSKernel(X, Y[:, 0])
+    criterion = tk.acquisition.IntegratedAcquisition(model, "wb2")
+    tuples = [model.importance, model.loo(), model.diagnostics]
+    return {
+        "regressor": (pickle.dumps(regressor), regressor.predict(T, return_std=True)),
+        "kernel": (pickle.dumps(kernel), kernel(T).to_dense().detach()),
+        "criterion": (pickle.dumps(criterion), criterion(T[:, None])),
+        "tuples": (pickle.dumps(tuples), [own._asdict() for own in tuples]),
+    }
+
+
+def signature(function):
+    """Each parameter's name, kind and default."""
+
+    def shown(default):
+        if default is inspect.Parameter.empty:
+            return None
+        return "DEFAULT" if "DefaultType" in repr(default) else repr(default)
+
+    parameters = inspect.signature(function).parameters.values()
+    return [[p.name, p.kind.name, shown(p.default)] for p in parameters]
+
+
+def interface():
+    """The signature of every public function and method. A property has None."""
+    names = {}
+    for module in tk, tk.acquisition, tk.plots, tk.problems, tk.scores, tk.sklearn:
+        for name in module.__all__:
+            value, path = getattr(module, name), f"{module.__name__}:{name}"
+            names[path] = signature(value) if callable(value) else None
+            ours = [c for c in getattr(value, "__mro__", ()) if "torchkrig" in c.__module__]
+            for member in sorted({m for c in ours for m in vars(c) if not m.startswith("_")}):
+                own = getattr(value, member)
+                names[f"{path}.{member}"] = signature(own) if callable(own) else None
+    return names
+
+
+def main(folder):
+    folder.mkdir(exist_ok=True)
+    for make in models, results, optimizers, others:
+        torch.manual_seed(0)
+        (folder / f"{make.__name__}.pickle.xz").write_bytes(lzma.compress(pickle.dumps(make())))
+    with tk.Optimizer(
+        NAMED, initial=8, num_constraints=1, journal=folder / "run.jsonl", seed=0
+    ) as lab:
+        evaluate(lab, wing, 6)
+    lines = [f"{json.dumps(name)}: {json.dumps(value)}" for name, value in interface().items()]
+    (folder / "interface.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]))

@@ -1,0 +1,150 @@
+"""What a release offered still works, and what users stored with it opens whole and carries on."""
+
+import json
+import lzma
+import pickle
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+import torchkrig as tk
+from tests.stored import freeze
+from tests.stored.freeze import NAMED, T, X, Y, bowl, wing
+from tests.support import close
+
+STORED = Path(__file__).parent / "stored"
+FOLDERS = sorted(path.parent for path in STORED.glob("*/interface.json"))
+
+
+def stored(kind, part=None):
+    """One test case for each entry of that file, in each frozen folder."""
+    cases = []
+    for folder in FOLDERS:
+        entries = pickle.loads(lzma.decompress((folder / f"{kind}.pickle.xz").read_bytes()))
+        for name, entry in (entries[part] if part else entries).items():
+            cases.append(pytest.param(name, entry, id=f"{folder.name}-{name}"))
+    return pytest.mark.parametrize(("name", "entry"), cases)
+
+
+def load(folder, kind):
+    return pickle.loads(lzma.decompress((folder / f"{kind}.pickle.xz").read_bytes()))
+
+
+def same(actual, expected):
+    assert type(actual) is type(expected)
+    if isinstance(expected, torch.Tensor):
+        torch.testing.assert_close(actual, expected, rtol=0, atol=0, equal_nan=True)
+    else:
+        np.testing.assert_equal(actual, expected)
+
+
+def same_moments(actual, expected, tolerance=1e-5):
+    for ours, theirs in zip(actual, expected, strict=True):
+        close(ours, theirs, tolerance)
+
+
+every_folder = pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
+
+
+@every_folder
+def test_every_public_name_takes_what_it_took(folder):
+    now = freeze.interface()
+    for name, before in json.loads((folder / "interface.json").read_text()).items():
+        assert name in now
+        # Only a search makes a Result, from its private parts.
+        if before is None or name == "torchkrig:Result":
+            continue
+        named = [p for p in before if not p[1].startswith("VAR_")]
+        if ["limits", "VAR_KEYWORD", None] in before:
+            named += [
+                ["max_rows", "KEYWORD_ONLY", "5000"],
+                ["dtype", "KEYWORD_ONLY", "torch.float64"],
+            ]
+        if ["limits", "VAR_KEYWORD", None] in now[name]:
+            continue
+        positional = [p for p in named if p[1] != "KEYWORD_ONLY"]
+        assert now[name][: len(positional)] == positional, name
+        assert all(p in now[name] for p in named), name
+        added = [p for p in now[name] if p not in named and not p[1].startswith("VAR_")]
+        assert all(default is not None for _, _, default in added), name
+
+
+@stored("models", "pickles")
+def test_a_pickled_model_predicts_the_same_and_refits(name, entry):
+    model, tolerance = pickle.loads(entry[0]), 1e-2 if name == "map" else 1e-5  # float32
+    same_moments(model.predict(T), entry[1], tolerance)
+    same_moments(pickle.loads(pickle.dumps(model)).predict(T), entry[1], tolerance)
+    assert model.input_names == (["a", "b", "c"] if name == "named" else None)
+    assert torch.equal(model.train_inputs[0].flatten(0, -2)[:12], X)
+    shifted = model.refit(X, Y + 5)
+    misfit = shifted.predict(X)[0] - getattr(shifted, "relaxed_Y", Y + 5)
+    assert misfit.abs().median() < 0.3
+
+
+@every_folder
+def test_state_dicts_load_and_an_unfitted_model_fits(folder):
+    models = load(folder, "models")
+    for name, build in freeze.builders().items():
+        model, tolerance = build(X, Y), 1e-2 if name == "map" else 1e-5
+        model.load_state_dict(models["state_dicts"][name])
+        same_moments(model.predict(T), models["pickles"][name][1], tolerance)
+    same_moments(pickle.loads(models["unfitted"]).predict(T), models["pickles"]["KPLS"][1], 1e-3)
+
+
+@stored("results")
+def test_a_result_opens_whole_with_and_without_its_model(name, entry):
+    without, with_model, fields, moments = entry
+    for pickled in without, with_model, pickle.dumps(pickle.loads(with_model)):
+        result = pickle.loads(pickled)
+        for field, expected in fields.items():
+            same(getattr(result, field), expected)
+        assert len(result.to_dataframe()) == result.nfev
+        assert f"after {result.nfev} evaluations" in repr(result)
+        mean, std = result.model.predict(result.X[:3])
+        close(mean, moments[0], 0.05 if pickled is without else 1e-6)
+        if pickled is not without:
+            close(std, moments[1], 1e-2)
+
+
+@stored("optimizers")
+def test_an_optimizer_keeps_its_pending_points_and_carries_on(name, entry):
+    pickled, pending, fields, following = entry
+    optimizer, fun = pickle.loads(pickled), wing if name == "named" else bowl
+    for opened in optimizer, pickle.loads(pickle.dumps(optimizer)):
+        same(opened.pending, pending)
+        for field, expected in fields.items():
+            same(getattr(opened.result(), field), expected)
+    if name in ("in its design", "given"):
+        same(optimizer.ask(), following)
+        optimizer.forget(following)
+    optimizer.tell(pending, [(9, 9) if name == "named" else bowl(x) for x in pending])
+    assert not len(optimizer.pending)
+    result = optimizer.run(fun)
+    assert result.nfev == {"named": 16, "given": 9}.get(name, 12)
+    assert result.fun < fields["fun"]
+
+
+@every_folder
+def test_a_journal_opens_and_finishes_its_design(folder, tmp_path):
+    path = shutil.copy(folder / "run.jsonl", tmp_path)
+    result = tk.minimize(wing, NAMED, budget=10, num_constraints=1, journal=path)
+    assert result.errors[3] == "mesh is tangled"
+    assert result.X[0].tolist() == [1.8407595781696364, 2.0, -0.33723339220483783]
+    assert sorted(((result.X[:8, 0] - 1) * 4).astype(int)) == list(range(8))
+    same(tk.minimize(pytest.fail, NAMED, budget=10, num_constraints=1, journal=path).Y, result.Y)
+
+
+@every_folder
+def test_the_regressor_and_the_small_classes_open(folder):
+    entries = load(folder, "others")
+    opened = {name: pickle.loads(pickled) for name, (pickled, _) in entries.items()}
+    same_moments(opened["regressor"].predict(T, return_std=True), entries["regressor"][1])
+    assert opened["regressor"].fit(X, Y[:, 1]).score(X, Y[:, 1]) > 0.99
+    close(opened["kernel"](T).to_dense().detach(), entries["kernel"][1])
+    close(opened["criterion"](T[:, None]), entries["criterion"][1], 1e-5)
+    for own, expected in zip(opened["tuples"], entries["tuples"][1], strict=True):
+        for field, value in expected.items():
+            same(getattr(own, field), value)
