@@ -1,8 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal -q
 
-.PHONY: demo test
+.PHONY: demo test quick
 
 demo: .venv/.demo
 	$(BIN)/python -m torchkrig
@@ -11,7 +12,10 @@ test: .venv/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal -q
+	$(PYTEST)
+
+quick: .venv/.dev
+	$(PYTEST) -m "not slow"
 
 # torch goes in first and alone, so that nothing else picks another build of it.
 .venv/.torch: constraints.txt

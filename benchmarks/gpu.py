@@ -8,7 +8,7 @@ import torch
 import torchkrig
 from benchmarks.common import Record, parser, table, timed
 from benchmarks.speed import problem
-from torchkrig.optimize.surrogate import SEARCHING
+from torchkrig.search.surrogate import SEARCHING
 
 
 def measure(n, device, dtype):

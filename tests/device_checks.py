@@ -210,7 +210,7 @@ def test_float32_is_a_choice_that_costs_little(Model):
         )
         for dtype in (torch.float32, torch.float64)
     )
-    assert single._predictor().batch.factor.L.dtype == torch.float32
+    assert single.fitted.rule.batch.factor.L.dtype == torch.float32
     assert (
         tk.scores.q2(single.predict(T)[0], truth) > tk.scores.q2(double.predict(T)[0], truth) - 0.02
     )

@@ -14,6 +14,11 @@ from ax.generators.torch.botorch_modular.surrogate import ModelConfig, Surrogate
 from tests.support import MODELS, points
 from torchkrig import scores
 
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore:Optimization failed"),
+]
+
 
 def bowl(x, y):
     return (x - 2) ** 2 + 3 * (y - 6) ** 2
@@ -48,7 +53,7 @@ def test_a_client_proposes_and_cross_validates(name):
 
     adapter = client._generation_strategy.adapter
     assert type(adapter.generator.surrogate.model) is model_class
-    assert adapter.generator.surrogate.model._options["seed"] == 0
+    assert adapter.generator.surrogate.model.options["seed"] == 0
     folds = np.array(
         [(fold.predicted.means[0], fold.observed.data.means[0]) for fold in cross_validate(adapter)]
     )

@@ -12,6 +12,7 @@ needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA d
 
 
 @pytest.mark.parametrize("device", ["simulated", pytest.param("cuda", marks=needs_cuda)])
+@pytest.mark.slow
 def test_on_another_device(device):
     command = [sys.executable, "-m", "pytest", "-q", "--tb=short", "tests/device_checks.py"]
     environment = os.environ | {"TORCHKRIG_TEST_DEVICE": device}

@@ -6,17 +6,19 @@ from pathlib import Path
 import nbformat
 import pytest
 from nbclient import NotebookClient
+from nbclient.exceptions import CellExecutionError
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+FALLBACK = "The model's proposal failed"
 
 
 def code_of(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
 
 
-@pytest.mark.filterwarnings("error:The model's proposal failed")
 @pytest.mark.parametrize("page", [page for page in PAGES if code_of(page)], ids=lambda p: p.name)
+@pytest.mark.slow
 def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     exec(compile("\n".join(code_of(page)), page.name, "exec"), {"__name__": "page"})
@@ -32,17 +34,30 @@ def test_links_and_source_paths_exist(page):
                 r"^#+ (.*)", (page.parent / path).read_text(encoding="utf-8"), re.M
             )
             assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
-    for path, names in re.findall(
-        r"`((?:core|methods|models|optimize|acquisition)/\w+\.py)`(?:: ((?:`\w+`(?:, )?)+))?", text
-    ):
+    folders = "core|methods|data|models|space|acquisition|search|optimize"
+    for path, names in re.findall(rf"`((?:{folders})/[\w/]+\.py)`(?:: ((?:`\w+`(?:, )?)+))?", text):
         source = (ROOT / "torchkrig" / path).read_text(encoding="utf-8")
         for name in re.findall(r"\w+", names):
             assert re.search(rf"(def|class) {name}\b", source), (path, name)
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+@pytest.mark.slow
 def test_a_notebook_has_its_pictures_and_runs_at_a_small_size(path, monkeypatch):
     notebook = nbformat.read(path, 4)
     assert "image/png" in path.read_text(encoding="utf-8")
     monkeypatch.setenv("TORCHKRIG_SMALL", "1")
+    run(notebook)
+
+
+def run(notebook):
+    strict = f"import warnings; warnings.filterwarnings('error', {FALLBACK!r})"
+    notebook.cells.insert(0, nbformat.v4.new_code_cell(strict))
     NotebookClient(notebook, timeout=300, resources={"metadata": {"path": ROOT}}).execute()
+
+
+@pytest.mark.slow
+def test_a_notebook_fails_when_a_proposal_falls_back():
+    code = "import torchkrig; torchkrig.minimize(sum, [(0, 1)], budget=4, model=lambda *_: 1 / 0)"
+    with pytest.raises(CellExecutionError, match=FALLBACK):
+        run(nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell(code)]))

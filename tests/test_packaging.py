@@ -23,6 +23,7 @@ def run(*command, cwd, **environment):
 
 
 @pytest.mark.parametrize("source", ["wheel", "git"])
+@pytest.mark.slow
 def test_the_demo_runs_when_installed_outside_the_checkout(source, tmp_path):
     copy, site, pip = tmp_path / "copy", tmp_path / "site", (sys.executable, "-m", "pip")
     shutil.copytree(
@@ -50,6 +51,7 @@ def test_the_demo_runs_when_installed_outside_the_checkout(source, tmp_path):
     assert (tmp_path / "truss.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_the_demo_clearly_beats_random_search(tmp_path, capsys):
     main(["--budget", "90", "--output", str(tmp_path / "truss.png")])
     lines = [line for line in capsys.readouterr().out.splitlines() if line.endswith("%")]
@@ -68,6 +70,7 @@ print(*{name.partition(".")[0] for name in set(sys.modules) - modules})
 """
 
 
+@pytest.mark.slow
 def test_importing_loads_no_extra_and_changes_no_setting():
     loaded = set(run(sys.executable, "-c", IMPORT, cwd=ROOT).split())
     assert "torchkrig" in loaded

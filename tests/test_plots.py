@@ -4,6 +4,7 @@ import matplotlib
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from matplotlib import pyplot
 
 import torchkrig as tk
@@ -50,7 +51,10 @@ def test_leave_one_out_and_calibration(model, ax):
     T, truth = data(200, m=2, seed=3)
     level, share = plots.calibration(model, T, truth).lines[-1].get_xydata()[24]
     assert share == tk.scores.coverage(*model.predict(T, True), truth, level)[0]
-    assert (np.diff(plots.calibration(model).lines[-1].get_ydata()) >= 0).all()
+    mean, variance = (part[:, 1] for part in model.loo())
+    needed = torch.erf((Y[:, 1] - mean).abs() / (2 * variance).sqrt()).numpy()
+    levels, shares = plots.calibration(model, output=1).lines[-1].get_xydata().T
+    close(shares, (needed <= levels[:, None]).mean(1))
 
 
 def test_importance_and_weights(model, ax):

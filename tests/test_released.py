@@ -7,6 +7,7 @@ import shutil
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 
@@ -14,6 +15,9 @@ import torchkrig as tk
 from tests.stored import freeze
 from tests.stored.freeze import NAMED, T, X, Y, bowl, wing
 from tests.support import close
+from torchkrig.core.correlations import family
+from torchkrig.core.kernels import Stationary
+from torchkrig.models.base import KrigingModel
 
 STORED = Path(__file__).parent / "stored"
 FOLDERS = sorted(path.parent for path in STORED.glob("*/interface.json"))
@@ -63,8 +67,6 @@ def test_every_public_name_takes_what_it_took(folder):
                 ["max_rows", "KEYWORD_ONLY", "5000"],
                 ["dtype", "KEYWORD_ONLY", "torch.float64"],
             ]
-        if ["limits", "VAR_KEYWORD", None] in now[name]:
-            continue
         positional = [p for p in named if p[1] != "KEYWORD_ONLY"]
         assert now[name][: len(positional)] == positional, name
         assert all(p in now[name] for p in named), name
@@ -117,9 +119,8 @@ def test_an_optimizer_keeps_its_pending_points_and_carries_on(name, entry):
         same(opened.pending, pending)
         for field, expected in fields.items():
             same(getattr(opened.result(), field), expected)
-    if name in ("in its design", "given"):
-        same(optimizer.ask(), following)
-        optimizer.forget(following)
+        close(*(pd.DataFrame(own).to_numpy(copy=True) for own in (opened.ask(), following)), 1e-3)
+    optimizer.forget(optimizer.pending[-1:])
     optimizer.tell(pending, [(9, 9) if name == "named" else bowl(x) for x in pending])
     assert not len(optimizer.pending)
     result = optimizer.run(fun)
@@ -148,3 +149,27 @@ def test_the_regressor_and_the_small_classes_open(folder):
     for own, expected in zip(opened["tuples"], entries["tuples"][1], strict=True):
         for field, value in expected.items():
             same(getattr(own, field), value)
+
+
+def test_a_subclass_written_to_the_first_manual_works():
+    class ThreeScales(KrigingModel):
+        def __init__(self, train_X, train_Y, train_Yvar=None, top=8, **shared):
+            super().__init__(train_X, train_Y, train_Yvar, **shared)
+            self._options["top"] = top
+
+        def _kernel(self, state):
+            return Stationary((family("matern52"),), state["rates"] * state["gain"])
+
+        def _estimate(self, data, start):
+            ones = data.y.new_ones(*data.shape, 3)
+            gain = (ones * data.y.new_tensor([0.5, 2, self._options["top"]])).unsqueeze(-1)
+            state = {"rates": gain.expand(*ones.shape, 3) ** 0, "gain": gain}
+            state |= {"weights": ones / 3, "nugget": 0 * ones}
+            return self._with_variance(data, state, degrees=data.y.shape[-1])
+
+    model, span = ThreeScales(X, Y, top=6).refit(X, Y[:, 0]), X.amax(0) - X.amin(0)
+    alone = [tk.Kriging(X, Y[:, 0], lengthscales=span / rate**0.5) for rate in (0.5, 2, 6)]
+    for ours, theirs in zip(
+        model.components(T)[:2], zip(*(m.predict(T) for m in alone), strict=True), strict=True
+    ):
+        close(ours, torch.stack(theirs, -1), 1e-6)

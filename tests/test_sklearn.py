@@ -1,6 +1,7 @@
 """The scikit-learn regressor."""
 
 import numpy as np
+import pytest
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -13,6 +14,7 @@ from torchkrig.sklearn import KrigingRegressor
 X, Y = (part.numpy() for part in data(50, 2, m=2))
 
 
+@pytest.mark.slow
 def test_check_estimator():
     outcomes = check_estimator(KrigingRegressor(), on_skip=None)
     assert sum(outcome["status"] == "passed" for outcome in outcomes) > 40

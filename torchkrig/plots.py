@@ -1,16 +1,22 @@
 """Pictures of models and searches. Each function draws on ``ax``, or a new one, and returns it."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import scipy.stats
 import torch
 
 from torchkrig import scores
+from torchkrig.data.tables import Names, Table, as_float64
 from torchkrig.extras import require
-from torchkrig.models import checks
+from torchkrig.models.base import KrigingModel
 from torchkrig.optimize.result import Result
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 __all__ = [
     "calibration",
@@ -23,44 +29,43 @@ __all__ = [
     "weights",
 ]
 
-_GUIDE = {"color": "0.55", "linewidth": 1, "linestyle": "--", "zorder": 1}
+_GUIDE: dict[str, Any] = {"color": "0.55", "linewidth": 1, "linestyle": "--", "zorder": 1}
 _Z90 = 1.6448536269514722
 
 
-def _axes(ax: Any, xlabel: Any, ylabel: Any) -> Any:
+def _axes(ax: Axes | None, xlabel: object, ylabel: object) -> Axes:
     if ax is None:
-        ax = require("matplotlib.pyplot", "plots").subplots(figsize=(5.5, 4), layout="constrained")[
-            1
-        ]
+        pyplot = require("matplotlib.pyplot", "plots")
+        _, ax = pyplot.subplots(figsize=(5.5, 4), layout="constrained")
         ax.spines[["top", "right"]].set_visible(False)
     ax.set_xlabel(str(xlabel), parse_math=False)
     ax.set_ylabel(str(ylabel), parse_math=False)
     return ax
 
 
-def _array(values: Any) -> np.ndarray:
-    return checks.as_float64(values, "The data to plot").detach().cpu().numpy()
+def _array(values: Table) -> np.ndarray:
+    return as_float64(values, "The data to plot").detach().cpu().numpy()
 
 
-def _own(model: Any, values: Any, output: int) -> np.ndarray:
+def _own(model: KrigingModel, values: torch.Tensor, output: int) -> np.ndarray:
     """One output's part of a member that has ``m`` in front when there are several."""
     _require_output(model, output)
     return _array(values[output] if model.num_outputs > 1 else values)
 
 
-def _require_output(model: Any, output: int) -> None:
+def _require_output(model: KrigingModel, output: int) -> None:
     if model.batch_shape:
         raise ValueError("A batched model cannot be drawn. Fit one entry of the batch.")
     if not 0 <= output < model.num_outputs:
         raise ValueError(f"output must lie in 0 to {model.num_outputs - 1}, not {output}.")
 
 
-def _observed(model: Any, output: int) -> np.ndarray:
+def _observed(model: KrigingModel, output: int) -> np.ndarray:
     _require_output(model, output)
     return _array(model.train_Y)[:, output]
 
 
-def _names(model: Any, names: Sequence[Any] | None) -> list[str]:
+def _names(model: KrigingModel, names: Names | None) -> list[str]:
     d = model.train_inputs[0].shape[-1]
     listed = model.input_names if names is None else names
     if listed is not None and len(listed) != d:
@@ -77,7 +82,7 @@ def _best_so_far(run: Any) -> np.ndarray:
     return np.fmin.accumulate(np.where((Y[:, 1:] <= 0).all(1), Y[:, 0], np.nan))
 
 
-def convergence(runs: Any, optimum: float | None = None, ax: Any = None) -> Any:
+def convergence(runs: Any, optimum: float | None = None, ax: Axes | None = None) -> Axes:
     """The best feasible value against evaluations: the median over seeds, and the middle half.
 
     ``runs`` is a ``Result``, a sequence of values, a list of either, or a dict of those by label.
@@ -113,7 +118,7 @@ def convergence(runs: Any, optimum: float | None = None, ax: Any = None) -> Any:
     return ax
 
 
-def leave_one_out(model: Any, output: int = 0, ax: Any = None) -> Any:
+def leave_one_out(model: KrigingModel, output: int = 0, ax: Axes | None = None) -> Axes:
     """Each observation against its prediction from the others, with a 90% interval."""
     y = _observed(model, output)
     mean, variance = (_array(part)[:, output] for part in model.loo())
@@ -126,18 +131,24 @@ def leave_one_out(model: Any, output: int = 0, ax: Any = None) -> Any:
     return ax
 
 
-def calibration(model: Any, X: Any = None, Y: Any = None, output: int = 0, ax: Any = None) -> Any:
+def calibration(
+    model: KrigingModel,
+    X: Table | None = None,
+    Y: Table | None = None,
+    output: int = 0,
+    ax: Axes | None = None,
+) -> Axes:
     """How often intervals hold the truth: on the test data ``X`` and ``Y``, or by leave-one-out."""
     if (X is None) != (Y is None):
         raise ValueError("Give both X and Y, or neither for leave-one-out.")
     y = _observed(model, output)
-    if X is None:
-        mean, variance = model.loo()
-        std = variance.sqrt()
+    if X is None or Y is None:
+        left_out = model.loo()
+        predicted = left_out.mean, left_out.variance.sqrt()
     else:
-        mean, std = model.predict(X, observation_noise=True)
-        y = _array(Y).reshape(len(mean), -1)[:, output]
-    mean, std, levels = _array(mean)[:, output], _array(std)[:, output], np.linspace(0.02, 0.98, 49)
+        predicted = model.predict(X, observation_noise=True)
+        y = _array(Y).reshape(len(predicted[0]), -1)[:, output]
+    (mean, std), levels = (_array(p)[:, output] for p in predicted), np.linspace(0.02, 0.98, 49)
     ax = _axes(ax, "Probability of the interval", "Share of values inside")
     band = scipy.stats.binom.ppf([[0.05], [0.95]], len(y), levels) / len(y)
     ax.fill_between(levels, *band, color="0.9", linewidth=0)
@@ -147,8 +158,12 @@ def calibration(model: Any, X: Any = None, Y: Any = None, output: int = 0, ax: A
 
 
 def importance(
-    model: Any, names: Sequence[Any] | None = None, top: int = 15, output: int = 0, ax: Any = None
-) -> Any:
+    model: KrigingModel,
+    names: Names | None = None,
+    top: int = 15,
+    output: int = 0,
+    ax: Axes | None = None,
+) -> Axes:
     """The ``top`` inputs' shares of the variation, with 90% intervals."""
     labels = _names(model, names)
     share, lower, upper = (_own(model, part, output) for part in model.importance)
@@ -161,13 +176,13 @@ def importance(
 
 
 def slice(
-    model: Any,
+    model: KrigingModel,
     input: int | str = 0,
-    at: Any = None,
+    at: Table | None = None,
     limits: tuple[float, float] | None = None,
     output: int = 0,
-    ax: Any = None,
-) -> Any:
+    ax: Axes | None = None,
+) -> Axes:
     """The prediction and its 90% interval along one input, given by position or by name.
 
     The others are held ``at`` a point, by default the medians. With one input the data is shown.
@@ -197,7 +212,7 @@ def slice(
     return ax
 
 
-def weights(model: Any, output: int = 0, ax: Any = None) -> Any:
+def weights(model: KrigingModel, output: int = 0, ax: Axes | None = None) -> Axes:
     """The weight of each sub-model."""
     values = _own(model, model.weights, output)
     ax = _axes(ax, "Sub-model", "Weight")
@@ -206,7 +221,7 @@ def weights(model: Any, output: int = 0, ax: Any = None) -> Any:
     return ax
 
 
-def relaxation(model: Any, output: int = 0, ax: Any = None) -> Any:
+def relaxation(model: KrigingModel, output: int = 0, ax: Axes | None = None) -> Axes:
     """A ``RelaxedGP``'s relaxed values against the observed ones, with the set's limits."""
     if not hasattr(type(model), "relaxed_Y"):
         raise ValueError(f"relaxation needs a RelaxedGP, not a {type(model).__name__}.")
@@ -226,9 +241,9 @@ def relaxation(model: Any, output: int = 0, ax: Any = None) -> Any:
 def pareto_front(
     result: Result,
     objectives: tuple[int, int] = (0, 1),
-    names: Sequence[Any] | None = None,
-    ax: Any = None,
-) -> Any:
+    names: Names | None = None,
+    ax: Axes | None = None,
+) -> Axes:
     """Two objectives of every evaluation, with the Pareto set marked."""
     Y, front, pair = _array(result.Y), _array(result.pareto_Y), list(objectives)
     m = front.shape[1]

@@ -5,18 +5,17 @@ argument and flat in another.
 """
 
 import math
-from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchkrig.data.tables import Array, Table, as_float64
 from torchkrig.methods.tcrps import truncated_crps
-from torchkrig.models.checks import as_float64
 
 __all__ = ["coverage", "crps", "q2", "tcrps"]
 
 
-def _aligned(**named: Any) -> list[Tensor]:
+def _aligned(**named: Table) -> list[Tensor]:
     tensors = [as_float64(value, name) for name, value in named.items()]
     device = next((v.device for v in named.values() if isinstance(v, Tensor)), tensors[0].device)
     # N x 1 against N would broadcast to N x N, and give a wrong score silently.
@@ -32,7 +31,7 @@ def _aligned(**named: Any) -> list[Tensor]:
     return tensors
 
 
-def _result(score: Tensor, *given: Any) -> Any:
+def _result(score: Tensor, *given: Table) -> Array:
     return score if any(isinstance(value, Tensor) for value in given) else score.numpy()[()]
 
 
@@ -40,7 +39,7 @@ def _over_points(values: Tensor) -> Tensor:
     return values.mean() if values.dim() < 2 else values.mean(-2).squeeze(-1)
 
 
-def q2(mean: Any, y: Any) -> Any:
+def q2(mean: Table, y: Table) -> Array:
     """One minus the squared error over the variance of ``y`` (Appriou 2024, equation 10).
 
     A number, or one for each of several outputs.
@@ -51,7 +50,7 @@ def q2(mean: Any, y: Any) -> Any:
     return _result(1 - ratio, mean, y)
 
 
-def coverage(mean: Any, std: Any, y: Any, level: float = 0.9) -> Any:
+def coverage(mean: Table, std: Table, y: Table, level: float = 0.9) -> Array:
     """The share of ``y`` inside the central Gaussian interval of that probability.
 
     A number, or one for each of several outputs.
@@ -63,7 +62,9 @@ def coverage(mean: Any, std: Any, y: Any, level: float = 0.9) -> Any:
     return _result(_over_points(((observed - predicted).abs() <= width).double()), mean, std, y)
 
 
-def tcrps(mean: Any, std: Any, y: Any, lower: Any = -math.inf, upper: Any = math.inf) -> Any:
+def tcrps(
+    mean: Table, std: Table, y: Table, lower: Table = -math.inf, upper: Table = math.inf
+) -> Array:
     """Each Gaussian prediction's CRPS over the range ``(lower, upper)`` alone. Less is better.
 
     Petit 2022, equation 37. Outside the range, only the side that ``y`` is on matters.
@@ -74,6 +75,6 @@ def tcrps(mean: Any, std: Any, y: Any, lower: Any = -math.inf, upper: Any = math
     return _result(truncated_crps(*prediction, low, high), mean, std, y)  # type: ignore[call-arg]
 
 
-def crps(mean: Any, std: Any, y: Any) -> Any:
+def crps(mean: Table, std: Table, y: Table) -> Array:
     """Each Gaussian prediction's continuous ranked probability score. Less is better."""
     return tcrps(mean, std, y)

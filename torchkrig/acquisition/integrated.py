@@ -1,20 +1,18 @@
 """Analytic criteria, averaged over the Gaussians that a model mixes."""
 
-from typing import Any
-
 import torch
 from botorch.acquisition.analytic import AnalyticAcquisitionFunction, _log_ei_helper
 from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
-from torchkrig.models import checks
+from torchkrig.data import checks
 from torchkrig.models.base import KrigingModel
 
 _CRITERIA = ("ei", "pi", "ucb", "wb2")
 
 
 class _OverComponents(AnalyticAcquisitionFunction):
-    def __init__(self, model: KrigingModel, best_f: Any, maximize: bool):
+    def __init__(self, model: KrigingModel, best_f: float | Tensor, maximize: bool):
         if not isinstance(model, KrigingModel):
             raise TypeError(
                 f"{type(self).__name__} needs a torchkrig model, not a {type(model).__name__}. "
@@ -28,7 +26,7 @@ class _OverComponents(AnalyticAcquisitionFunction):
         """Signed means, deviations, improvements in deviations, and weights; each ``b x p``."""
         means, deviations, weights = (t[..., 0, 0, :] for t in self.model.components(X.double()))
         # The floor that BoTorch's criteria get from GPyTorch, here relative to the outputs.
-        deviations = deviations.clamp_min(1e-6 * self.model._output_scale())
+        deviations = deviations.clamp_min(1e-6 * self.model.fitted.output_scale)
         u = self._sign * (means - self.best_f.to(means).unsqueeze(-1)) / deviations
         return self._sign * means, deviations, u, weights
 

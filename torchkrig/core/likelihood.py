@@ -16,10 +16,10 @@ import torch
 from torch import Tensor
 
 from torchkrig.core.batch import MIN_VARIANCE, leave_one_out, negative_log_density
-from torchkrig.core.correlations import Family
-from torchkrig.core.kernels import Additive, Stationary, contract
+from torchkrig.core.indexing import BatchIndex
+from torchkrig.core.kernels import Kernel
 from torchkrig.core.linalg import Factor, add_diagonal_, blocks, inverse, nugget_floor, try_cholesky
-from torchkrig.core.parameters import Free, Members, RateMap
+from torchkrig.core.parameters import Covariance, Layout
 from torchkrig.core.trends import CoefficientPrior, TrendFit
 
 ESTIMATORS = ("ml", "reml", "loo")
@@ -27,11 +27,9 @@ ESTIMATORS = ("ml", "reml", "loo")
 
 @dataclass(frozen=True)
 class Hyperparameters:
-    """The parameters, by name and no longer in logs."""
+    """What the parameters stand for."""
 
-    rates: Tensor  # ... x d
-    ridge: Tensor | None  # ... x d
-    terms: Tensor  # ... x J
+    kernel: Kernel
     nugget: Tensor  # ..., in units of σ²
     variance: Tensor | None  # ..., unless it is profiled
 
@@ -55,21 +53,15 @@ class Evaluation:
 class Likelihood:
     """``B`` fits at once. Each tensor has a leading size of ``B``, or 1 if the members share it.
 
-    The parameters are, in order: those of ``rates``; the log weight of each of the ``grams``;
-    the log nugget if ``infer_noise``; ``log σ²`` unless it is profiled; and, with a
-    ``ridge_unit``, the kernel's ridge in that unit.
+    Beside those of the ``covariance``, the parameters are the log ``nugget`` if ``infer_noise``,
+    and the log ``variance`` unless it is profiled.
     """
 
     X: Tensor  # B x n x d
     y: Tensor  # B x n
     F: Tensor  # B x n x k
-    families: tuple[Family, ...]
-    choice: np.ndarray | None = None  # B, each member's family
-    rates: RateMap = Free()
-    additive: bool = False
+    covariance: Covariance
     estimator: str = "ml"
-    grams: Tensor | None = None  # B x J x n x n
-    ridge_unit: Tensor | None = None  # B x 1
     infer_noise: bool = False
     known_noise: Tensor | None = None  # B x n
     coefficient_mean: Tensor | None = None  # B x k, of a normal prior on the trend; needs REML
@@ -80,31 +72,18 @@ class Likelihood:
         """Whether ``σ²`` has a closed form, which it has when it scales the whole covariance."""
         return self.known_noise is None and self.coefficient_mean is None
 
-    @property
-    def _num_terms(self) -> int:
-        return 0 if self.grams is None else self.grams.shape[1]
-
-    def _sizes(self, phi: Tensor) -> list[int]:
-        """How many parameters the rates, the terms, the nugget, ``σ²`` and the ridge have."""
-        ridge = 0 if self.ridge_unit is None else self.X.shape[-1]
-        rest = [self._num_terms, int(self.infer_noise), int(not self.profiled), ridge]
-        return [phi.shape[-1] - sum(rest), *rest]
+    @cached_property
+    def layout(self) -> Layout:
+        """Where each parameter is."""
+        noise = Layout(nugget=int(self.infer_noise), variance=int(not self.profiled))
+        return self.covariance.layout(noise)
 
     def hyperparameters(self, phi: Tensor) -> Hyperparameters:
-        """Name the parts of ``phi`` (``... x P``)."""
-        rates, terms, nugget, variance, ridge = phi.split_with_sizes(self._sizes(phi), -1)
-        return Hyperparameters(
-            self.rates(rates),
-            None if self.ridge_unit is None else ridge * self.ridge_unit,
-            terms.exp(),
-            nugget.exp().sum(-1) + nugget_floor(phi),
-            None if self.profiled else variance.exp().squeeze(-1),
-        )
-
-    def _kernel(self, hyper: Hyperparameters) -> Stationary | Additive:
-        if self.additive:
-            return Additive(self.families, hyper.rates)
-        return Stationary(self.families, hyper.rates, self.choice, hyper.ridge)
+        """The meaning of ``... x P`` parameters."""
+        parts = self.layout.split(phi)
+        nugget = parts["nugget"].exp().sum(-1) + nugget_floor(phi)
+        variance = None if self.profiled else parts["variance"].exp().squeeze(-1)
+        return Hyperparameters(self.covariance.kernel(parts), nugget, variance)
 
     def coefficient_prior(self, variance: Tensor | None) -> CoefficientPrior | None:
         """The trend's prior in units of ``σ²``."""
@@ -133,11 +112,7 @@ class Likelihood:
         For ``"loo"`` it is ``n/2`` times the log of the mean squared leave-one-out residual.
         """
         hyper = self.hyperparameters(phi)
-        K, slope = self._kernel(hyper).linearise(self.X)
-        if self.grams is not None:
-            weights = hyper.terms.view(len(K), -1, 1, 1).unbind(1)
-            for weight, gram in zip(weights, self.grams.unbind(1), strict=True):
-                K.addcmul_(weight, gram)
+        K, slope = hyper.kernel.linearise(self.X)
         L, failed = try_cholesky(add_diagonal_(K, self._noise(hyper)))
         pivots = L.diagonal(dim1=-2, dim2=-1).masked_fill_(failed.unsqueeze(-1), 1)
         factor, P = Factor(L), None
@@ -169,11 +144,8 @@ class Likelihood:
     def _in_blocks(self, phi: Tensor) -> Iterator[Evaluation]:
         everyone = np.arange(len(phi))
         for block in blocks(len(phi), self.y.shape[-1] ** 2, phi.device):
-            own = (
-                self
-                if block.stop - block.start >= len(phi)
-                else Members(everyone[block], phi.device).of(self)
-            )
+            whole = block.stop - block.start >= len(phi)
+            own = self if whole else BatchIndex(everyone[block], phi.device).of(self)
             yield own(phi[block])
 
     def values(self, phi: Tensor) -> Tensor:
@@ -204,26 +176,22 @@ class Likelihood:
             W = self._projection(factor, trend) if self.estimator == "reml" else inverse(factor.L)
 
         # Each row is tr(W ∂K) followed by ∂K α, for one parameter.
-        rows, d = self._kernel(hyper).derivatives(self.X, at.slope, W, alpha), hyper.rates.shape[-1]
-        parts = [self.rates.pull(at.phi[:, : self._sizes(at.phi)[0]], rows[:, :d])]
-        if self.grams is not None:
-            parts.append(contract(self.grams, W, alpha) * hyper.terms.unsqueeze(-1))
+        by_field = hyper.kernel.derivatives(self.X, at.slope, W, alpha)
+        rows = self.covariance.pull(self.layout.split(at.phi), by_field)
         diagonal = W.diagonal(dim1=-2, dim2=-1).unsqueeze(-2)
         if self.infer_noise:
             nugget = hyper.nugget - nugget_floor(alpha)
-            parts.append(_side_by_side(diagonal.sum(-1), alpha) * nugget.view(-1, 1, 1))
+            rows["nugget"] = _side_by_side(diagonal.sum(-1), alpha) * nugget.view(-1, 1, 1)
         if not self.profiled:  # ∂C/σ² is K without the known noise.
             known = (self._noise(hyper) - hyper.nugget.unsqueeze(-1)).unsqueeze(-2)
             whole = alpha.new_full((1, 1), 0 if self.estimator == "loo" else n)
             if self.estimator == "reml":
                 whole = whole - trend.Q[..., :n].square().sum((-2, -1)).unsqueeze(-1)
             residual = at.y.unsqueeze(-2) - trend.beta @ self.F.mT
-            parts.append(
-                _side_by_side(whole - (diagonal * known).sum(-1), residual - known * alpha)
-            )
-        if self.ridge_unit is not None:
-            parts.append(rows[:, d:] * self.ridge_unit.unsqueeze(-1))
-        traces, V = torch.cat(parts, -2).split_with_sizes([1, n], -1)
+            trace = whole - (diagonal * known).sum(-1)
+            rows["variance"] = _side_by_side(trace, residual - known * alpha)
+        ordered = [rows[name] for name in self.layout.sizes if name in rows]
+        traces, V = torch.cat(ordered, -2).split_with_sizes([1, n], -1)
 
         variance, Q = at.variance.view(-1, 1, 1), trend.Q
         if at.P is None:

@@ -5,7 +5,6 @@ At a few points, bookkeeping costs more than arithmetic. The mean and the ``v`` 
 with a cached matrix gives them, and one with its transpose takes the gradient back to ``k``.
 """
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,14 +12,9 @@ import torch
 from torch import Tensor
 
 from torchkrig.core.batch import Batch
-from torchkrig.core.correlations import correlate_
-from torchkrig.core.kernels import Stationary, WithTerms
-from torchkrig.core.linalg import Panels, fits_at_once, matmul
+from torchkrig.core.kernels.base import reshaped
+from torchkrig.core.linalg import Panels, fits_at_once
 from torchkrig.core.trends import constant
-
-
-def _radial(batch: Batch) -> Any:
-    return batch.kernel.kernel if isinstance(batch.kernel, WithTerms) else batch.kernel
 
 
 class Marginals:
@@ -32,12 +26,11 @@ class Marginals:
     @staticmethod
     def suits(batch: Batch) -> bool:
         """Whether the gradient is written out for such a batch, and the cache is no burden."""
-        radial, L = _radial(batch), batch.factor.L
+        L = batch.factor.L
         designs = np.trim_zeros(np.array(batch.site.x.shape[:-2]) - 1, "b") + 1
         return (
             batch.basis is constant
-            and isinstance(radial, Stationary)
-            and all(family.power == 2 for family in radial.families)
+            and batch.kernel.can_pull
             and batch.factor.head is None
             and not batch.alpha.requires_grad
             and batch.alpha.shape[:-2] == L.shape[:-2]
@@ -51,32 +44,16 @@ class Marginals:
         self.designs = batch.site.x.shape[:-2]
         lead = [C] if (C := self.designs.numel()) > 1 else []
         self.point_batch = [*lead, 1] if lead else []
-
-        def flat(tensor: Tensor, dims: int = 1) -> Tensor:
-            own = tensor.shape[-dims:]
-            return tensor.expand(*shape, *own).reshape(*lead, -1, *own)
-
-        kernel, radial = batch.kernel, _radial(batch)
-        choice = radial.choice
-        self.radial = Stationary(
-            radial.families,
-            flat(radial.rates),
-            None if choice is None else np.broadcast_to(choice, shape).reshape(*lead, -1),
-            None if radial.ridge is None else flat(radial.ridge),
-        )
-        self.kernel: Stationary | WithTerms = self.radial
-        if isinstance(kernel, WithTerms):
-            self.kernel = replace(kernel, kernel=self.radial, weights=flat(kernel.weights))
-        self.site = self.kernel.site(
-            batch.site.x.reshape(*self.point_batch, *batch.site.x.shape[-2:])
-        )
+        X, flat = batch.site.x, (*lead, -1)
+        self.kernel = batch.kernel.flattened(shape, flat)
+        self.site = self.kernel.site(X.reshape(*self.point_batch, *X.shape[-2:]))
 
         trend, n = batch.trend, batch.trend.n
         eye = torch.eye(n, dtype=batch.alpha.dtype, device=batch.alpha.device)
         # These take k to v, to -u and to the mean, but for an offset.
         columns = [batch.factor.unwhiten(eye), trend.correction(batch.factor), batch.alpha]
-        self.matrix = Panels(flat(torch.cat(columns, -2), 2).mT)
-        self.offset = flat(torch.cat([-1 / trend.R, batch.beta], -1), 2)
+        self.matrix = Panels(reshaped(torch.cat(columns, -2), shape, flat, 2).mT)
+        self.offset = reshaped(torch.cat([-1 / trend.R, batch.beta], -1), shape, flat, 2)
 
     def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and the variance over ``σ²``, ``... x p x q``, at ``designs x q x d``."""
@@ -86,12 +63,9 @@ class Marginals:
 class _Moments(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, x: Tensor, model: Marginals) -> tuple[Tensor, Tensor]:
-        kernel, radial = model.kernel, model.radial
+        kernel = model.kernel
         site = kernel.site(x.detach().reshape(*model.point_batch, *x.shape[-2:]))
-        cross = radial.distance(site, model.site)
-        slope = correlate_(cross, radial.families, radial.choice)
-        if isinstance(kernel, WithTerms):
-            cross += kernel.terms(site, model.site)
+        cross, slope = kernel.cross(site, model.site)
         images = model.matrix.times(cross)
         v, u, mean = images[..., :-2], *images[..., -2:].add_(model.offset).unbind(-1)
         explained = torch.linalg.vector_norm(v, dim=-1).square_().addcmul_(u, u, value=-1)
@@ -105,21 +79,9 @@ class _Moments(torch.autograd.Function):
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, by_mean: Tensor, by_variance: Tensor) -> tuple[Tensor, None]:
         model, shape, site, slope, images, positive = ctx.parts
-        kernel, x = model.kernel, site.x
         by_explained = (-2 * by_variance).reshape(positive.shape).mul_(positive)
         by_image = images * by_explained.unsqueeze(-1)
         by_image[..., -1] = by_mean.reshape(positive.shape)
         by_cross = model.matrix.transposed_times(by_image)
-
-        by_distance = by_cross * slope
-        offsets = matmul(by_distance, model.site.x)
-        offsets.addcmul_(by_distance.sum(-1, keepdim=True), x, value=-1)
-        gradient = model.radial.metric(offsets).sum(-3).view(x.shape).mul_(-2)
-        if isinstance(kernel, WithTerms):
-            weights, features = kernel.weights.mT, site.features
-            by_gram = (weights @ by_cross.flatten(-2)).view(*features.shape[:-1], -1)
-            by_feature = matmul(by_gram, model.site.features)
-            own = (weights @ by_explained).view(*features.shape[:-1], 1)
-            by_feature.addcmul_(own, features, value=-1)
-            gradient += kernel.features.pull(x, by_feature)
+        gradient = model.kernel.pull(site, model.site, slope, by_cross, by_explained)
         return gradient.view(shape), None

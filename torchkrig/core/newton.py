@@ -2,20 +2,20 @@
 
 import math
 from dataclasses import dataclass, fields, replace
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchkrig.core.indexing import BatchIndex
 from torchkrig.core.likelihood import Evaluation, Likelihood
 from torchkrig.core.linalg import add_diagonal_, blocks
-from torchkrig.core.parameters import Members, Prior
+from torchkrig.core.parameters import Prior
 
 _MAX_MOVE = 2.0
 _MAX_STRETCH = 2.0
 _MIN_DAMPING = 1e-4
-_RETRY_DAMPING = 0.1
+_FIRST_DAMPING = _RETRY_DAMPING = 0.1
 _RETRIES = 6
 
 
@@ -91,7 +91,7 @@ class Modes:
         """With ``rows`` in place of those members, whose indices ascend."""
         if len(members) == len(self.phi):
             return rows
-        index = Members(members, self.phi.device).device
+        index = BatchIndex(members, self.phi.device).device
         pairs = zip(self.tensors(), rows.tensors(), strict=True)
         return Modes(*(old.index_copy(0, index, new) for old, new in pairs))
 
@@ -108,7 +108,6 @@ def find_modes(
     *,
     steps: int = 100,
     tolerance: float = 1e-3,
-    damping: float = 0.1,
 ) -> Modes:
     """Minimise the negative log posterior from each row of ``start`` (``B x P``).
 
@@ -120,7 +119,7 @@ def find_modes(
     n, everyone = likelihood.y.shape[-1], np.arange(len(phi))
     parts = []
     for block in blocks(len(phi), n * max(n, phi.shape[-1]), phi.device):
-        members = Members(everyone[block], phi.device)
+        members = BatchIndex(everyone[block], phi.device)
         own, own_prior, first = members.of(likelihood), members.of(prior), members.of(start)
         # Inference mode takes a tenth off small fits, but not every backend supports it.
         with torch.inference_mode(phi.is_cpu and type(phi) is Tensor), torch.no_grad():
@@ -131,19 +130,27 @@ def find_modes(
             else:
                 phi0 = first.clamp(own_prior.lower, own_prior.upper)
                 first = _linearise(own, own(phi0), *own_prior(phi0))
-            parts.append(_descend(own, own_prior, first, steps, tolerance, damping))
+            parts.append(_descend(own, own_prior, first, steps, tolerance))
     return Modes.cat(parts)
 
 
-def best_modes(likelihood: Likelihood, prior: Prior, starts: Tensor, **options: Any) -> Modes:
+def best_modes(
+    likelihood: Likelihood,
+    prior: Prior,
+    starts: Tensor,
+    *,
+    steps: int = 100,
+    tolerance: float = 1e-3,
+) -> Modes:
     """The best mode of each of ``G`` fits, from restarts ``c x G x P`` that advance together."""
     copies, G = starts.shape[:2]
-    tiled = Members.tiled(G, copies, starts.device)
-    modes = find_modes(tiled.of(likelihood), tiled.of(prior), starts.flatten(0, 1), **options)
+    tiled = BatchIndex.tiled(G, copies, starts.device)
+    problem = tiled.of(likelihood), tiled.of(prior)
+    modes = find_modes(*problem, starts.flatten(0, 1), steps=steps, tolerance=tolerance)
     # Restarts that reach one mode differ by rounding, which must not decide between them.
     values = modes.value.view(copies, G).cpu().numpy()
     first = (values <= values.min(0) + 1e-2).argmax(0)
-    return Members(first * G + np.arange(G), starts.device).of(modes)
+    return BatchIndex(first * G + np.arange(G), starts.device).of(modes)
 
 
 def _linearise(likelihood: Likelihood, at: Evaluation, penalty: Tensor, *slopes: Tensor) -> Modes:
@@ -152,10 +159,10 @@ def _linearise(likelihood: Likelihood, at: Evaluation, penalty: Tensor, *slopes:
 
 
 def _descend(
-    likelihood: Likelihood, prior: Prior, now: Modes, steps: int, tolerance: float, first: float
+    likelihood: Likelihood, prior: Prior, now: Modes, steps: int, tolerance: float
 ) -> Modes:
     result, device = now, now.phi.device
-    active, damping = np.arange(len(now.phi)), np.full(len(now.phi), first)
+    active, damping = np.arange(len(now.phi)), np.full(len(now.phi), _FIRST_DAMPING)
     failures, stretch = np.zeros(len(active), int), np.ones(len(active))
     for _ in range(steps):
         trial, slope = _propose(now, prior, *now.phi.new_tensor(np.array([damping, stretch])))
@@ -164,7 +171,7 @@ def _descend(
         if not goes_on.any():
             break
         if not goes_on.all():
-            result, rest = result.updated(active, now), Members(np.flatnonzero(goes_on), device)
+            result, rest = result.updated(active, now), BatchIndex(np.flatnonzero(goes_on), device)
             likelihood, prior = rest.of(likelihood), rest.of(prior)
             now, trial, promised = rest.of(now), rest.of(trial), promised[goes_on]
             active, failures = active[goes_on], failures[goes_on]
@@ -176,7 +183,7 @@ def _descend(
         if accepted.all():
             now = _linearise(likelihood, at, *penalties)
         elif accepted.any():
-            moved = Members(np.flatnonzero(accepted), device)
+            moved = BatchIndex(np.flatnonzero(accepted), device)
             rows = _linearise(moved.of(likelihood), moved.of(at), *map(moved.of, penalties))
             now = now.updated(moved.host, rows)
         del at  # The next evaluation can have its memory.

@@ -1,4 +1,4 @@
-"""What a likelihood is optimised over: maps from parameters to rates, and priors.
+"""What a likelihood is optimised over: a named layout, the kernel that it describes, and a prior.
 
 Parameters are ``B x P``, one row for each member of a batch of fits. Every tensor here has a
 leading size of ``B``, or of 1 when the members share it.
@@ -7,107 +7,114 @@ leading size of ``B``, or of 1 when the members share it.
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Protocol, TypeVar
+from typing import Protocol
 
-import numpy as np
 import torch
 from torch import Tensor
 
-T = TypeVar("T")
+from torchkrig.core.correlations import Family
+from torchkrig.core.kernels import Kernel, Stationary
+from torchkrig.core.linalg import broadcast
+
+Parts = dict[str, Tensor]
+"""Parameters, or derivatives in them, by their names in a ``Layout``."""
 
 
-class Members:
-    """Some members of a batch. The indices live on the host, so using them reads nothing back."""
+class Layout:
+    """The named parts of a parameter vector, in order. A part may have size 0."""
 
-    def __init__(self, indices: np.ndarray, device: torch.device):
-        self.host = indices
-        self._place = device
-        self._in_order = indices.tolist() == list(range(len(indices)))
+    def __init__(self, **sizes: int):
+        self.sizes, self.size = sizes, sum(sizes.values())
 
-    @cached_property
-    def device(self) -> Tensor:
-        """The indices on the device."""
-        return torch.from_numpy(self.host).to(self._place)
+    def __add__(self, other: "Layout") -> "Layout":
+        return Layout(**self.sizes, **other.sizes)
 
-    @classmethod
-    def tiled(cls, groups: int, copies: int, device: torch.device) -> "Members":
-        """Every member several times over, copy by copy."""
-        return cls(np.tile(np.arange(groups), copies), device)
+    def __getitem__(self, name: str) -> slice:
+        start = sum(list(self.sizes.values())[: list(self.sizes).index(name)])
+        return slice(start, start + self.sizes[name])
 
-    def of(self, batch: T) -> T:
-        """These members of a tensor or an array, or of those inside a dataclass."""
-        value: Any = batch
-        if isinstance(value, Tensor | np.ndarray):
-            if value.shape[0] == 1 or (self._in_order and value.shape[0] == len(self.host)):
-                return batch
-            if isinstance(value, np.ndarray):
-                return value[self.host]
-            # Cholesky factors are stored by columns; keep them so.
-            if value.dim() == 3 and value.stride(-2) == 1:
-                return value.mT.index_select(0, self.device).mT  # type: ignore[return-value]
-            return value.index_select(0, self.device)  # type: ignore[return-value]
-        if names := getattr(type(value), "__dataclass_fields__", None):
-            return type(value)(**{name: self.of(getattr(value, name)) for name in names})
-        return batch
+    def split(self, phi: Tensor) -> Parts:
+        """Views of each part of ``... x P``."""
+        parts = phi.split_with_sizes(list(self.sizes.values()), -1)
+        return dict(zip(self.sizes, parts, strict=True))
+
+    def join(self, **parts: Tensor | float) -> Tensor:
+        """Undo ``split``. The parts broadcast, and at least one is a tensor."""
+        tensors = [part for part in parts.values() if isinstance(part, Tensor)]
+        phi = tensors[0].new_empty(*broadcast(*(t.shape[:-1] for t in tensors)), self.size)
+        for name, size in self.sizes.items():
+            if size:
+                phi[..., self[name]] = parts[name]
+        return phi
 
 
-class RateMap(Protocol):
-    """How a kernel's rates depend on parameters."""
+class Covariance(Protocol):
+    """How a kernel depends on parameters."""
 
-    def __call__(self, phi: Tensor) -> Tensor:
-        """The rates, ``... x d``, of ``... x h`` parameters."""
+    def layout(self, noise: Layout) -> Layout:
+        """Its own parameters, together with those of the ``noise``."""
 
-    def pull(self, phi: Tensor, rows: Tensor) -> Tensor:
-        """Turn derivatives in the log rates, ``B x d x r``, into ``B x h x r``."""
+    def kernel(self, parts: Parts) -> Kernel:
+        """The kernel at those parameters."""
+
+    def pull(self, parts: Parts, rows: Parts) -> Parts:
+        """Turn the kernel's ``derivatives`` into ones in the parameters."""
 
 
 @dataclass(frozen=True)
-class Free:
-    """Each parameter is the log of one rate."""
+class FreeRates:
+    """``rates`` has the log rate of each of ``d`` inputs."""
 
-    def __call__(self, phi: Tensor) -> Tensor:
-        return phi.exp()
+    family: Family
+    d: int
 
-    def pull(self, phi: Tensor, rows: Tensor) -> Tensor:
+    def layout(self, noise: Layout) -> Layout:
+        return Layout(rates=self.d) + noise
+
+    def kernel(self, parts: Parts) -> Stationary:
+        return Stationary((self.family,), parts["rates"].exp())
+
+    def pull(self, parts: Parts, rows: Parts) -> Parts:
         return rows
 
 
 @dataclass(frozen=True)
-class SharedLevel:
-    """``log rate_i = m + δ_i``, with the parameters ``(δ_1, ..., δ_d, m)``."""
+class LinearRates:
+    """``rates = θM``, for ``M >= 0`` (``B x h x d``) and ``log θ``: Bouhlel 2016, equation 14."""
 
-    def __call__(self, phi: Tensor) -> Tensor:
-        return (phi[..., :-1] + phi[..., -1:]).exp()
-
-    def pull(self, phi: Tensor, rows: Tensor) -> Tensor:
-        return torch.cat([rows, rows.sum(-2, keepdim=True)], -2)
-
-
-@dataclass(frozen=True)
-class Linear:
-    """``rates = exp(φ) M`` for a non-negative ``M`` (``B x h x d``): Bouhlel 2016, equation 14."""
-
+    family: Family
     matrix: Tensor
 
-    def __call__(self, phi: Tensor) -> Tensor:
-        return (phi.exp().unsqueeze(-1) * self.matrix).sum(-2)
+    def layout(self, noise: Layout) -> Layout:
+        return Layout(theta=self.matrix.shape[-2]) + noise
 
-    def pull(self, phi: Tensor, rows: Tensor) -> Tensor:
-        parts = phi.exp().unsqueeze(-1) * self.matrix
-        return parts / parts.sum(-2, keepdim=True).clamp_min(torch.finfo(phi.dtype).tiny) @ rows
+    def _summands(self, parts: Parts) -> Tensor:
+        return parts["theta"].exp().unsqueeze(-1) * self.matrix
+
+    def kernel(self, parts: Parts) -> Stationary:
+        return Stationary((self.family,), self._summands(parts).sum(-2))
+
+    def pull(self, parts: Parts, rows: Parts) -> Parts:
+        summands = self._summands(parts)
+        rates = summands.sum(-2, keepdim=True).clamp_min(torch.finfo(summands.dtype).tiny)
+        return {"theta": summands / rates @ rows["rates"]}
 
 
 @dataclass(frozen=True)
-class Fixed:
+class FixedRates:
     """Given ``rates`` (``B x d``), with no parameter."""
 
+    family: Family
     rates: Tensor
 
-    def __call__(self, phi: Tensor) -> Tensor:
-        return self.rates.expand(len(phi), -1)
+    def layout(self, noise: Layout) -> Layout:
+        return Layout(rates=0) + noise
 
-    def pull(self, phi: Tensor, rows: Tensor) -> Tensor:
-        return rows[:, :0]
+    def kernel(self, parts: Parts) -> Stationary:
+        return Stationary((self.family,), self.rates.expand(*parts["rates"].shape[:-1], -1))
+
+    def pull(self, parts: Parts, rows: Parts) -> Parts:
+        return {"rates": rows["rates"][:, :0]}
 
 
 @dataclass(frozen=True)

@@ -1,1 +1,1 @@
-"""One idea of a paper a file: tensors in, tensors out, on scaled data."""
+"""One idea of a paper a file. Each model's estimation is here: data and a start in, a fit out."""

@@ -1,30 +1,33 @@
-"""The covariance terms and the prior of the adaptive combination. See docs/adaptive.md.
-
-The parameters are ``(δ_1..δ_d, m)``, the log weights of four trend terms, the log nugget or
-``log σ²`` where the likelihood has one, and the ridge where there is one.
-"""
+"""The covariance and the prior of the adaptive combination. See docs/adaptive.md."""
 
 import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from torchkrig.core.correlations import family
-from torchkrig.core.kernels import grams
+from torchkrig.core.indexing import BatchIndex
+from torchkrig.core.kernels import Stationary, WithTerms
 from torchkrig.core.likelihood import Likelihood
-from torchkrig.core.linalg import nugget_floor
-from torchkrig.core.parameters import Members, Prior, SharedLevel
+from torchkrig.core.linalg import matmul, nugget_floor
+from torchkrig.core.parameters import Layout, Parts, Prior
+from torchkrig.methods.base import ScaledData
 
 FAMILIES = (family("matern52"), family("gaussian"))
 SPREADS = np.array([0.3, 1.0, 2.5, 5.0])
 
-# (mean, variance, start, start when few inputs matter) of each parameter after the δ.
-_LEVEL = (-1.0, 9.0, 0.0, 0.0)  # relative to the level at which a typical r² is 1
-_TERMS = [(-4.0, 9.0, -4.0, -6.0)] * 2 + [(-8.0, 16.0, -6.0, -12.0)] * 2
-_NUGGET = (-8.0, 20.0, -4.0, -7.0)
-_VARIANCE = (0.0, 16.0, 0.0, 0.0)
+# Each parameter's (mean, variance, start, start when few inputs matter).
+_TABLE: dict[str, ArrayLike] = {
+    "rates": (0.0, math.nan, 0.0, 0.0),  # The variance is the hypothesis's τ².
+    "level": (-1.0, 9.0, 0.0, 0.0),  # relative to the level at which a typical r² is 1
+    "terms": [(-4.0, 9.0, -4.0, -6.0)] * 2 + [(-8.0, 16.0, -6.0, -12.0)] * 2,
+    "nugget": (-8.0, 20.0, -4.0, -7.0),
+    "variance": (0.0, 16.0, 0.0, 0.0),
+    "ridge": (0.0, 1.0, 0.0, 0.0),
+}
 _LIMIT = 40.0
 
 
@@ -58,46 +61,91 @@ class Polynomials:
         return first.addcmul(inner.mul_(x).sub_(third, alpha=3 / 20), x.abs() <= 1)
 
 
+def adaptive_kernel(
+    rates: Tensor,
+    choice: np.ndarray | None,
+    terms: Tensor,
+    ridge: Tensor | None = None,
+    bowl: bool = False,
+    grams: Tensor | None = None,
+) -> WithTerms:
+    """One of the ``FAMILIES``, the first by default, plus the polynomial terms."""
+    return WithTerms(Stationary(FAMILIES, rates, choice, ridge), Polynomials(bowl), terms, grams)
+
+
+@dataclass(frozen=True)
+class AdaptiveCovariance:
+    """A log rate is the ``level`` ``m`` plus its ``δ`` in ``rates``. ``terms`` has ``log a``.
+
+    With a ``ridge_unit``, the ``ridge`` in that unit comes last.
+    """
+
+    d: int
+    bowl: bool
+    grams: Tensor  # B x 4 x n x n
+    norms: Tensor  # B x 4: over its norm, a term has a variance of 1 over the data
+    choice: np.ndarray | None = None  # B
+    ridge_unit: Tensor | None = None  # B x d
+
+    def layout(self, noise: Layout) -> Layout:
+        ridge = Layout(ridge=0 if self.ridge_unit is None else self.d)
+        return Layout(rates=self.d, level=1, terms=self.norms.shape[-1]) + noise + ridge
+
+    def kernel(self, parts: Parts) -> WithTerms:
+        rates, terms = (parts["rates"] + parts["level"]).exp(), parts["terms"].exp() / self.norms
+        ridge = None if self.ridge_unit is None else parts["ridge"] * self.ridge_unit
+        return adaptive_kernel(rates, self.choice, terms, ridge, self.bowl, self.grams)
+
+    def pull(self, parts: Parts, rows: Parts) -> Parts:
+        if self.ridge_unit is not None:
+            rows["ridge"] = rows["ridge"] * self.ridge_unit.unsqueeze(-1)
+        return rows | {"level": rows["rates"].sum(-2, keepdim=True)}
+
+
 class AdaptivePrior:
-    """Gives a plain likelihood the adaptive covariance, and has the priors and starts for it."""
+    """The likelihood of the data under that covariance, with its priors and starts.
 
-    def __init__(self, plain: Likelihood, bowl: bool = False):
-        X = plain.X
-        features = Polynomials(bowl)(X)
-        self.d = X.shape[-1]
-        # Each term has a variance of 1 over the data when its weight is 1.
-        self.norms = features.var(-2, correction=0).sum(-1).clamp_min(1e-8)
-        self.level = -(2 * self.norms[:, :1].clamp_min(1e-4)).log()
-        matrices = grams(features, features).div_(self.norms[..., None, None])
-        self.likelihood = replace(
-            plain, families=FAMILIES, rates=SharedLevel(), estimator="reml", grams=matrices
-        )
-        extra = [_NUGGET] * plain.infer_noise + [_VARIANCE] * (not plain.profiled)
-        table = np.array([(0, 0, 0, 0)] * self.d + [_LEVEL, *_TERMS, *extra])
-        self.size = len(table)
-        self._table = table.T
+    ``layout`` has room for a ridge. Without one, the parameters are its first ``size``.
+    """
 
-    def _at_level(self, values: np.ndarray, groups: Members) -> Tensor:
-        rows = self.level.new_tensor(
-            np.broadcast_to(values, (len(groups.host), values.shape[-1])).copy()
-        )
-        rows[:, self.d : self.d + 1] += groups.of(self.level)
+    def __init__(self, data: ScaledData, bowl: bool = False):
+        features = Polynomials(bowl)(data.flatten(data.X))
+        norms = features.var(-2, correction=0).sum(-1).clamp_min(1e-8)
+        self.d, self._level = data.X.shape[-1], -(2 * norms[:, :1].clamp_min(1e-4)).log()
+        covariance = AdaptiveCovariance(self.d, bowl, matmul(features, features.mT), norms)
+        self.likelihood = data.likelihood(covariance, estimator="reml")
+        self.layout = self.with_kernels(None, ridge_unit=self._level).layout
+        self.size = self.layout["ridge"].start
+        self._table = np.empty((self.layout.size, 4))
+        for name, rows in _TABLE.items():
+            self._table[self.layout[name]] = rows
+
+    def with_kernels(
+        self, choice: np.ndarray | None, ridge_unit: Tensor | None, groups: BatchIndex | None = None
+    ) -> Likelihood:
+        """The likelihood of those ``groups``, or of all, each with its family and any ridge."""
+        own = self.likelihood if groups is None else groups.of(self.likelihood)
+        assert isinstance(own.covariance, AdaptiveCovariance)
+        covariance = replace(own.covariance, choice=choice, ridge_unit=ridge_unit)
+        return replace(own, covariance=covariance)
+
+    def _at_level(self, values: np.ndarray, groups: BatchIndex) -> Tensor:
+        shape = len(groups.host), values.shape[-1]
+        rows = self._level.new_tensor(np.broadcast_to(values, shape).copy())
+        rows[:, self.layout["level"]] += groups.of(self._level)
         return rows
 
-    def start(self, groups: Members, sparse: np.ndarray) -> Tensor:
+    def start(self, groups: BatchIndex, sparse: np.ndarray) -> Tensor:
         """Cold starts, ``B x P``: with little noise and faint terms where ``sparse``."""
-        return self._at_level(self._table[2 + sparse.astype(int)], groups)
+        return self._at_level(self._table[: self.size].T[2 + sparse.astype(int)], groups)
 
-    def prior(self, groups: Members, spreads: np.ndarray, ridge: bool = False) -> Prior:
+    def prior(self, groups: BatchIndex, spreads: np.ndarray, ridge: bool = False) -> Prior:
         """The prior of members that each have their own spread ``τ``."""
-        mean, variance = self._table[0], np.tile(self._table[1], (len(spreads), 1))
-        variance[:, : self.d] = spreads[:, None] ** 2
-        if ridge:
-            mean = np.pad(mean, (0, self.d))
-            variance = np.pad(variance, ((0, 0), (0, self.d)), constant_values=1)
-        level, upper = self.level, np.full((1, len(mean)), _LIMIT)
+        table, like = self._table[: None if ridge else self.size].T, self._level
+        variance, upper = np.tile(table[1], (len(spreads), 1)), np.full_like(table[:1], _LIMIT)
+        variance[:, self.layout["rates"]] = spreads[:, None] ** 2
         # A heavier term would drown the nugget in its rounding errors.
-        heaviest = math.log(nugget_floor(level) / torch.finfo(level.dtype).eps) - 3
-        upper[:, self.d + 1 : self.d + 1 + len(_TERMS)] = heaviest
-        limits = level.new_full((1, 1), -_LIMIT), level.new_tensor(upper)
-        return Prior(self._at_level(mean, groups), level.new_tensor(1 / variance), *limits)
+        heaviest = math.log(nugget_floor(like) / torch.finfo(like.dtype).eps) - 3
+        upper[:, self.layout["terms"]] = heaviest
+        limits = like.new_full((1, 1), -_LIMIT), like.new_tensor(upper)
+        return Prior(self._at_level(table[0], groups), like.new_tensor(1 / variance), *limits)

@@ -38,17 +38,18 @@ def variance_estimate(squares: Tensor, n: int, alpha: float, delta: Tensor, kind
 
 @dataclass(frozen=True)
 class InverseGammaPrior(Prior):
-    """Also ``σ² ~ IG(alpha, delta)``, with ``log σ²`` the last parameter; ``delta`` is ``B``."""
+    """Also ``σ² ~ IG(alpha, delta)``, for the ``log σ²`` at ``index``; ``delta`` is ``B``."""
 
     alpha: float
     delta: Tensor
+    index: int
 
     def __call__(self, phi: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         value, gradient, curvature = super().__call__(phi)
-        pull = self.delta * (-phi[..., -1]).exp()
-        last = torch.arange(phi.shape[-1], device=phi.device) == phi.shape[-1] - 1
+        pull = self.delta * (-phi[..., self.index]).exp()
+        own = torch.arange(phi.shape[-1], device=phi.device) == self.index
         return (
-            value + self.alpha * phi[..., -1] + pull,
-            gradient + last * (self.alpha - pull).unsqueeze(-1),
-            curvature + last * pull.unsqueeze(-1),
+            value + self.alpha * phi[..., self.index] + pull,
+            gradient + own * (self.alpha - pull).unsqueeze(-1),
+            curvature + own * pull.unsqueeze(-1),
         )

@@ -10,10 +10,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchkrig.core.indexing import BatchIndex
 from torchkrig.core.likelihood import Likelihood
 from torchkrig.core.newton import Curvature, Modes, find_modes
-from torchkrig.core.parameters import Members, Prior
+from torchkrig.core.parameters import Prior
 from torchkrig.methods.adaptive_prior import SPREADS, AdaptivePrior
+from torchkrig.methods.base import ScaledData
+from torchkrig.methods.estimation import Solution
 
 COUNT, RIDGE = 9, 8
 TEMPERATURE = 3.0
@@ -25,24 +28,29 @@ _MIN_WEIGHT = 0.03
 _DECISIVE = 25.0  # nats, a lead that ends a rival
 
 
+def family_of(which: np.ndarray) -> np.ndarray:
+    """Each hypothesis's kernel, as an index of ``FAMILIES``."""
+    return (which >= len(SPREADS)).astype(np.int64)
+
+
 class Hypotheses:
     """The best mode found for each group and hypothesis, in tables ``G x 9 x ...``.
 
     Every row has room for a ridge. ``evidence`` is on the host, and ``-inf`` until fitted.
     """
 
-    def __init__(self, plain: Likelihood, bowl: bool = False):
-        self.model = model = AdaptivePrior(plain, bowl)
-        G, n = plain.y.shape
-        self.phi = plain.y.new_zeros(G, COUNT, model.size + model.d)
-        self.ridge_unit = plain.y.new_zeros(G, model.d)
+    def __init__(self, data: ScaledData, bowl: bool = False):
+        self.model = model = AdaptivePrior(data, bowl)
+        G, n = model.likelihood.y.shape
+        self.phi = data.y.new_zeros(G, COUNT, model.layout.size)
+        self.ridge_unit = data.y.new_zeros(G, model.d)
         self.ridge_spread = np.ones(G)
         self.evidence = np.full((G, COUNT), -np.inf)
         self._root = self.phi.new_zeros(*self.phi.shape, n + 1)
         self._diagonal = torch.ones_like(self.phi)
 
-    def _members(self, indices: np.ndarray) -> Members:
-        return Members(indices, self.phi.device)
+    def _members(self, indices: np.ndarray) -> BatchIndex:
+        return BatchIndex(indices, self.phi.device)
 
     def _rows(self, table: Tensor, groups: np.ndarray, which: np.ndarray) -> Tensor:
         return table.flatten(0, 1).index_select(0, self._members(groups * COUNT + which).device)
@@ -50,11 +58,8 @@ class Hypotheses:
     def _problem(self, groups: np.ndarray, which: np.ndarray) -> tuple[Likelihood, Prior]:
         """Hypothesis ``which[i]`` of ``groups[i]``: all with a ridge, or all without."""
         members, ridge = self._members(groups), bool(which[0] == RIDGE)
-        likelihood = replace(
-            members.of(self.model.likelihood),
-            choice=(which >= len(SPREADS)).astype(np.int64),
-            ridge_unit=members.of(self.ridge_unit) if ridge else None,
-        )
+        unit = members.of(self.ridge_unit) if ridge else None
+        likelihood = self.model.with_kernels(family_of(which), unit, members)
         spreads = self.ridge_spread[groups] if ridge else SPREADS[which % len(SPREADS)]
         return likelihood, self.model.prior(members, spreads, ridge)
 
@@ -86,17 +91,19 @@ class Hypotheses:
         """
         likelihood, prior = self._problem(groups, which)
         upper = start.where(start.new_tensor(which == 2).unsqueeze(-1) > 0, prior.upper)
-        upper[:, : self.model.d] = prior.upper[:, : self.model.d]
+        rates = self.model.layout["rates"]
+        upper[:, rates] = prior.upper[:, rates]
         held = replace(prior, upper=upper)
         return find_modes(likelihood, held, start, steps=_HELD_STEPS, tolerance=_TOLERANCE)
 
-    def best_plain(self) -> tuple[Likelihood, Prior, Modes]:
-        """Explore without a ridge, and return each group's most probable hypothesis."""
+    def best_plain(self) -> tuple[Solution, np.ndarray]:
+        """Explore without a ridge. Return each group's most probable hypothesis, and its family."""
         groups = np.arange(len(self.evidence))
         self.explore(groups, ridge=False)
         which = self.evidence.argmax(1)
         likelihood, prior = self._problem(groups, which)
-        return likelihood, prior, find_modes(likelihood, prior, self._mode(groups, which), steps=0)
+        modes = find_modes(likelihood, prior, self._mode(groups, which), steps=0)
+        return Solution(likelihood, prior, modes), family_of(which)
 
     def explore(self, groups: np.ndarray, ridge: bool = True) -> None:
         """Fit from cold, in four batched stages that skip what the evidence has ruled out."""
@@ -130,7 +137,7 @@ class Hypotheses:
         members, best = self._members(groups), self.evidence[groups, :RIDGE].argmax(1)
         X, y = members.of(self.model.likelihood.X), members.of(self.model.likelihood.y)
         phi, (n, d) = self._mode(groups, best), X.shape[-2:]
-        relevance = d * (phi[:, :d] / 2).softmax(-1).clamp_min(1e-12)
+        relevance = d * (phi[:, self.model.layout["rates"]] / 2).softmax(-1).clamp_min(1e-12)
         penalty = 0.1 * X.square().mean((-2, -1)).unsqueeze(-1).clamp_min(1e-12) / relevance
         slopes = Curvature(X.mT, penalty).solve((y.unsqueeze(-2) @ X).squeeze(-2))
         linear = (X @ slopes.unsqueeze(-1)).squeeze(-1)
@@ -141,7 +148,7 @@ class Hypotheses:
             return
         ridge = 0.3 * slopes / spread
         unit = ((ridge.square() / relevance).mean(-1, keepdim=True) * relevance).sqrt()
-        phi[:, d] -= 1  # The ridge takes over part of the distance.
+        phi[:, self.model.layout["level"]] -= 1  # The ridge takes over part of the distance.
         chosen, groups = self._members(promising), groups[promising]
         self.ridge_unit[self._members(groups).device] = chosen.of(unit)
         self.ridge_spread[groups] = SPREADS[best[promising] % len(SPREADS)]
@@ -203,10 +210,10 @@ class Hypotheses:
         normals = root.new_tensor(np.delete(drawn, slice(size, width), -1))
         steps = Curvature(root, diagonal + _DRAW_PRECISION).sample(normals).flatten(0, 1)
         rows = place.reshape(G, pairs) * pairs + np.arange(pairs)
-        steps = torch.nn.functional.pad(
-            steps[self._members(rows.ravel()).device], (0, width - size)
-        )
-        steps[:, self.model.size :] *= steps.new_tensor(which.ravel() == RIDGE).unsqueeze(-1)
+        steps = steps[self._members(rows.ravel()).device]
+        steps = torch.nn.functional.pad(steps, (0, width - size))
+        has_ridge = steps.new_tensor(which.ravel() == RIDGE).unsqueeze(-1)
+        steps[:, self.model.layout["ridge"]] *= has_ridge
 
         centres = self._rows(self.phi, np.arange(G).repeat(pairs), which.ravel())
         signs = np.tile([1.0, -1.0], pairs)

@@ -11,9 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchkrig.core.indexing import BatchIndex
 from torchkrig.core.likelihood import Likelihood
 from torchkrig.core.linalg import Factor, add_diagonal_, try_cholesky
-from torchkrig.core.parameters import Members
 from torchkrig.core.trends import TrendFit
 
 CANDIDATES = 10
@@ -61,7 +61,7 @@ def relax(K: Tensor, F: Tensor, lower: Tensor, upper: Tensor, side: Tensor) -> T
         breach = torch.maximum(lower - z, z - upper)
         wrong = ~(fixed | failed.unsqueeze(-1)) & ((pull > 1e-3 * slack) | (breach > slack))
 
-        rows = Members(active, device).device
+        rows = BatchIndex(active, device).device
         result[rows], side[rows] = z.clamp(lower, upper), own
         counts = wrong.sum(-1).cpu().numpy()
         if not counts.any():
@@ -72,7 +72,7 @@ def relax(K: Tensor, F: Tensor, lower: Tensor, upper: Tensor, side: Tensor) -> T
             wrong = _fewer_pivots(wrong, own != 0, breach, own.new_tensor(stalls).unsqueeze(-1))
         own = torch.where(own != 0, 0.0, (z - z.clamp(lower, upper)).sign()).where(wrong, own)
         if not counts.all():
-            rest = Members(np.flatnonzero(counts), device)
+            rest = BatchIndex(np.flatnonzero(counts), device)
             K, F, lower, upper, fixed, own = map(rest.of, (K, F, lower, upper, fixed, own))
             active, fewest, stalls = active[rest.host], fewest[rest.host], stalls[rest.host]
     return result

@@ -1,1 +1,1 @@
-"""The models: thin BoTorch classes over the core."""
+"""One short file for each public class. ``contract.py`` has what BoTorch asks of them all."""

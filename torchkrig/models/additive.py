@@ -1,24 +1,23 @@
 """A sum of one-dimensional Kriging models, the additive baseline of Appriou 2024."""
 
-import math
-from typing import Any
+from __future__ import annotations
 
 import torch
+from botorch.models.transforms.input import InputTransform
+from botorch.models.transforms.outcome import OutcomeTransform
 from botorch.utils.types import DEFAULT
 from torch import Tensor
 
 from torchkrig.core.correlations import DEFAULT_POWER, family
-from torchkrig.core.kernels import Additive
-from torchkrig.core.newton import best_modes
-from torchkrig.methods.estimation import box_prior, spread_starts, with_noise_starts
-from torchkrig.models.estimated import EstimatedModel, Solution
-from torchkrig.models.fitting import Start
-from torchkrig.models.kriging import earlier_parameters, warm_starts
-from torchkrig.models.saving import State
-from torchkrig.models.scaling import Working
+from torchkrig.data.observations import MAX_ROWS
+from torchkrig.data.ranges import Bounds
+from torchkrig.data.tables import Table
+from torchkrig.data.units import Units
+from torchkrig.methods.additive import AdditiveFit, AdditiveMethod
+from torchkrig.models.estimated import EstimatedModel
 
 
-class AdditiveKriging(EstimatedModel):
+class AdditiveKriging(EstimatedModel[AdditiveFit]):
     """``f(x) = μ + Σ f_i(x_i)``, with a lengthscale and a variance for each input, by ML.
 
     It cannot interpolate interactions; give ``noise="infer"`` to let it smooth over them.
@@ -30,48 +29,30 @@ class AdditiveKriging(EstimatedModel):
 
     def __init__(
         self,
-        train_X: Any,
-        train_Y: Any,
-        train_Yvar: Any = None,
+        train_X: Table,
+        train_Y: Table,
+        train_Yvar: Table | None = None,
         kernel: str = "matern52",
         noise: float | str = 0.0,
-        bounds: Any = None,
+        bounds: Bounds | None = None,
         seed: int | None = None,
-        input_transform: Any = None,
-        outcome_transform: Any = DEFAULT,
+        input_transform: InputTransform | None = None,
+        outcome_transform: OutcomeTransform | None = DEFAULT,
         *,
         power: float = DEFAULT_POWER,
-        **limits: Any,
+        max_rows: int | None = MAX_ROWS,
+        dtype: torch.dtype = torch.float64,
     ):
         family(kernel, power)
         shared = noise, bounds, seed, input_transform, outcome_transform
-        super().__init__(train_X, train_Y, train_Yvar, *shared, **limits)
-        self._options.update(kernel=kernel, power=power)
+        super().__init__(train_X, train_Y, train_Yvar, *shared, max_rows=max_rows, dtype=dtype)
+        self.options.update(kernel=kernel, power=power)
 
-    def _kernel(self, state: State) -> Additive:
-        return Additive((self._family,), state["rates"])
-
-    def _axis_rates(self, state: State) -> Tensor:
-        return state["rates"].chunk(2, -1)[0]
-
-    def _estimate(self, data: Working, start: Start | None) -> State:
-        likelihood, power = self._own_likelihood(data, additive=True), self._family.power
-        ones = torch.ones_like(likelihood.X[:1, 0]).expand(len(likelihood.y), -1)
-        share = -math.log(ones.shape[-1])
-
-        def both(log_rate: float, log_share: float) -> Tensor:
-            return torch.cat([log_rate * ones, log_share * ones], -1)
-
-        reach = power * math.log(100)
-        prior = box_prior(likelihood, both(-reach / 2, share - 14), both(reach, 0))
-        starts = with_noise_starts(likelihood, spread_starts(both(power, share), 1, self._rng()))
-        earlier = earlier_parameters(data, start, power)
-        starts = warm_starts(starts, None if earlier is None else earlier[:, 0])
-        modes = best_modes(likelihood, prior, starts, steps=60, tolerance=0.02)
-        return data.as_state(Solution(likelihood, prior, modes).flat_state())
+    def method(self, units: Units) -> AdditiveMethod:
+        return AdditiveMethod(family=self.family)
 
     @property
     def shares(self) -> Tensor:
         """Each input's share of the process variance, shaped as ``lengthscales``."""
-        shares = self._kernel(self._fit.state).shares
-        return self._per_output(self._scaling.all_inputs(shares / shares.sum(-1, True), 0))
+        shares = self.fitted.fit.shares
+        return self.fitted.units.per_input(shares / shares.sum(-1, True), 0)

@@ -1,18 +1,27 @@
-"""The base of every model: conditioning, and what can be read off a fit."""
+"""The base of every model: its shared arguments, fitting, and what can be read off a fit."""
+
+from __future__ import annotations
 
 import copy
+from collections.abc import Hashable
 from typing import Any, NamedTuple, Self
 
 import torch
-from botorch.models.model import FantasizeMixin
+from botorch.models.transforms.input import InputTransform
+from botorch.models.transforms.outcome import OutcomeTransform
+from botorch.utils.types import DEFAULT
 from torch import Tensor
 
-from torchkrig.core.rules import Mixture
+from torchkrig import legacy
+from torchkrig.data import checks, tables
+from torchkrig.data.observations import MAX_ROWS, Observations, TrainingData, read_training_data
+from torchkrig.data.ranges import Bounds, read_bounds
+from torchkrig.data.scaling import Scaling
+from torchkrig.data.tables import Array, Table, like_input
+from torchkrig.methods.base import F
 from torchkrig.methods.importance import importance_draws
-from torchkrig.models import checks
-from torchkrig.models.checks import Observations
-from torchkrig.models.prediction import PredictingModel
-from torchkrig.models.store import concatenate
+from torchkrig.models.contract import BoTorchModel
+from torchkrig.models.fitted import Fitted
 from torchkrig.models.summary import summarise
 
 
@@ -24,95 +33,181 @@ class Importance(NamedTuple):
     upper: Tensor
 
 
-class KrigingModel(PredictingModel, FantasizeMixin):
+class LeaveOneOut(NamedTuple):
+    """The prediction of each observation from the others, ``batch x n x m``, noise included."""
+
+    mean: Tensor
+    variance: Tensor
+
+
+class KrigingModel(legacy.StateHooks, BoTorchModel[F]):
     """A batch of ``p`` Kriging sub-models for each output, and a rule that puts them together.
 
-    The arguments that all models share are in docs/interface.md.
+    A subclass defines ``method``, and puts any arguments of its own in ``options``.
+
+    Args:
+        train_X: ``n x d`` inputs. Leading batch dimensions work as in ``SingleTaskGP``.
+        train_Y: ``n x m`` or ``n`` outputs.
+        train_Yvar: The known variance of each output value.
+        noise: ``"infer"``, or one variance for all.
+        bounds: The box to scale inputs by, in place of their range.
+        seed: An integer leaves torch's generator alone. None takes a seed from it.
+        input_transform: One of BoTorch's, which is copied and applied first.
+        outcome_transform: Likewise. Outputs are standardised in any case.
+        max_rows: The most rows to accept. None is no limit.
+        dtype: The precision to compute in.
     """
 
-    def _observe(self, rule: Mixture) -> Mixture:
-        """Revise the rule after real observations were appended to it."""
-        return rule
-
-    def condition_on_observations(self, X: Any, Y: Any, noise: Any = None, **kwargs: Any) -> Self:
-        """A model that has also seen ``Y`` at ``X``, with the same hyperparameters, in O(pn²).
-
-        ``Y`` (``... x q x m``) may have leading fantasy dimensions, which share the factors. As
-        in ``SingleTaskGP``, the variances in ``noise`` are in standardised units.
-        """
-        new = checks.read_observations(X, Y, noise, ("X", "Y", "noise"), self._names)
-        X, Y, noise = (None if t is None else t.to(self._device) for t in new)
-        if Y.shape[-1] != self.num_outputs or X.shape[-1] != self._blocks[0].X.shape[-1]:
-            raise ValueError(
-                f"X has {X.shape[-1]} columns and Y has {Y.shape[-1]}. Give "
-                f"{self._blocks[0].X.shape[-1]} and {self.num_outputs}, as in training."
-            )
-        if "outcome_transform" in self._modules:
-            Y, _ = self.outcome_transform(Y, X=X)
-        noise = None if noise is None else self._from_botorch_noise(noise)
-        return self._extended(Observations(X, Y, noise))
-
-    def get_fantasy_model(self, inputs: Any, targets: Tensor, noise: Tensor | None = None) -> Self:
-        """GPyTorch's conditioning, in the units and layout of ``train_targets``."""
-
-        def by_row(values: Tensor) -> Tensor:
-            return values.unsqueeze(-1) if self.num_outputs == 1 else values.mT
-
-        X = inputs[0] if isinstance(inputs, list | tuple) else inputs
-        noise = None if noise is None else by_row(noise)
-        names = ("inputs", "targets", "noise")
-        return self._extended(checks.read_observations(X, by_row(targets), noise, names))
-
-    def _extended(self, new: Observations) -> Self:
-        rule, first = self._predictor(), self._blocks[0]
-        if new.X.shape[-2] == 0:  # Decoupled fantasies leave some outputs without a point.
-            return (
-                self._sibling(blocks=[*self._blocks, new]) if new.Y.dim() > first.Y.dim() else self
-            )
-        new = Observations(
-            new.X.clone(), new.Y.clone(), None if new.Yvar is None else new.Yvar.clone()
+    def __init__(
+        self,
+        train_X: Table,
+        train_Y: Table,
+        train_Yvar: Table | None = None,
+        noise: float | str = 0.0,
+        bounds: Bounds | None = None,
+        seed: int | None = None,
+        input_transform: InputTransform | None = None,
+        outcome_transform: OutcomeTransform | None = DEFAULT,
+        *,
+        max_rows: int | None = MAX_ROWS,
+        dtype: torch.dtype = torch.float64,
+    ):
+        if dtype not in (torch.float32, torch.float64):
+            raise ValueError(f"dtype must be torch.float64 or torch.float32, not {dtype!r}.")
+        seed = None if seed is None else checks.whole_number(seed, "seed", 0)
+        with torch.inference_mode(False), torch.no_grad():
+            real = read_training_data(train_X, train_Y, train_Yvar, noise, max_rows)
+            modules, X, names = {}, real.X, tables.column_names(train_X)
+            if bounds is not None:
+                bounds = read_bounds(bounds, X.shape[-1], names).to(X.device)
+            if input_transform is not None:
+                modules["input_transform"] = copy.deepcopy(input_transform).to(X).train()
+                X = modules["input_transform"](X)
+                checks.require_finite(X, "train_X after input_transform", "Check its domain.")
+            if outcome_transform is not None and outcome_transform is not DEFAULT:
+                modules["outcome_transform"] = copy.deepcopy(outcome_transform).to(X).train()
+                real = Observations(real.X, *modules["outcome_transform"](real.Y, real.Yvar, X=X))
+                checks.require_finite(
+                    real.Y, "train_Y after outcome_transform", "Check its domain."
+                )
+        data = TrainingData((real,), names, getattr(train_X, "dtype", None) == torch.float32)
+        options = {"noise": noise, "bounds": bounds, "seed": seed, "max_rows": max_rows}
+        seed = int(torch.randint(2**62, (), device="cpu")) if seed is None else seed
+        super().__init__(
+            data, options | {"dtype": dtype}, seed, outcome_transform is DEFAULT, modules
         )
-        shapes = [t.shape[:-2] for t in (first.Y, *new) if t is not None]
-        real = len(self._blocks) == 1 and torch.broadcast_shapes(*shapes) == shapes[0]
-        real = real and not any(t is not None and t.requires_grad for t in new)
-        blocks = [concatenate([first, new])] if real else [*self._blocks, new]
-        checks.require_rows_within(sum(b.X.shape[-2] for b in blocks), self._options["max_rows"])
-        modules = copy.deepcopy(dict(self._modules)) if real else dict(self._modules)
-        model = self._sibling(blocks=blocks, current=False, modules=modules)
-        data = self._working(new)
-        rule = rule.append(data.X, data.y, data.noise)
-        model._rule = model._observe(rule) if real else rule
-        return model
+        self.train()
 
-    def subset_output(self, idcs: list[int]) -> Self:
-        """The model of some of the outputs."""
-        idcs = self._output_list(idcs)
-        modules = copy.deepcopy({k: v for k, v in self._modules.items() if k != "likelihood"})
-        if "outcome_transform" in modules:
-            modules["outcome_transform"] = self.outcome_transform.subset_output(idcs)
-        blocks = [(X, Y[..., idcs], V if V is None else V[..., idcs]) for X, Y, V in self._blocks]
-        fitted = self._fit.select_outputs(idcs)
-        model = self._sibling(blocks=blocks, fitted=fitted, modules=modules)
-        old, new = (m.likelihood.noise_covar.raw_noise for m in (self, model))
-        new.copy_(old.view(*self._blocks[0].Y.shape[:-2], -1)[..., idcs].view_as(new))
-        return model
+    @property
+    def num_inputs(self) -> int:
+        """How many inputs the kernel sees, constant ones included."""
+        return self.preprocess(self.data.real.X).shape[-1]
 
-    def _per_output(self, values: Tensor) -> Tensor:
-        """``batch x m x ...`` without ``m`` if there is one output."""
-        return values.squeeze(self._scaling.y_mean.dim() - 2)
+    @property
+    def input_names(self) -> list[Hashable] | None:
+        """The names of the columns that the model was trained on, if they had any."""
+        return self.data.names
+
+    @property
+    def train_Y(self) -> Tensor:
+        """The outputs in the user's units, ``batch x n x m``."""
+        if not hasattr(self, "outcome_transform"):
+            return self.data.Y
+        return self.outcome_transform.untransform(self.data.Y, X=self.train_inputs[0])[0]
+
+    def options_in_user_units(self) -> list[str]:
+        """The options that were given and would mean something else on rescaled data."""
+        names = ["bounds", "lengthscales", "lengthscale_bounds"]
+        given = [name for name in names if self.options.get(name) is not None]
+        return given + ["noise"] * (self.options["noise"] not in ("infer", 0))
+
+    def scale(self) -> Scaling:
+        """The map from the data, after any transforms, to the core's units."""
+        (X, Y, _), bounds = self.data.real, self.options["bounds"]
+        return Scaling.of(
+            self.preprocess(X), Y, bounds if bounds is None else self.preprocess(bounds.to(X))
+        )
+
+    def fit(self) -> Self:
+        """Estimate the hyperparameters and return the model, ready to predict.
+
+        A model that was fitted to its data is left alone. One that was loaded or conditioned
+        starts from the hyperparameters that it has.
+        """
+        earlier, current = self.last_fit
+        return self if current else self._fit_from(earlier)
+
+    def _fit_from(self, earlier: Fitted[F] | None) -> Self:
+        if len(self.data.blocks) > 1:
+            raise RuntimeError("A model with fantasies cannot be fitted. Use refit on real data.")
+        with torch.inference_mode(False), torch.no_grad():
+            units, infer = self.units(self.scale()), isinstance(self.options["noise"], str)
+            self.adopt(
+                Fitted.estimate(self.data, units, self.method(units), infer, earlier, self.seed)
+            )
+        return self
+
+    def similar(
+        self, train_X: Table, train_Y: Table, train_Yvar: Table | None = None, **changes: Any
+    ) -> Self:
+        """An unfitted model of new data with this one's options, but for ``changes``."""
+        transforms: dict[str, Any] = {
+            "input_transform": getattr(self, "input_transform", None),
+            "outcome_transform": getattr(
+                self, "outcome_transform", DEFAULT if self.standardised else None
+            ),
+        }
+        train_X = tables.in_order(train_X, self.input_names)
+        return type(self)(train_X, train_Y, train_Yvar, **self.options | transforms | changes)
+
+    def refit(self, train_X: Table, train_Y: Table, train_Yvar: Table | None = None) -> Self:
+        """A fitted model of new data with this one's options, started from its hyperparameters."""
+        model = self.similar(train_X, train_Y, train_Yvar)
+        alike = (model.data.real.Yvar is None) == (self.data.real.Yvar is None)
+        return model._fit_from(self.last_fit[0] if alike else None)
+
+    def read_points(self, X: Table) -> Tensor:
+        """Any table of points as ``... x N x d`` on the model's device."""
+        points, own = tables.as_float64(X, "X", self.input_names), self.data.real.X
+        if points.dim() < 2:
+            points = points.reshape(1, -1) if own.shape[-1] > 1 else points.reshape(-1, 1)
+        if not isinstance(X, Tensor):
+            checks.require_finite(points, "X")
+        return points.to(own.device)
+
+    def predict(self, X: Table, observation_noise: bool = False) -> tuple[Array, Array]:
+        """The mean and standard deviation at any number of points, each ``N x m``.
+
+        Tensors give tensors, and anything else gives NumPy. Labelled points are matched by name.
+        """
+        mean, variance = self.fitted.marginals(self.read_points(X), observation_noise)
+        return like_input(mean, X), like_input(variance.clamp_min(1e-300).sqrt(), X)
+
+    def components(self, X: Table) -> tuple[Array, Array, Array]:
+        """The Gaussians that the posterior mixes: means, deviations and weights.
+
+        The first two are ``... x N x m x p``; the weights are ``batch x 1 x m x p``.
+        """
+        means, variances = self.fitted.components(self.read_points(X))
+        deviations, weights = variances.clamp_min(1e-300).sqrt(), self.fitted.rule.probabilities
+        return like_input(means, X), like_input(deviations, X), like_input(weights.unsqueeze(-3), X)
+
+    def loo(self) -> LeaveOneOut:
+        """Leave-one-out predictions with the hyperparameters held fixed, in closed form."""
+        mean, variance = self.fitted.rule.leave_one_out()
+        return LeaveOneOut(*self.fitted.in_user_units(mean, variance, self.train_inputs[0]))
 
     @property
     def lengthscales(self) -> Tensor:
         """``p x d`` in the user's units, after ``batch`` and ``m``; infinite if ignored."""
-        state = self._fit.state
-        gain = self._input_gain()
-        scales = self._axis_rates(state).double() ** (-1 / self._powers(state)) / gain
-        return self._per_output(self._scaling.all_inputs(scales, torch.inf))
+        fitted = self.fitted
+        scales = fitted.method.kernel(fitted.fit).lengthscales() / fitted.units.gain
+        return fitted.units.per_input(scales, torch.inf)
 
     @property
     def weights(self) -> Tensor:
         """The sub-models' weights, ``p``, after ``batch`` and ``m``. They sum to 1."""
-        return self._per_output(self._fit.state["weights"]).clone()
+        return self.fitted.units.per_output(self.fitted.fit.weights)
 
     @property
     def importance(self) -> Importance:
@@ -121,10 +216,10 @@ class KrigingModel(PredictingModel, FantasizeMixin):
         An input's part is its variance times the mean squared slope along it. The interval comes
         from paths of the posterior.
         """
-        rule = self._predictor()
+        rule, scaling = self.fitted.rule, self.fitted.units.scaling
         with torch.random.fork_rng(devices=[]), torch.inference_mode(False):
-            torch.default_generator.manual_seed(self._seed)
-            draws = self._scaling.all_inputs(importance_draws(rule).double(), 0)
+            torch.default_generator.manual_seed(self.seed)
+            draws = scaling.all_inputs(importance_draws(rule).double(), 0)
         share = draws.mean(-2)
         lower, upper = draws.quantile(draws.new_tensor([0.05, 0.95]), dim=-2)
         parts = share, lower.minimum(share), upper.maximum(share)

@@ -1,6 +1,6 @@
 """The KPLS covariance as a plain GPyTorch kernel."""
 
-from typing import Any
+from __future__ import annotations
 
 import torch
 from gpytorch.constraints import Interval
@@ -9,9 +9,11 @@ from torch import Tensor
 
 from torchkrig.core.correlations import DEFAULT_POWER, correlation, family
 from torchkrig.core.kernels import Stationary
+from torchkrig.data import checks
+from torchkrig.data.observations import read_observations
+from torchkrig.data.tables import Table
 from torchkrig.methods import pls
 from torchkrig.methods.estimation import neutral_level
-from torchkrig.models import checks
 
 
 class KPLSKernel(Kernel):
@@ -29,13 +31,13 @@ class KPLSKernel(Kernel):
 
     def __init__(
         self,
-        train_X: Any,
-        train_Y: Any,
+        train_X: Table,
+        train_Y: Table,
         num_components: int = 3,
         kernel: str = "gaussian",
         power: float = DEFAULT_POWER,
     ):
-        X, Y, _ = checks.read_observations(train_X, train_Y, None)
+        X, Y, _ = read_observations(train_X, train_Y, None)
         X, y = X.detach().unsqueeze(-3), Y.detach().mT
         if y.shape[-2] == 1:
             X, y = X.squeeze(-3), y.squeeze(-2)
@@ -57,7 +59,7 @@ class KPLSKernel(Kernel):
         """The weight of each component, ``batch x h``."""
         return self.log_theta.exp()
 
-    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: object) -> Tensor:
         """Correlations of ``... x n1 x d`` with ``... x n2 x d``."""
         rates, own = (self.theta.unsqueeze(-1) * self.rate_matrix).sum(-2), (family(*self._kernel),)
         if diag:

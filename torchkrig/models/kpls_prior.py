@@ -6,7 +6,11 @@ from typing import Any
 
 import torch
 
-from torchkrig.models import checks
+from torchkrig.data import checks
+from torchkrig.data.tables import as_float64
+from torchkrig.data.units import Units
+from torchkrig.methods.bayesian_kpls import BayesianFit, Beliefs
+from torchkrig.models.kpls import PLSModel
 
 
 @dataclass(frozen=True)
@@ -43,7 +47,7 @@ class KPLSPrior:
         for name in ("beta_mean", "beta_std", "log_theta_mean", "log_theta_std", "rotations"):
             if (value := getattr(self, name)) is None:
                 continue
-            values = checks.as_float64(value, name)
+            values = as_float64(value, name)
             if not values.numel() or not values.isfinite().all():
                 raise ValueError(f"{name} must hold finite numbers.")
             if name.endswith("std") and (values <= 0).any():
@@ -53,20 +57,20 @@ class KPLSPrior:
             raise ValueError("alpha and mean_length must be positive, and delta at least 0.")
 
     @classmethod
-    def from_model(cls, model: Any, log_theta_std: float = 0.5) -> "KPLSPrior":
+    def from_model(cls, model: PLSModel, log_theta_std: float = 0.5) -> "KPLSPrior":
         """A prior for a similar function, from a ``KPLS`` or ``BayesianKPLS`` of one output.
 
         It keeps the model's directions and centres ``θ`` and ``σ²`` on its estimates. From a
         ``BayesianKPLS`` it takes the trend too, so give both models the same trend and bounds.
         """
-        if not hasattr(type(model), "rotations") or model.num_outputs > 1 or model.batch_shape:
+        if not isinstance(model, PLSModel) or model.num_outputs > 1 or model.batch_shape:
             raise ValueError("from_model needs a KPLS or BayesianKPLS of one output, unbatched.")
-        logs, scale = model.theta.log(), model._scaling.y_scale.item()
-        variance = model._fit.state["variance"].log().mean().exp().item() * scale**2
-        trend = {}
-        if hasattr(type(model), "coefficients"):
+        logs, scale = model.theta.log(), model.fitted.units.scaling.y_scale.item()
+        fit, trend = model.fitted.fit, {}
+        variance = fit.variance.log().mean().exp().item() * scale**2
+        if isinstance(fit, BayesianFit):
             trend = {"beta_mean": model.coefficients.mean(0), "beta_std": scale}
-            trend["mean_length"] = float(model._fit.state["length"].item())
+            trend["mean_length"] = float(fit.length.item())
         return cls(
             alpha=3.0,
             delta=2 * variance,
@@ -75,3 +79,29 @@ class KPLSPrior:
             rotations=model.rotations,
             **trend,
         )
+
+
+def beliefs(prior: KPLSPrior, units: Units) -> Beliefs:
+    """The prior in the core's units."""
+    scaling = units.scaling
+    centre, scale = (t.reshape(-1, 1).to(units.dtype) for t in (scaling.y_mean, scaling.y_scale))
+
+    def row(values: Any) -> torch.Tensor:
+        return scale.new_tensor(values).flatten()
+
+    mean, std = torch.zeros_like(scale), torch.full_like(scale, 3.0)
+    if prior.beta_mean is not None:
+        mean = row(prior.beta_mean) / scale
+        mean[:, :1] -= centre / scale
+    delta = torch.full_like(scale, 0.01) if prior.delta is None else prior.delta / scale**2
+    return Beliefs(
+        beta_mean=mean,
+        beta_std=std if prior.beta_std is None else row(prior.beta_std) / scale,
+        alpha=prior.alpha,
+        delta=delta.squeeze(-1),
+        variance_estimator=prior.variance_estimator,
+        mean_length=prior.mean_length,
+        log_theta_mean=None if prior.log_theta_mean is None else row(prior.log_theta_mean),
+        log_theta_std=row(prior.log_theta_std),
+        rotations=prior.rotations and scaling.kept(scale.new_tensor(prior.rotations).mT),
+    )

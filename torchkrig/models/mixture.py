@@ -1,27 +1,31 @@
 """A discrete mixture of Kriging models with different kernels (Ginsbourger et al. 2008)."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import torch
+from botorch.models.transforms.input import InputTransform
+from botorch.models.transforms.outcome import OutcomeTransform
 from botorch.utils.types import DEFAULT
-from torch import Tensor
 
-from torchkrig.core.correlations import DEFAULT_POWER, Family, family
-from torchkrig.core.kernels import Stationary
+from torchkrig.core.correlations import DEFAULT_POWER, family
 from torchkrig.core.likelihood import ESTIMATORS
-from torchkrig.core.linalg import cholesky
-from torchkrig.models import checks
+from torchkrig.data import checks
+from torchkrig.data.observations import MAX_ROWS
+from torchkrig.data.ranges import Bounds
+from torchkrig.data.tables import Array, Table, as_float64, like_input
+from torchkrig.data.units import Units
+from torchkrig.methods import mixture
+from torchkrig.methods.estimation import LikelihoodFit
+from torchkrig.methods.kriging import KrigingMethod
 from torchkrig.models.estimated import EstimatedModel, Trend
-from torchkrig.models.fitting import Start
-from torchkrig.models.kriging import earlier_parameters, rate_limits, search_rates
-from torchkrig.models.prediction import like_input
-from torchkrig.models.saving import State
-from torchkrig.models.scaling import Working
 
 
-def _read_experts(experts: Any, power: float) -> tuple[tuple[str, str], ...]:
+def _read_experts(
+    experts: Sequence[str | tuple[str, str]], power: float
+) -> tuple[tuple[str, str], ...]:
     if isinstance(experts, str) or not len(experts):
         raise ValueError("experts must list kernel names, or pairs such as ('matern52', 'loo').")
     pairs = [(expert, "ml") if isinstance(expert, str) else tuple(expert) for expert in experts]
@@ -33,7 +37,7 @@ def _read_experts(experts: Any, power: float) -> tuple[tuple[str, str], ...]:
     return tuple((kernel, estimator) for kernel, estimator in pairs)
 
 
-class MixtureKriging(EstimatedModel):
+class MixtureKriging(EstimatedModel[LikelihoodFit]):
     """Kriging that keeps several kernels, each with a probability, in place of choosing one.
 
     Args:
@@ -44,106 +48,65 @@ class MixtureKriging(EstimatedModel):
         power: The exponent of the ``"power_exponential"`` kernel.
     """
 
+    is_mixture = True
+
     def __init__(
         self,
-        train_X: Any,
-        train_Y: Any,
-        train_Yvar: Any = None,
+        train_X: Table,
+        train_Y: Table,
+        train_Yvar: Table | None = None,
         experts: Sequence[str | tuple[str, str]] = ("gaussian", "exponential"),
-        weighting: Any = "likelihood",
+        weighting: str | Table = "likelihood",
         noise: float | str = 0.0,
-        bounds: Any = None,
+        bounds: Bounds | None = None,
         seed: int | None = None,
-        input_transform: Any = None,
-        outcome_transform: Any = DEFAULT,
+        input_transform: InputTransform | None = None,
+        outcome_transform: OutcomeTransform | None = DEFAULT,
         *,
         trend: Trend = "constant",
         restarts: int = 4,
         power: float = DEFAULT_POWER,
-        **limits: Any,
+        max_rows: int | None = MAX_ROWS,
+        dtype: torch.dtype = torch.float64,
     ):
         experts = _read_experts(experts, power)
         if isinstance(weighting, str):
             checks.one_of(weighting, "weighting", ("likelihood", "uniform"))
         else:
-            given = checks.as_float64(weighting, "weighting")
-            if given.shape != (len(experts),) or not (
-                given.min() >= 0 and 0 < given.sum() < np.inf
-            ):
+            given = as_float64(weighting, "weighting")
+            if given.shape != (len(experts),) or given.min() < 0 or not 0 < given.sum() < np.inf:
                 raise ValueError(f"weighting must be {len(experts)} numbers >= 0, not all 0.")
             weighting = given.tolist()
         shared = noise, bounds, seed, input_transform, outcome_transform
-        super().__init__(train_X, train_Y, train_Yvar, *shared, **limits)
-        self._set_trend(trend)
-        restarts = checks.whole_number(restarts, "restarts")
-        self._options.update(experts=experts, weighting=weighting, restarts=restarts, power=power)
-
-    @property
-    def _families(self) -> tuple[Family, ...]:
-        return tuple(family(name, self._options["power"]) for name, _ in self._options["experts"])
-
-    def _kernel(self, state: State) -> Stationary:
-        return Stationary(self._families, state["rates"], np.arange(len(self._families)))
-
-    def _powers(self, state: State) -> Tensor:
-        return state["rates"].new_tensor([[own.power] for own in self._families])
-
-    def _estimate(self, data: Working, start: Start | None) -> State:
-        earlier = earlier_parameters(
-            data, start, data.y.new_tensor([[f.power] for f in self._families])
+        super().__init__(train_X, train_Y, train_Yvar, *shared, max_rows=max_rows, dtype=dtype)
+        trend, restarts = self.checked_trend(trend), checks.whole_number(restarts, "restarts")
+        self.options.update(
+            trend=trend, experts=experts, weighting=weighting, restarts=restarts, power=power
         )
-        fits = []
-        for i, own in enumerate(self._families):
-            options = {"families": (own,), "estimator": self._options["experts"][i][1]}
-            likelihood = self._likelihood(data, self._basis({}), **options)
-            limits, last = (
-                rate_limits(likelihood, own.power),
-                None if earlier is None else earlier[:, i],
-            )
-            found = search_rates(likelihood, limits, self._options["restarts"], self._rng(), last)
-            fits.append(found.flat_state())
-        state = data.as_state({key: torch.cat([fit[key] for fit in fits], 1) for key in fits[0]})
-        weighting, weights = self._options["weighting"], state["weights"]
-        if weighting == "likelihood":
-            weights = (
-                self._assemble(data, state).batch.log_likelihood(state["variance"]).softmax(-1)
-            )
-        elif weighting != "uniform":
-            weights = weights * weights.new_tensor(weighting)
-        return state | {"weights": weights / weights.sum(-1, keepdim=True)}
 
-    def quantile(self, X: Any, level: float) -> Any:
+    def method(self, units: Units) -> mixture.MixtureMethod:
+        trend, restarts, power = self.basis(units), self.options["restarts"], self.options["power"]
+        experts = tuple(
+            KrigingMethod(family=family(name, power), trend=trend, estimator=how, restarts=restarts)
+            for name, how in self.options["experts"]
+        )
+        weights = self.options["weighting"]
+        if isinstance(weights, str):
+            weights = None if weights == "likelihood" else [1.0] * len(experts)
+        return mixture.MixtureMethod(trend=trend, experts=experts, weights=weights)
+
+    def quantile(self, X: Table, level: float) -> Array:
         """The quantile of the mixture itself (equation 13) at each point, ``N x m``."""
         if not 0 < level < 1:
             raise ValueError(f"level must lie between 0 and 1, not {level}.")
-        means, deviations, weights = self.components(self._read_points(X))
-        own = means + deviations * torch.special.ndtri(means.new_tensor(level))
-        low, high = own.amin(-1, keepdim=True), own.amax(-1, keepdim=True)
-        for _ in range(60):
-            middle = (low + high) / 2
-            mass = (weights * torch.special.ndtr((middle - means) / deviations)).sum(-1, True)
-            low, high = middle.where(mass < level, low), high.where(mass < level, middle)
-        return like_input(high.squeeze(-1), X)
+        return like_input(mixture.quantile(*self.components(self.read_points(X)), level), X)
 
-    def sample(self, X: Any, num_samples: int = 1, seed: int | None = None) -> Any:
+    def sample(self, X: Table, num_samples: int = 1, seed: int | None = None) -> Array:
         """Exact joint samples of the mixture (equation 12), ``num_samples x N x m``.
 
         Each comes from one expert. ``posterior`` samples the Gaussian with the same moments.
         """
-        count, points, rule = (
-            checks.whole_number(num_samples, "num_samples"),
-            self._read_points(X),
-            self._predictor(),
-        )
-        means, query = rule.means(self._queries(points))
-        p = means.shape[-2]
-        alone = torch.eye(p, dtype=means.dtype, device=means.device).view(
-            p, *[1] * (means.dim() - 2), p
-        )
-        roots = cholesky(rule.errors.covariance(query, alone).movedim(0, -3).contiguous())
+        count, points = checks.whole_number(num_samples, "num_samples"), self.read_points(X)
         rng = np.random.default_rng(int(torch.randint(2**62, ())) if seed is None else seed)
-        normals = means.new_tensor(rng.normal(size=(*means.shape[:-2], 1, means.shape[-1], count)))
-        each = means + rule.variance.sqrt().unsqueeze(-1) * (roots @ normals).movedim(-1, 0)
-        uniform = means.new_tensor(rng.random((count, *means.shape[:-2], 1)))
-        values = each.take_along_dim(rule.pick(uniform).unsqueeze(-1), -2).squeeze(-2)
-        return like_input(self._in_output_units(values, points), X)
+        values = mixture.sample(self.fitted.rule, self.fitted.queries(points), count, rng)
+        return like_input(self.fitted.units.values(values, points), X)

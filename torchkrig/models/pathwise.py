@@ -1,7 +1,5 @@
 """Posterior sample paths for BoTorch's pathwise Thompson sampling."""
 
-from typing import Any
-
 import torch
 from botorch.sampling.pathwise.paths import SamplePath
 from botorch.sampling.pathwise.posterior_samplers import DrawMatheronPaths
@@ -16,8 +14,8 @@ class KrigingPath(SamplePath):
 
     def __init__(self, model: KrigingModel, sample_shape: torch.Size):
         super().__init__()
-        self._model = [model]  # In a list, or torch would adopt it as a submodule.
-        self._path = posterior_path(model._predictor(), torch.Size(sample_shape))
+        self._fitted, self._several = model.fitted, model.num_outputs > 1
+        self._path = posterior_path(model.fitted.rule, torch.Size(sample_shape))
         self.input_transform = self.output_transform = None
 
     def forward(self, X: Tensor) -> Tensor:
@@ -25,17 +23,15 @@ class KrigingPath(SamplePath):
 
         With several outputs, a dimension before ``N`` in ``X`` stands for them, and has size 1.
         """
-        model = self._model[0]
-        several = model.num_outputs > 1
-        if several and X.dim() > 2:
+        if self._several and X.dim() > 2:
             X = X.squeeze(-3)
-        Y = model._in_output_units(self._path(model._queries(X)), X)
-        return (Y.mT if several else Y.squeeze(-1)).to(X.dtype)
+        Y = self._fitted.units.values(self._path(self._fitted.queries(X)), X)
+        return (Y.mT if self._several else Y.squeeze(-1)).to(X.dtype)
 
     def set_ensemble_as_batch(self, ensemble_as_batch: bool) -> None:
         """Each path has already picked its sub-model."""
 
 
 @DrawMatheronPaths.register(KrigingModel)
-def _draw_paths(model: KrigingModel, *, sample_shape: torch.Size, **ignored: Any) -> KrigingPath:
+def _draw_paths(model: KrigingModel, *, sample_shape: torch.Size, **ignored: object) -> KrigingPath:
     return KrigingPath(model, sample_shape)

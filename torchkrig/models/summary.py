@@ -1,36 +1,26 @@
 """What a model prints."""
 
-from typing import Any
+from torchkrig.models.contract import BoTorchModel
 
 _SHOWN = 5
 
 
-def summarise(model: Any) -> str:
+def summarise(model: BoTorchModel) -> str:
     """The data's size and, once fitted, the noise and the inputs with the shortest lengthscales."""
-    n, d = model.train_inputs[0].shape[-2:]
+    (n, d), (fitted, _) = model.data.X.shape[-2:], model.last_fit
     facts = [f"n={n}", f"d={d}", f"outputs={model.num_outputs}"]
     if model.batch_shape:
         facts.append(f"batch={tuple(model.batch_shape)}")
-    facts += [
-        f"{name}={value!r}"
-        for name, value in model._options.items()
-        if isinstance(value, str) and name != "noise"
-    ]
-    fitted = model._fitted
-    if fitted is None or not fitted.state:
-        return f"{type(model).__name__}({', '.join(facts)}, not fitted)"
-    state, scaling = fitted.state, fitted.scaling
-    lines = [f"{type(model).__name__}({', '.join(facts)}, sub-models={state['weights'].shape[-1]})"]
-    if not model.batch_shape:
-        columns = scaling.columns.tolist()
-        names = model._names if scaling.centre.shape[-1] == d else None
-        rates = (state["weights"].abs().unsqueeze(-1) * model._axis_rates(state)).sum(-2)
-        noises = model.likelihood.noise.sqrt().flatten().tolist()
-        for j, (order, noise) in enumerate(
-            zip(rates.argsort(descending=True), noises, strict=True)
-        ):
-            top = [columns[i] for i in order[:_SHOWN].tolist()]
-            listed = ", ".join(str(names[i]) if names else f"x{i}" for i in top)
+    facts += [f"{k}={v!r}" for k, v in model.options.items() if isinstance(v, str) and k != "noise"]
+    facts.append("not fitted" if fitted is None else f"sub-models={fitted.fit.weights.shape[-1]}")
+    lines = [f"{type(model).__name__}({', '.join(facts)})"]
+    if fitted is not None and not model.batch_shape:
+        scaling, scales = fitted.units.scaling, fitted.method.kernel(fitted.fit).lengthscales()
+        names = model.data.names if scaling.centre.shape[-1] == d else None
+        rates = (fitted.fit.weights.abs().unsqueeze(-1) / scales.square()).sum(-2)
+        shortest = scaling.columns[rates.argsort(descending=True)[:, :_SHOWN]].tolist()
+        for j, noise in enumerate(model.likelihood.noise.sqrt().flatten().tolist()):
+            listed = ", ".join(str(names[i]) if names else f"x{i}" for i in shortest[j])
             noise = noise if noise > 1e-100 else 0
             lines.append(
                 f"  output {j}: noise deviation {noise:.2g}; shortest lengthscales: {listed}"

@@ -1,1 +1,1 @@
-"""The search: ask and tell, and the loop over them."""
+"""A campaign: its trials and journal, and the loop that evaluates them."""

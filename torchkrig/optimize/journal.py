@@ -9,6 +9,7 @@ import re
 import sys
 import warnings
 import weakref
+from collections.abc import Sequence
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
@@ -22,8 +23,8 @@ _open_journals: "weakref.WeakSet[Journal]" = weakref.WeakSet()
 class Entry(NamedTuple):
     """One finished evaluation. A failed one has an error in place of ``y``."""
 
-    x: list[float]
-    y: list[float] | None
+    x: Sequence[float]
+    y: Sequence[float] | None
     error: str | None
 
 

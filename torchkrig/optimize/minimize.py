@@ -1,23 +1,30 @@
 """The whole search in one call."""
 
+from __future__ import annotations
+
 import os
 from collections.abc import Callable
 from concurrent.futures import Executor
-from typing import Any
 
+import torch
+
+from torchkrig.acquisition.criteria import CriterionFactory
+from torchkrig.data.ranges import Bounds
 from torchkrig.models.adaptive import AdaptiveKriging
-from torchkrig.optimize.optimizer import Optimizer
+from torchkrig.optimize.optimizer import Initial, Optimizer
 from torchkrig.optimize.result import Result
+from torchkrig.optimize.runner import Objective
+from torchkrig.search.surrogate import ModelFactory
 
 
 def minimize(
-    fun: Callable[[Any], Any],
-    bounds: Any,
+    fun: Objective,
+    bounds: Bounds,
     *,
     budget: int,
-    initial: Any = None,
-    model: Any = AdaptiveKriging,
-    acquisition: Any = "auto",
+    initial: Initial = None,
+    model: ModelFactory = AdaptiveKriging,
+    acquisition: str | CriterionFactory = "auto",
     region: str | None = "auto",
     warp: str | None = "auto",
     num_objectives: int = 1,
@@ -26,9 +33,9 @@ def minimize(
     executor: Executor | None = None,
     journal: str | os.PathLike[str] | None = None,
     seed: int | None = None,
-    device: Any = None,
+    device: torch.device | str | None = None,
     progress: bool | None = None,
-    callback: Callable[[Result], Any] | None = None,
+    callback: Callable[[Result], object] | None = None,
     noisy: bool | None = None,
     tolerance: float | None = None,
 ) -> Result:
@@ -61,25 +68,6 @@ def minimize(
         noisy: Whether ``fun`` is noisy. By default the search finds out.
         tolerance: Stop when five proposals in a row expect less improvement than this.
     """
-    optimizer = Optimizer(
-        bounds,
-        budget=budget,
-        initial=initial,
-        model=model,
-        acquisition=acquisition,
-        region=region,
-        warp=warp,
-        num_objectives=num_objectives,
-        num_constraints=num_constraints,
-        batch_size=batch_size,
-        journal=journal,
-        seed=seed,
-        device=device,
-        executor=executor,
-        progress=progress,
-        callback=callback,
-        noisy=noisy,
-        tolerance=tolerance,
-    )
-    with optimizer:
+    options = {name: value for name, value in locals().items() if name != "fun"}
+    with Optimizer(**options) as optimizer:
         return optimizer.run(fun)

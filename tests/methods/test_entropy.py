@@ -1,0 +1,28 @@
+"""Equations 14 and 15 of Appriou 2024 against a density estimate."""
+
+import numpy as np
+import pytest
+import scipy.stats
+import torch
+
+from tests import reference
+from tests.support import points
+from torchkrig.core.correlations import family
+from torchkrig.methods import entropy
+
+
+@pytest.mark.parametrize("kernel", ["matern52", "matern32", "matern12", "gaussian", "exponential"])
+@pytest.mark.slow
+def test_the_entropy_agrees_with_the_density_estimate_of_equation_15(kernel):
+    design, own = points(50, 20), family(kernel)
+    distances = entropy.pair_distances(design, own.power, np.random.default_rng(0))
+    deviation = design.var(0, correction=0).mean().sqrt()[None]
+    grid = entropy.lengthscale_grid(deviation, 20, own, distances)[::8]
+    expected = []
+    for scale in grid:
+        values = reference.correlation(design, design, scale, kernel)[np.triu_indices(50, 1)]
+        expected.append(-scipy.stats.gaussian_kde(values).logpdf(values).mean())
+    estimates = [entropy.estimated_entropy(grid, distances, own)]
+    estimates += [entropy.gaussian_entropy(grid, deviation, 20)] * (kernel == "gaussian")
+    for estimate in estimates:
+        assert (estimate.softmax(0) - torch.tensor(expected).softmax(0)).abs().sum() / 2 < 0.02

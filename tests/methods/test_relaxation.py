@@ -1,0 +1,51 @@
+"""Petit's quadratic programme against SciPy, and the candidate sets."""
+
+import math
+
+import numpy as np
+import pytest
+import scipy.optimize
+import torch
+
+from tests import reference
+from tests.support import close, data
+from torchkrig.methods import relaxation
+
+INF = math.inf
+
+
+def projection(K):
+    inverse = np.linalg.inv(K)
+    return inverse - np.outer(inverse.sum(0), inverse.sum(0)) / inverse.sum()
+
+
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("intervals", [[(0.8, INF)], [(-INF, 0.5), (1.0, 1.6), (2.2, INF)]])
+def test_the_programme_matches_scipy_and_is_optimal(intervals, seed):
+    design, values = data(35, 2, seed=seed)
+    K = reference.correlation(design, design, 0.2 + 0.2 * seed, "matern52") + 1e-8 * np.eye(35)
+    lower, upper = relaxation.value_limits(values.T, torch.tensor([intervals], dtype=torch.float64))
+    side = torch.randint(2, (1, 35)) * (upper.isfinite().double() - lower.isfinite().double())
+    z = relaxation.relax(torch.tensor(K)[None], torch.ones(1, 35, 1).double(), lower, upper, side)[
+        0
+    ].numpy()
+    lower, upper, P = lower[0].numpy(), upper[0].numpy(), projection(K)
+    assert (lower <= z).all() and (z <= upper).all()
+    slope, free = P @ z, lower < upper
+    slack = 1e-6 * abs(slope).max()
+    assert (slope[free & (z > lower)] < slack).all() and (slope[free & (z < upper)] > -slack).all()
+
+    whiten = np.linalg.inv(np.linalg.cholesky(K))
+    A = np.c_[whiten[:, free], -whiten.sum(1)]
+    limits = np.r_[lower[free], -INF], np.r_[upper[free], INF]
+    best = scipy.optimize.lsq_linear(A, -whiten[:, ~free] @ lower[~free], limits, "bvls", tol=1e-14)
+    close(z[free], best.x[:-1], 1e-5)
+
+
+def test_candidates_are_nested_and_log_spaced():
+    y = torch.tensor([[1.0, 2, 3, 50, 1025]]).double()
+    one_sided = relaxation.nested_sets(y, torch.tensor([[[-INF, 2.0]]]).double())[:, 0]
+    close(one_sided[:, 1, 0], 1 + 2.0 ** np.arange(10))
+    two_sided = relaxation.nested_sets(y, torch.tensor([[[0.0, 2.0]]]).double())[:, 0]
+    close(two_sided[:, 0, 1], 1 - 2.0 ** np.arange(10))
+    close(two_sided[:, 1, 0], 1 + 2.0 ** np.arange(10))

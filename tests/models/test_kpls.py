@@ -1,0 +1,207 @@
+"""The KPLS family against scikit-learn, SMT and quadrature."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import scipy.signal
+import scipy.stats
+import smt.surrogate_models
+import torch
+from botorch.fit import fit_gpytorch_mll
+from botorch.models import SingleTaskGP
+from gpytorch.kernels import ScaleKernel
+from gpytorch.mlls import ExactMarginalLogLikelihood
+from sklearn.cross_decomposition import PLSRegression
+
+from tests import reference
+from tests.support import close, data, points
+from torchkrig import KPLS, KPLSK, BayesianKPLS, KPLSKernel, KPLSPrior, scores
+from torchkrig.methods import pls
+
+X, Y = data(40, 8)
+X = X * torch.arange(1, 9)
+T = points(6, 8) * torch.arange(1, 9)
+
+
+def test_rotations_equal_scikit_learns():
+    close(KPLS(X, Y, num_components=4).rotations, PLSRegression(4).fit(X, Y).x_rotations_, 1e-10)
+
+
+@pytest.mark.parametrize(
+    ("kernel", "theirs"), [("gaussian", "squar_exp"), ("exponential", "abs_exp")]
+)
+def test_predictions_equal_smts_at_our_hyperparameters(kernel, theirs):
+    model = KPLS(X, Y, num_components=2, kernel=kernel)
+    theta = model.theta[0].numpy()
+    peer = smt.surrogate_models.KPLS(
+        n_comp=2,
+        corr=theirs,
+        print_global=False,
+        theta0=list(theta),
+        theta_bounds=[1e-12, 1e3],
+        hyper_opt="NoOp",
+    )
+    peer.set_training_values(X.numpy(), Y.numpy())
+    peer.train()
+    close(peer.optimal_theta, theta)
+    mean, std = model.predict(T)
+    close(mean, peer.predict_values(T.numpy()), 1e-5)
+    close(std**2, peer.predict_variances(T.numpy()), 1e-5)
+
+
+def test_lengthscales_follow_from_theta_and_the_rotations():
+    model = KPLS(X, Y, num_components=3)
+    close(model.lengthscales[0] ** -2, 2 * model.rotations**2 @ model.theta[0] / X.var(0))
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("kernel", ["gaussian", "power_exponential", "matern52"])
+def test_kplsk_is_never_less_likely(kernel, seed):
+    design, values = data(12 + 10 * seed, 6, seed=seed)
+    options = {"kernel": kernel, "seed": 0, "noise": "infer" if seed == 2 else 0}
+    assert (
+        KPLSK(design, values, **options).log_likelihood
+        >= KPLS(design, values, **options).log_likelihood - 1e-6
+    )
+
+
+def test_validation_never_shows_pls_the_held_out_rows(monkeypatch):
+    seen, rotations = [], pls.rotations
+    monkeypatch.setattr(pls, "rotations", lambda x, y, h: seen.append(y) or rotations(x, y, h))
+    model = KPLS(X, Y, seed=0).fit()
+    folds, everything = seen
+    assert folds.shape == (5, 32)
+    assert (sum(torch.isin(everything[0], fold).long() for fold in folds) == 4).all()
+    assert model.rotations.shape == (8, model.num_components)
+
+
+def test_validation_adds_components_when_they_help():
+    design, test = points(200, 8), points(400, 8, seed=2)
+    values, truth = (4 * x[:, 0] + (7 * x[:, 1:3] - 3.4).cos().sum(-1) for x in (design, test))
+    fits = [KPLS(design, values, num_components=h, seed=0) for h in ("auto", 1)]
+    chosen, single = (1 - scores.q2(fit.predict(test)[0], truth) for fit in fits)
+    assert fits[0].num_components > 1
+    assert chosen < 0.7 * single
+
+
+@pytest.mark.parametrize("m", [1, 2])
+def test_the_kernel_trains_in_single_task_gp(m):
+    design, test = points(50, 10), points(200, 10, seed=2)
+    values, truth = (
+        torch.stack([(2 * x[:, 0] + x[:, 1]).sin(), x[:, 4] ** 2], 1)[:, :m] for x in (design, test)
+    )
+    kernel = KPLSKernel(design, values, num_components=2)
+    before = kernel.theta.detach().clone()
+    model = SingleTaskGP(
+        design, values, covar_module=ScaleKernel(kernel, batch_shape=kernel.batch_shape)
+    )
+    fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
+    assert not torch.allclose(kernel.theta, before)
+    assert (scores.q2(model.posterior(test).mean, truth) > 0.9).all()
+    rotations = torch.tensor(PLSRegression(2).fit(design, values[:, -1]).x_rotations_)
+    scales = (2 * rotations**2 @ kernel.theta.detach().view(m, 2)[-1] / design.var(0)) ** -0.5
+    K = kernel(test[:5], design[:5]).to_dense().detach()
+    close(K.view(m, 5, 5)[-1], reference.correlation(test[:5], design[:5], scales, "gaussian"))
+    close(kernel(test[:5], design[:5], diag=True).detach(), K.diagonal(0, -2, -1))
+
+
+LINE = torch.linspace(0, 1, 9).double().unsqueeze(-1)
+WAVE = ((11 * LINE).sin() + 2 * LINE + 1)[:, 0].numpy()
+BELIEF = KPLSPrior(
+    beta_mean=[1, 2], beta_std=[2, 1], alpha=3, delta=2, log_theta_mean=0, log_theta_std=1.5
+)
+
+
+def line_correlation(theta):
+    return reference.correlation(
+        LINE, LINE, LINE.std() / np.sqrt(2 * theta), "gaussian"
+    ) + 1e-10 * np.eye(9)
+
+
+@pytest.mark.slow
+def test_the_metropolis_posterior_agrees_with_quadrature():
+    F, log_theta, log_variance = (
+        reference.basis(LINE, "linear"),
+        np.linspace(-3, 6, 90),
+        np.linspace(-4, 6, 60),
+    )
+    trend = F @ np.diag([4, 1]) @ F.T
+    joint = [
+        [
+            scipy.stats.multivariate_normal(
+                F @ [1, 2], v * line_correlation(t) + trend, allow_singular=True
+            ).logpdf(WAVE)
+            for v in np.exp(log_variance)
+        ]
+        for t in np.exp(log_theta)
+    ]
+    density = np.exp(joint) @ (
+        scipy.stats.invgamma(3, scale=2).pdf(np.exp(log_variance)) * np.exp(log_variance)
+    )
+    density *= scipy.stats.norm(0, 1.5).pdf(log_theta)
+    density /= density.sum()
+    mean = density @ log_theta
+    deviation = np.sqrt(density @ (log_theta - mean) ** 2)
+
+    options = {
+        "num_components": 1,
+        "trend": "linear",
+        "prior": BELIEF,
+        "seed": 0,
+        "chains": 32,
+        "draws": 600,
+    }
+    model = BayesianKPLS(LINE, WAVE, **options)
+    draws, (acceptance, r_hat, size) = model.theta_draws.log(), model.diagnostics
+    assert draws.mean().item() == pytest.approx(mean, abs=0.1 * deviation)
+    assert draws.std().item() == pytest.approx(deviation, rel=0.1)
+    assert 0.2 < acceptance < 0.5 and r_hat < 1.1 and size > 300
+    assert torch.isin(model.theta, model.theta_draws).all()
+    close(
+        BayesianKPLS(LINE, WAVE, inference="mean", **options).theta[0, 0], model.theta_draws.mean()
+    )
+
+
+@pytest.mark.parametrize(("estimator", "shift"), [("mean", -1), ("mode", 1)])
+def test_the_estimates_of_beta_and_the_variance_are_the_papers(estimator, shift):
+    prior = replace(BELIEF, variance_estimator=estimator)
+    model = BayesianKPLS(LINE, WAVE, num_components=1, trend="linear", prior=prior, inference="map")
+    R, F = line_correlation(model.theta.item()), reference.basis(LINE, "linear")
+    variance = model.fitted.fit.variance.item() * WAVE.var(ddof=1)
+    precision, solved = np.diag([1 / 4, 1]), np.linalg.solve(R, F).T / variance
+    beta = np.linalg.solve(solved @ F + precision, precision @ [1, 2] + solved @ WAVE)  # equation 7
+    close(model.coefficients[0], beta, 1e-6)
+    squares = (WAVE - F @ beta) @ np.linalg.solve(R, WAVE - F @ beta)
+    assert variance == pytest.approx((4 + squares) / (2 * (3 + shift) + 9), rel=0.02)
+
+
+@pytest.mark.parametrize("trend", ["cosine", "polynomial"])
+def test_the_poisson_prior_finds_the_length_of_the_basis(trend):
+    u = points(40, 1)
+    third = (
+        (3 * torch.pi * u).cos() if trend == "cosine" else 4 * (2 * u - 1) ** 3 - 3 * (2 * u - 1)
+    )
+    values = 5 * third + 0.05 * torch.randn_like(u)
+    prior = KPLSPrior(log_theta_mean=6, log_theta_std=0.1)
+    model = BayesianKPLS(u, values, trend=trend, prior=prior, inference="map", bounds=[(0, 1)])
+    assert model.basis_length == 4
+    close(model.coefficients[0, :5], [0, 0, 0, 5, 0], 0.01)
+
+
+def test_a_prior_from_a_related_function_lowers_the_error_at_small_n():
+    def wing(x, twist):
+        return (3 * x[:, 0] + twist).sin() + (1 + twist) * x[:, 1] ** 2 + x[:, 0] * x[:, 2]
+
+    earlier, test = points(120, 12, seed=9), points(300, 12, seed=8)
+    prior = KPLSPrior.from_model(KPLS(earlier, wing(earlier, 0.0), seed=0))
+    errors = []
+    for seed in range(4):
+        design = points(14, 12, seed=seed)
+        fits = (
+            BayesianKPLS(design, wing(design, 0.3), prior=p, seed=0, draws=40)
+            for p in (prior, None)
+        )
+        errors.append([1 - scores.q2(fit.predict(test)[0], wing(test, 0.3)) for fit in fits])
+    informed, plain = np.mean(errors, 0)
+    assert informed < 0.7 * plain

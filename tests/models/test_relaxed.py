@@ -1,0 +1,165 @@
+"""Petit 2022: the quadratic programme, the choice of the set, and its edge cases."""
+
+import math
+
+import numpy as np
+import pytest
+import scipy.optimize
+import torch
+from scipy.stats import qmc
+
+from tests import reference
+from tests.support import close, points, same_predictions
+from torchkrig import Kriging, RelaxedGP, minimize, problems, scores
+from torchkrig.methods import relaxation
+
+INF = math.inf
+X = points(40, 2)
+Y = problems.GoldsteinPrice()(4 * X - 2).unsqueeze(-1)
+
+
+@pytest.mark.parametrize("empty", [None, []])
+def test_an_empty_set_gives_exactly_kriging(empty):
+    model = RelaxedGP(X, Y, relaxation=empty, seed=0)
+    same_predictions(model, Kriging(X, Y, seed=0), points(9, 2, seed=3), 0)
+    assert model.relaxation_set == []
+
+
+def test_the_estimate_is_joint():
+    model = RelaxedGP(X, Y, relaxation=(2e3, INF), seed=0)
+    lower, upper = relaxation.value_limits(Y.T / 1e4, torch.tensor([[[0.2, INF]]]).double())
+
+    def profile(scales):
+        K, F = (
+            reference.correlation(X, X, scales, "matern52") + 1e-10 * np.eye(40),
+            np.ones((40, 1)),
+        )
+        z = relaxation.relax(
+            torch.tensor(K)[None], torch.tensor(F)[None], lower, upper, torch.zeros_like(lower)
+        )
+        return reference.log_likelihood(K, F, z[0].numpy())
+
+    found = model.lengthscales[0].numpy()
+    assert (
+        profile(found)
+        > -scipy.optimize.minimize(
+            lambda u: -profile(np.exp(u)), np.log(found), method="Nelder-Mead"
+        ).fun
+        - 0.05
+    )
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize("prior", [None, "adaptive"])
+def test_relaxing_huge_values_improves_the_range_of_interest(prior, sign):
+    model = RelaxedGP(X, sign * Y, maximize=sign < 0, prior=prior, seed=0)
+    (ends,), (interest,) = model.relaxation_set, model.interest_set
+    cut, threshold, z = Y.quantile(0.25).item(), sign * ends[sign < 0], sign * model.relaxed_Y
+    assert sign * interest[sign > 0] == pytest.approx(cut)
+    assert threshold >= cut * (1 - 1e-9)
+    kept = threshold * (1 - 1e-9) > Y
+    close(z[kept], Y[kept], 1e-9)
+    close(sign * model.predict(X)[0][kept], Y[kept], 1e-3)
+    assert (z[~kept] >= threshold * (1 - 1e-9)).all() and z.max() < Y.max() / 3
+    T = points(2000, 2, seed=2)
+    truth = problems.GoldsteinPrice()(4 * T - 2)
+    plain, (mean, std) = Kriging(X, Y, seed=0).predict(T), model.predict(T)
+    assert (
+        scores.tcrps(sign * mean, std, truth, upper=cut).mean()
+        < 0.6 * scores.tcrps(*plain, truth, upper=cut).mean()
+    )
+
+
+def test_the_constant_heuristic_remembers_its_rows():
+    for interest, rows in ("constant", 20), ("concentration", 40):
+        model = (
+            RelaxedGP(X[:20], Y[:20], interest=interest, maximize=False)
+            .fit()
+            .refit(X[:30], Y[:30])
+            .refit(X, Y)
+        )
+        assert model.interest_set[0][1] == pytest.approx(Y[:rows].quantile(0.25).item())
+
+
+@pytest.mark.slow
+def test_ego_r_leaves_the_local_minimum_of_goldstein_price():
+    problem, start = problems.GoldsteinPrice(), 4 * qmc.LatinHypercube(2, seed=4).random(6) - 2
+    options = {"model": RelaxedGP, "region": None, "warp": None, "seed": 4}
+    assert minimize(problem, problem.bounds, budget=45, initial=start, **options).fun < 3.1
+
+
+def test_the_g10_excursion_set():
+    c6 = problems.G10Constraint()
+    design, test = (torch.lerp(*c6.bounds, points(n, 8, seed=n)) for n in (100, 3000))
+    values, inside = c6(design), c6(test) <= 0
+    assert values.abs().min() > 1
+    model = RelaxedGP(design, values, interest=(-1, 1), seed=0)
+    (_, below), (above, _) = model.relaxation_set
+    assert -below == pytest.approx(above) and above < values.abs().min()
+    # From the signs alone, the relaxed values recover the quantity inside the logarithm.
+    z, inner = model.relaxed_Y[:, 0], values.sign() * values.abs().expm1()
+    assert (z.sign() == values.sign()).all()
+    assert torch.stack([z, inner]).corrcoef()[0, 1] > 0.9
+    assert ((model.probability_below(test)[:, 0] > 0.5) == inside).double().mean() > 0.9
+
+
+def test_a_tie_at_the_threshold_is_relaxed_and_stays_in_the_set():
+    values = Y.clamp_max(Y.median())
+    z = RelaxedGP(X, values, relaxation=(Y.median().item(), INF)).relaxed_Y
+    tied = values == Y.median()
+    assert (z[tied] >= Y.median() * (1 - 1e-12)).all() and z.max() > 1.1 * Y.median()
+
+
+def test_ties_at_the_best_value_leave_a_range_to_validate():
+    values = Y.clamp_min(Y.median())
+    model = RelaxedGP(X, values, maximize=False)
+    assert Y.median() < model.interest_set[0][1] < values[values > Y.median()].min()
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"interest": (-INF, 1e9)}, {"relaxation": (1e9, INF)}, {"relaxation": (0, INF)}],
+    ids=["all data in the range", "no data in the set", "all data in the set"],
+)
+def test_with_nothing_to_relax_or_to_hold_on_to_it_is_kriging(options):
+    model = RelaxedGP(X, Y, seed=0, **options)
+    close(model.relaxed_Y, Y, 1e-12)
+    same_predictions(model, Kriging(X, Y, seed=0), points(9, 2, seed=3), 0.01)
+
+
+def test_no_data_in_the_range_of_interest():
+    model = RelaxedGP(X, Y, interest=(-INF, -100))
+    assert (model.relaxed_Y > -100).all()
+    assert (model.probability_below(X, -100) < 0.01).all()
+
+
+def test_a_new_point_in_the_set_is_relaxed_too():
+    model, T = RelaxedGP(X, Y, relaxation=(1e4, INF)), points(2, 2, seed=7)
+    grown = model.condition_on_observations(T, [1e9, 50])
+    assert 1e4 * (1 - 1e-9) <= grown.relaxed_Y[-2] < 1e6
+    assert grown.predict(T)[0][1].item() == pytest.approx(50, abs=1)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"interest": "best"},
+        {"interest": (2, 1)},
+        {"interest": []},
+        {"relaxation": [1, 2, 3]},
+        {"prior": "wide"},
+    ],
+)
+def test_bad_options_are_refused(options):
+    with pytest.raises(ValueError, match=next(iter(options))):
+        RelaxedGP(X, Y, **options)
+
+
+@pytest.mark.parametrize("relaxation", ["auto", (-np.inf, 0.8)])
+def test_a_refit_is_not_trapped_by_a_fit_to_few_points(relaxation):
+    X = points(70, 10)
+    y = torch.linalg.vector_norm(X - 0.5, dim=-1)
+    cold = RelaxedGP(X, y, relaxation=relaxation, seed=0)
+    warm = RelaxedGP(X[:12], y[:12], relaxation=relaxation, seed=0).fit().refit(X, y)
+    assert warm.relaxation_set == cold.relaxation_set
+    assert warm.log_likelihood >= cold.log_likelihood - 1

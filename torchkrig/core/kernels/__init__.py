@@ -1,0 +1,9 @@
+"""Batched covariance functions, in units of the process variance. One file holds each."""
+
+from torchkrig.core.kernels.additive import Additive
+from torchkrig.core.kernels.base import Kernel, Site
+from torchkrig.core.kernels.stationary import Stationary
+from torchkrig.core.kernels.summed import Summed
+from torchkrig.core.kernels.terms import WithTerms
+
+__all__ = ["Additive", "Kernel", "Site", "Stationary", "Summed", "WithTerms"]

@@ -1,0 +1,97 @@
+"""A kernel plus trends with random coefficients."""
+
+from dataclasses import dataclass, replace
+from typing import Protocol, Self
+
+import torch
+from torch import Tensor
+
+from torchkrig.core import draws
+from torchkrig.core.kernels.base import Kernel, Path, Site, contract, reshaped, weighted_sum
+from torchkrig.core.kernels.stationary import Stationary
+from torchkrig.core.linalg import matmul
+
+
+class Features(Protocol):
+    """``J`` groups of ``d`` functions of a point."""
+
+    def __call__(self, x: Tensor) -> Tensor:
+        """Their values at ``... x N x d``, as ``... x J x N x d``."""
+
+    def pull(self, x: Tensor, by_feature: Tensor) -> Tensor:
+        """Turn a gradient in those values, which is consumed, into one in ``x``."""
+
+
+@dataclass(frozen=True)
+class WithTerms(Kernel):
+    """``k + Σ_j a_j ⟨f_j(x), f_j(x')⟩``, with the weights ``a`` in ``terms``, ``... x J``.
+
+    A likelihood needs the ``grams``, ``B x J x n x n``: those inner products at its own points.
+    """
+
+    kernel: Stationary
+    features: Features
+    terms: Tensor
+    grams: Tensor | None = None
+
+    def site(self, x: Tensor) -> Site:
+        return self.kernel.site(x)._replace(features=self.features(x))
+
+    def _sum(self, a: Site, b: Site) -> Tensor:
+        assert a.features is not None and b.features is not None
+        return weighted_sum(self.terms, matmul(a.features, b.features.mT))
+
+    def __call__(self, a: Site, b: Site) -> Tensor:
+        return self.kernel(a, b).add_(self._sum(a, b))
+
+    def diagonal(self, a: Site) -> Tensor:
+        assert a.features is not None
+        return 1 + matmul(self.terms.unsqueeze(-2), a.features.square().sum(-1)).squeeze(-2)
+
+    def parameters(self) -> dict[str, Tensor]:
+        return self.kernel.parameters() | {"terms": self.terms}
+
+    def lengthscales(self) -> Tensor:
+        return self.kernel.lengthscales()
+
+    def prior_path(self, samples: torch.Size) -> Path:
+        rest, weights = self.kernel.prior_path(samples), self.terms
+        shape = *samples, *weights.shape, self.kernel.rates.shape[-1]
+        beta = draws.normal(shape).to(weights) * weights.sqrt().unsqueeze(-1)
+        return lambda x: rest(x) + torch.einsum("...jnr,...jr->...n", self.features(x), beta)
+
+    def linearise(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        assert self.grams is not None
+        K, slope = self.kernel.linearise(X)
+        weights = self.terms.view(len(K), -1, 1, 1).unbind(1)
+        for weight, gram in zip(weights, self.grams.unbind(1), strict=True):
+            K.addcmul_(weight, gram)
+        return K, slope
+
+    def derivatives(
+        self, X: Tensor, slope: Tensor | None, W: Tensor, alpha: Tensor
+    ) -> dict[str, Tensor]:
+        """Those of the inner kernel, and in the log ``terms``."""
+        assert self.grams is not None
+        by_weight = contract(self.grams, W, alpha) * self.terms.unsqueeze(-1)
+        return self.kernel.derivatives(X, slope, W, alpha) | {"terms": by_weight}
+
+    @property
+    def can_pull(self) -> bool:
+        return self.kernel.can_pull
+
+    def flattened(self, shape: torch.Size, flat: tuple[int, ...]) -> Self:
+        kernel = self.kernel.flattened(shape, flat)
+        return replace(self, kernel=kernel, terms=reshaped(self.terms, shape, flat))
+
+    def cross(self, a: Site, b: Site) -> tuple[Tensor, Tensor]:
+        K, slope = self.kernel.cross(a, b)
+        return K.add_(self._sum(a, b)), slope
+
+    def pull(self, a: Site, b: Site, slope: Tensor, by_cross: Tensor, by_square: Tensor) -> Tensor:
+        assert a.features is not None and b.features is not None
+        weights, shape = self.terms.mT, a.features.shape[:-1]
+        by_feature = matmul((weights @ by_cross.flatten(-2)).view(*shape, -1), b.features)
+        by_feature.addcmul_((weights @ by_square).view(*shape, 1), a.features, value=-1)
+        gradient = self.kernel.pull(a, b, slope, by_cross, by_square)
+        return gradient.add_(self.features.pull(a.x, by_feature))

@@ -1,0 +1,97 @@
+"""Between the user's units and the core's: the user's BoTorch transforms, then our scaling."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from botorch.models.transforms.input import AffineInputTransform, InputTransform
+from botorch.models.transforms.outcome import OutcomeTransform
+from torch import Tensor
+
+from torchkrig.data.observations import Observations
+from torchkrig.data.scaling import Scaling
+from torchkrig.methods.base import MISSHAPEN_LENGTHSCALES, ScaledData
+
+
+def preprocess(transform: InputTransform | None, X: Tensor) -> Tensor:
+    """Training inputs after the user's ``input_transform``."""
+    return X if transform is None else transform.preprocess_transform(X)
+
+
+@dataclass(frozen=True)
+class Units:
+    """Converts points, values and lengthscales. The core computes in ``dtype``."""
+
+    scaling: Scaling
+    input_transform: InputTransform | None
+    outcome_transform: OutcomeTransform | None
+    dtype: torch.dtype
+
+    def training_inputs(self, X: Tensor) -> Tensor:
+        """``... x N x d`` to the core's ``... x 1 x 1 x N x kept``, as in training."""
+        X = preprocess(self.input_transform, X.to(self.scaling.centre))
+        return self.scaling.inputs(X, self.dtype)
+
+    def queries(self, X: Tensor) -> Tensor:
+        """Likewise for points to predict at."""
+        X = X.to(torch.float64)
+        X = X if self.input_transform is None else self.input_transform(X)
+        return self.scaling.inputs(X, self.dtype)
+
+    def scaled(self, data: Observations) -> ScaledData:
+        """The data as the core takes it."""
+
+        def by_output(values: Tensor) -> Tensor:
+            return values.to(self.dtype).mT.unsqueeze(-2).contiguous()
+
+        mean, scale = self.scaling.y_mean, self.scaling.y_scale
+        noise = None if data.Yvar is None else by_output(data.Yvar / scale.square())
+        return ScaledData(self.training_inputs(data.X), by_output((data.Y - mean) / scale), noise)
+
+    def levels(self, values: list[list[float]]) -> Tensor:
+        """Output values (``J x c``) in the core's units for each group, ``G x J x c``."""
+        mean, given = self.scaling.y_mean, self.scaling.y_mean.new_tensor(values)
+        column = given.reshape(-1, 1).expand(-1, mean.shape[-1])
+        if self.outcome_transform is not None:  # A limit outside its domain is no limit.
+            column = self.outcome_transform(column)[0].nan_to_num(-math.inf, math.inf, -math.inf)
+        return ((column - mean) / self.scaling.y_scale).mT.reshape(-1, *given.shape).to(self.dtype)
+
+    def values(self, values: Tensor, X: Tensor) -> Tensor:
+        """The core's ``... x m x N`` values at ``X`` as the user's ``... x N x m``."""
+        Y, transform = self.scaling.outputs(values, values)[0].mT, self.outcome_transform
+        return Y if transform is None else transform.untransform(Y, X=X)[0]
+
+    @property
+    def gain(self) -> Tensor:
+        """The core's units per unit of the user's inputs, ``batch x 1 x 1 x kept``."""
+        scaling, transform = self.scaling, self.input_transform
+        if not isinstance(transform, AffineInputTransform):
+            return scaling.gain.unsqueeze(-2)
+        width = transform.coefficient
+        if hasattr(transform, "indices"):
+            ones = width.new_ones(*width.shape[:-1], scaling.centre.shape[-1])
+            width = ones.index_copy(-1, transform.indices, width)
+        own = scaling.kept(width if transform.reverse else 1 / width).abs()
+        return (scaling.gain * own).unsqueeze(-2)
+
+    def rates(self, lengthscales: Tensor, power: float) -> Tensor:
+        """The user's ``... x p x d`` lengthscales as rates, ``... x p x kept``."""
+        gain, given = self.gain, lengthscales.to(self.scaling.gain)
+        if self.scaling.y_mean.shape[-1] == 1 and 2 < given.dim() < gain.dim():
+            given = given.unsqueeze(-3)
+        try:
+            scaled = (
+                self.scaling.kept(given.expand(*given.shape[:-1], self.scaling.centre.shape[-1]))
+                * gain
+            )
+        except RuntimeError:
+            raise ValueError(MISSHAPEN_LENGTHSCALES) from None
+        return torch.where(scaled > 0, scaled**-power, 0).to(self.dtype)
+
+    def per_output(self, values: Tensor) -> Tensor:
+        """A copy of ``batch x m x ...``, without ``m`` if there is one output."""
+        return values.squeeze(self.scaling.y_mean.dim() - 2).clone()
+
+    def per_input(self, values: Tensor, fill: float) -> Tensor:
+        """As ``per_output`` for ``batch x m x ... x kept``, with ``fill`` for ignored inputs."""
+        return self.per_output(self.scaling.all_inputs(values, fill))

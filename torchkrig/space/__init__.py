@@ -1,0 +1,1 @@
+"""Where a search may look. Only this package knows what kind of set that is."""
