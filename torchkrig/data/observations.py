@@ -3,6 +3,7 @@
 import numbers
 import warnings
 from collections.abc import Callable, Hashable
+from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -11,9 +12,11 @@ from torch import Tensor
 
 from torchkrig.core.linalg import join
 from torchkrig.data.checks import require_finite
-from torchkrig.data.tables import Names, Table, as_float64
+from torchkrig.data.tables import Names, Table, as_float64, require_same_rows
 
 MAX_ROWS = 5_000
+inside_a_search = ContextVar("inside_a_search", default=False)
+"""Set where the data is not the user's, so that advice about it would be no use."""
 
 
 class Observations(NamedTuple):
@@ -48,6 +51,12 @@ class TrainingData:
         if len(self.blocks) == 1:
             return self.real.Y.shape[:-2]
         return torch.broadcast_shapes(*(t.shape[:-2] for b in self.blocks for t in b[:2]))
+
+    @property
+    def work(self) -> int:
+        """About the multiplications in one step of a fit."""
+        n, d = self.real.X.shape[-2:]
+        return self.real.Y.numel() * n * (n + d)
 
     @property
     def X(self) -> Tensor:
@@ -86,6 +95,7 @@ def read_observations(
 ) -> Observations:
     """Check that inputs, outputs and variances agree. Outputs may have more batch dimensions."""
     x_name, y_name, var_name = names
+    require_same_rows({x_name: X, y_name: Y, var_name: Yvar})
     X = as_float64(X, x_name, columns)
     Y = as_float64(Y, y_name).to(X.device)
     if X.dim() == 1:
@@ -163,7 +173,7 @@ def read_training_data(
     require_rows_within(data.X.shape[-2], max_rows)
     batch = torch.broadcast_shapes(data.X.shape[:-2], data.Y.shape[:-2])
     data = data.map(lambda t: t.detach().expand(*batch, -1, -1).contiguous().clone())
-    if not infer and Yvar is None and _contradictory_repeat(data):
+    if not infer and Yvar is None and not inside_a_search.get() and _contradictory_repeat(data):
         warnings.warn(
             "train_X repeats a row with different outputs, which no model can interpolate: its "
             "intervals will be unreliable. Pass noise='infer' or train_Yvar.",

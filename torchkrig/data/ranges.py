@@ -1,31 +1,78 @@
 """Bounds on the inputs, lengthscales, and intervals of outputs."""
 
-from collections.abc import Mapping
-from typing import TypeAlias
+from collections.abc import Hashable, Iterable, Mapping
+from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.optimize
 import torch
 from torch import Tensor
 
-from torchkrig.data.tables import Names, Table, as_float64
+from torchkrig.data.tables import Names, Table, as_float64, is_frame, is_series, row_labels
 
 Bounds: TypeAlias = Table | scipy.optimize.Bounds
+_ENDS = [("low", "high"), ("min", "max"), ("lower", "upper"), ("lb", "ub"), ("lo", "hi")]
+
+
+def labelled_bounds(bounds: Any, names: Names | None = None) -> Mapping[Hashable, Any] | None:
+    """Bounds that label their inputs, as a dict by input; None for any others."""
+    if is_series(bounds):
+        return dict(bounds.items()) if row_labels(bounds) else None
+    if not (is_frame(bounds) and hasattr(bounds, "iloc")):
+        return bounds if isinstance(bounds, Mapping) else None
+    if bounds.shape[1] == 3:  # a sheet of name, low, high
+        bounds = bounds.set_index(bounds.columns[0]) if _ends(bounds.columns[1:]) else bounds
+    named = (
+        names is not None
+        and set(names) <= set(bounds.columns)
+        and not set(names) <= set(bounds.index)
+    )
+    by_column = named or _ends(bounds.index) or (len(bounds) == 2 != bounds.shape[1])
+    table = bounds if by_column else bounds.T
+    if list(table.columns) == list(range(table.shape[1])) and not (by_column or _ends(table.index)):
+        return None
+    if not table.columns.is_unique:
+        raise ValueError("bounds names an input twice. Give one pair (low, high) for each.")
+    return dict(table.items())
+
+
+def corner_labels(bounds: Bounds) -> list[Hashable] | None:
+    """The inputs' labels, if the bounds are two labelled points such as ``(X.min(), X.max())``."""
+    if not (isinstance(bounds, list | tuple) and len(bounds) == 2 and is_series(bounds[0])):
+        return None
+    return None if _ends(bounds[0].index) else row_labels(bounds[0])
+
+
+def _ends(labels: Iterable[Hashable]) -> list[Hashable] | None:
+    """The labels as ``[low, high]``, if that is what they say."""
+    words = {str(label).strip().lower(): label for label in labels}
+    return next(([words[end] for end in pair] for pair in _ENDS if set(words) == set(pair)), None)
+
+
+def read_pair(pair: Any, name: str) -> list[float]:
+    """``(low, high)``, by label if it has labels that say so."""
+    ends = as_float64(pair, name, _ends(row_labels(pair) or ()))
+    if ends.shape != (2,):
+        raise ValueError(f"{name} must be a pair (low, high), not {pair!r}.")
+    return ends.tolist()
 
 
 def read_bounds(bounds: Bounds, d: int | None = None, columns: Names | None = None) -> Tensor:
     """Bounds as ``2 x d``. A tensor is BoTorch's ``2 x d``; all else is SciPy's ``d x 2``.
 
-    Where ``d`` is known and is not 2, either layout is understood.
+    Labels are matched to ``columns``. Where ``d`` is known and is not 2, either layout will do.
     """
     names = None
-    if isinstance(bounds, Mapping):
-        names = list(bounds if columns is None else columns)
-        if missing := [name for name in names if name not in bounds]:
+    if (labelled := labelled_bounds(bounds, columns)) is not None:
+        positional = columns is None or list(labelled) == list(range(len(labelled)))
+        names = list(labelled if positional or columns is None else columns)
+        if missing := [name for name in names if name not in labelled]:
             raise ValueError(f"bounds lacks {missing}. Give (low, high) for every input.")
-        bounds = [bounds[name] for name in names]
+        bounds = [read_pair(labelled[name], f"bounds of {name!r}") for name in names]
     elif isinstance(bounds, scipy.optimize.Bounds):
         bounds = np.stack(np.broadcast_arrays(bounds.lb, bounds.ub, np.empty(d or 1))[:2], -1)
+    elif corner_labels(bounds):
+        bounds = as_float64(bounds, "bounds", columns)
     box = as_float64(bounds, "bounds").detach()
     given = tuple(box.shape)
     if box.dim() == 2 and not isinstance(bounds, Tensor):

@@ -13,6 +13,8 @@ from botorch.utils.types import DEFAULT
 from torch import Tensor
 
 from torchkrig import legacy
+from torchkrig.core.draws import Seeded
+from torchkrig.core.threads import threads_for
 from torchkrig.data import checks, tables
 from torchkrig.data.observations import MAX_ROWS, Observations, TrainingData, read_training_data
 from torchkrig.data.ranges import Bounds, read_bounds
@@ -75,7 +77,7 @@ class KrigingModel(legacy.StateHooks, BoTorchModel[F]):
         if dtype not in (torch.float32, torch.float64):
             raise ValueError(f"dtype must be torch.float64 or torch.float32, not {dtype!r}.")
         seed = None if seed is None else checks.whole_number(seed, "seed", 0)
-        with torch.inference_mode(False), torch.no_grad():
+        with torch.inference_mode(False), torch.no_grad(), threads_for(0):
             real = read_training_data(train_X, train_Y, train_Yvar, noise, max_rows)
             modules, X, names = {}, real.X, tables.column_names(train_X)
             if bounds is not None:
@@ -140,7 +142,7 @@ class KrigingModel(legacy.StateHooks, BoTorchModel[F]):
     def _fit_from(self, earlier: Fitted[F] | None) -> Self:
         if len(self.data.blocks) > 1:
             raise RuntimeError("A model with fantasies cannot be fitted. Use refit on real data.")
-        with torch.inference_mode(False), torch.no_grad():
+        with torch.inference_mode(False), torch.no_grad(), threads_for(self.data.work):
             units, infer = self.units(self.scale()), isinstance(self.options["noise"], str)
             self.adopt(
                 Fitted.estimate(self.data, units, self.method(units), infer, earlier, self.seed)
@@ -151,14 +153,15 @@ class KrigingModel(legacy.StateHooks, BoTorchModel[F]):
         self, train_X: Table, train_Y: Table, train_Yvar: Table | None = None, **changes: Any
     ) -> Self:
         """An unfitted model of new data with this one's options, but for ``changes``."""
-        transforms: dict[str, Any] = {
+        shared: dict[str, Any] = {
+            "seed": self.seed,
             "input_transform": getattr(self, "input_transform", None),
             "outcome_transform": getattr(
                 self, "outcome_transform", DEFAULT if self.standardised else None
             ),
         }
         train_X = tables.in_order(train_X, self.input_names)
-        return type(self)(train_X, train_Y, train_Yvar, **self.options | transforms | changes)
+        return type(self)(train_X, train_Y, train_Yvar, **self.options | shared | changes)
 
     def refit(self, train_X: Table, train_Y: Table, train_Yvar: Table | None = None) -> Self:
         """A fitted model of new data with this one's options, started from its hyperparameters."""
@@ -168,7 +171,10 @@ class KrigingModel(legacy.StateHooks, BoTorchModel[F]):
 
     def read_points(self, X: Table) -> Tensor:
         """Any table of points as ``... x N x d`` on the model's device."""
-        points, own = tables.as_float64(X, "X", self.input_names), self.data.real.X
+        own = self.data.real.X
+        points = tables.as_float64(
+            X, "X", self.input_names or tables.implied_names(X, own.shape[-1])
+        )
         if points.dim() < 2:
             points = points.reshape(1, -1) if own.shape[-1] > 1 else points.reshape(-1, 1)
         if not isinstance(X, Tensor):
@@ -217,8 +223,7 @@ class KrigingModel(legacy.StateHooks, BoTorchModel[F]):
         from paths of the posterior.
         """
         rule, scaling = self.fitted.rule, self.fitted.units.scaling
-        with torch.random.fork_rng(devices=[]), torch.inference_mode(False):
-            torch.default_generator.manual_seed(self.seed)
+        with Seeded(self.seed), torch.inference_mode(False):
             draws = scaling.all_inputs(importance_draws(rule).double(), 0)
         share = draws.mean(-2)
         lower, upper = draws.quantile(draws.new_tensor([0.05, 0.95]), dim=-2)

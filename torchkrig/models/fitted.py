@@ -10,6 +10,7 @@ from gpytorch.distributions import MultivariateNormal
 from torch import Tensor
 
 from torchkrig.core.rules import Mixture
+from torchkrig.core.threads import threads_for
 from torchkrig.data.observations import Observations, TrainingData
 from torchkrig.data.units import Units
 from torchkrig.methods.base import F, Method, ScaledData, Start
@@ -64,7 +65,7 @@ class Fitted(Generic[F]):
         """The factorised sub-models, put together."""
         if self.factorised is not None:
             return self.factorised
-        with torch.inference_mode(False), torch.no_grad():
+        with torch.inference_mode(False), torch.no_grad(), threads_for(self.data.work):
             first, *fantasies = map(self.units.scaled, self.data.blocks)
             rule = self.method.condition(first, self.fit.like(first.X))
             for block in fantasies:

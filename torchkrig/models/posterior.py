@@ -11,12 +11,14 @@ from torch import Tensor
 
 from torchkrig.core.linalg import blocks, join
 from torchkrig.core.rules import Mixture
+from torchkrig.core.threads import threads_for
 
 Moments = Callable[[Tensor], tuple[Tensor, Tensor]]
 
 LAZY_FROM = 512
 """From this many points on, the joint covariance is only built if it is asked for."""
 
+_QUICKER = 4  # A prediction is done once, where a fit takes many steps.
 _MIN_ROWS = 256  # Fewer right-hand sides would leave a solve waiting for memory.
 
 
@@ -33,7 +35,8 @@ def pointwise(moments: Moments, rule: Mixture, x: Tensor) -> tuple[Tensor, Tenso
     x = x.reshape(*own, extra.numel() * N, x.shape[-1])
     size = max(rule.batch.alpha.numel(), rule.weights.numel() * x.shape[-1])
     groups = list(blocks(x.shape[-2], size, x.device, cached=True, unit=_MIN_ROWS))
-    parts = [moments(x if len(groups) == 1 else x[..., rows, :]) for rows in groups]
+    with threads_for(size * rule.batch.alpha.shape[-1] * x.shape[-2] / _QUICKER):
+        parts = [moments(x if len(groups) == 1 else x[..., rows, :]) for rows in groups]
     mean, variance = (join(list(part), -1) for part in zip(*parts, strict=True))
 
     def unfold(values: Tensor) -> Tensor:
