@@ -12,6 +12,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from torchkrig.core.columns import Columns
 from torchkrig.core.correlations import Family
 from torchkrig.core.kernels import Kernel, Stationary
 from torchkrig.core.linalg import broadcast
@@ -63,19 +64,19 @@ class Covariance(Protocol):
 
 @dataclass(frozen=True)
 class FreeRates:
-    """``rates`` has the log rate of each of ``d`` inputs."""
+    """``rates`` has the log rate of each input, which its ``columns`` share."""
 
     family: Family
-    d: int
+    columns: Columns
 
     def layout(self, noise: Layout) -> Layout:
-        return Layout(rates=self.d) + noise
+        return Layout(rates=self.columns.inputs) + noise
 
     def kernel(self, parts: Parts) -> Stationary:
-        return Stationary((self.family,), parts["rates"].exp())
+        return Stationary((self.family,), self.columns.spread(parts["rates"].exp()))
 
     def pull(self, parts: Parts, rows: Parts) -> Parts:
-        return rows
+        return {"rates": self.columns.total(rows["rates"], -2)}
 
 
 @dataclass(frozen=True)

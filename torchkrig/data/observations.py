@@ -4,13 +4,14 @@ import numbers
 import warnings
 from collections.abc import Callable, Hashable
 from contextvars import ContextVar
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchkrig.core.linalg import join
+from torchkrig.data.cat_dims import CategoryInputs, read_inputs, require_indices
 from torchkrig.data.checks import require_finite
 from torchkrig.data.tables import Names, Table, as_float64, require_same_rows
 
@@ -39,6 +40,7 @@ class TrainingData:
     blocks: tuple[Observations, ...]
     names: list[Hashable] | None
     single: bool  # whether the inputs came in float32
+    categories: CategoryInputs = field(default_factory=dict)
 
     @property
     def real(self) -> Observations:
@@ -92,11 +94,12 @@ def read_observations(
     Yvar: Table | None,
     names: tuple[str, str, str] = ("train_X", "train_Y", "train_Yvar"),
     columns: Names | None = None,
+    categories: CategoryInputs | None = None,
 ) -> Observations:
     """Check that inputs, outputs and variances agree. Outputs may have more batch dimensions."""
     x_name, y_name, var_name = names
     require_same_rows({x_name: X, y_name: Y, var_name: Yvar})
-    X = as_float64(X, x_name, columns)
+    X = read_inputs(X, x_name, columns, categories or {})
     Y = as_float64(Y, y_name).to(X.device)
     if X.dim() == 1:
         X = X.unsqueeze(-1)
@@ -117,6 +120,7 @@ def read_observations(
             f"{tuple(Y.shape[:-2])}, differ. Give both the same."
         ) from None
     require_finite(X, x_name)
+    require_indices(X, x_name, categories or {}, query=False)
     require_finite(Y, y_name)
     if Yvar is None:
         return Observations(X, Y, None)
@@ -152,7 +156,12 @@ def require_rows_within(n: int, max_rows: int | None) -> None:
 
 
 def read_training_data(
-    X: Table, Y: Table, Yvar: Table | None, noise: float | str, max_rows: int | None
+    X: Table,
+    Y: Table,
+    Yvar: Table | None,
+    noise: float | str,
+    max_rows: int | None,
+    categories: CategoryInputs,
 ) -> Observations:
     """Checked copies, with one batch shape, and with ``noise`` folded into the variances."""
     if len(shape := list(getattr(X, "shape", ()))) > 1:
@@ -169,7 +178,7 @@ def read_training_data(
         if Yvar is not None:
             raise ValueError("Both noise and train_Yvar give the noise. Leave one of them out.")
         Yvar = noise
-    data = read_observations(X, Y, Yvar)
+    data = read_observations(X, Y, Yvar, categories=categories)
     require_rows_within(data.X.shape[-2], max_rows)
     batch = torch.broadcast_shapes(data.X.shape[:-2], data.Y.shape[:-2])
     data = data.map(lambda t: t.detach().expand(*batch, -1, -1).contiguous().clone())

@@ -1,34 +1,44 @@
 """Between the user's units and the core's: centred inputs of unit range, standardised outputs."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
+
+from torchkrig.core.columns import Columns
+from torchkrig.data.one_hot import OneHot
 
 _ROUNDING = 4 * torch.finfo(torch.float64).eps
 
 
 @dataclass(frozen=True)
 class Scaling:
-    """An affine map of inputs and outputs, which drops the inputs that never vary."""
+    """An affine map of inputs and outputs, which drops the numeric inputs that never vary.
 
-    columns: Tensor  # the inputs that are kept
+    The core's inputs are the numeric ones that are kept, and then the categories.
+    """
+
+    columns: Tensor  # the numeric inputs that are kept
     centre: Tensor  # batch x 1 x d, for all the inputs
     gain: Tensor  # batch x 1 x kept, 0 where an input is constant in that batch entry
     y_mean: Tensor  # batch x 1 x m
     y_scale: Tensor  # batch x 1 x m
+    one_hot: OneHot | None = None
 
     @classmethod
-    def of(cls, X: Tensor, Y: Tensor, bounds: Tensor | None) -> "Scaling":
+    def of(cls, X: Tensor, Y: Tensor, bounds: Tensor | None, one_hot: OneHot | None) -> "Scaling":
         """Scale ``X`` by ``bounds`` (``2 x d``) or by its range, and ``Y`` by its deviation."""
         low, high = X.amin(-2, keepdim=True), X.amax(-2, keepdim=True)
         width = high - low
         varies = width > _ROUNDING * torch.maximum(low.abs(), high.abs())
+        if one_hot is not None:
+            varies = varies.index_fill(-1, one_hot.owners, False)
         if bounds is not None:
             given = bounds.amax(-2, keepdim=True) - bounds.amin(-2, keepdim=True)
             width = given.where(given > 0, width)
         columns = varies.flatten(0, -2).any(0).nonzero().squeeze(-1)
-        if not len(columns):
+        if not len(columns) and one_hot is None:
             columns = columns.new_zeros(1)
         gain = torch.where(varies, 1 / width, 0).index_select(-1, columns)
 
@@ -39,10 +49,29 @@ class Scaling:
         correction = min(1, Y.shape[-2] - 1)
         deviation = largest * (offsets / largest).std(-2, correction=correction, keepdim=True)
         y_mean = Y[..., :1, :] + offsets.mean(-2, keepdim=True)
-        return cls(columns, X.mean(-2, keepdim=True), gain, y_mean, deviation.where(differs, 1.0))
+        centre, y_scale = X.mean(-2, keepdim=True), deviation.where(differs, 1.0)
+        return cls(columns, centre, gain, y_mean, y_scale, one_hot)
+
+    @cached_property
+    def layout(self) -> Columns:
+        """Which of the core's columns belong to which of its inputs."""
+        sizes = () if self.one_hot is None else tuple(self.one_hot.sizes.values())
+        return Columns(len(self.columns), sizes, self.columns.device)
+
+    @cached_property
+    def order(self) -> Tensor:
+        """The user's position of each of the core's inputs."""
+        if self.one_hot is None:
+            return self.columns
+        with torch.inference_mode(False):
+            return torch.cat([self.columns, self.columns.new_tensor(list(self.one_hot.sizes))])
 
     def kept(self, values: Tensor) -> Tensor:
-        """Drop the ignored inputs from ``... x d``."""
+        """The user's ``... x d`` values as those of the core's inputs."""
+        return values.index_select(-1, self.order)
+
+    def numeric(self, values: Tensor) -> Tensor:
+        """Likewise, without the categories."""
         if len(self.columns) == values.shape[-1]:
             return values
         return values.index_select(-1, self.columns)
@@ -50,17 +79,22 @@ class Scaling:
     def all_inputs(self, values: Tensor, fill: float) -> Tensor:
         """Undo ``kept``, with ``fill`` for the ignored inputs."""
         full = values.new_full((*values.shape[:-1], self.centre.shape[-1]), fill)
-        return full.index_copy(-1, self.columns, values)
+        return full.index_copy(-1, self.order[: values.shape[-1]], values)
 
     def inputs(self, X: Tensor, dtype: torch.dtype) -> Tensor:
-        """``... x N x d`` to the core's ``... x 1 x 1 x N x kept``."""
-        x = (self.kept(X - self.centre) * self.gain).to(dtype)
+        """``... x N x d`` to the core's ``... x 1 x 1 x N x width``."""
+        x = self.numeric(X - self.centre) * self.gain
+        if self.one_hot is not None:
+            x = torch.cat([x, self.one_hot(X).expand(*x.shape[:-1], -1)], -1)
+        x = x.to(dtype)
         return x.view(*x.shape[:-2], 1, 1, *x.shape[-2:])
 
     def restore_inputs(self, x: Tensor) -> Tensor:
-        """The core's ``... x 1 x 1 x N x kept`` in the user's units, with all ``d`` inputs."""
+        """The core's ``... x 1 x 1 x N x width`` in the user's units, with all ``d`` inputs."""
         width = torch.where(self.gain > 0, 1 / self.gain, 0)[..., None, None, :, :]
-        return self.all_inputs(x * width, 0) + self.centre[..., None, None, :, :]
+        x, hot = x.tensor_split([len(self.columns)], -1)
+        X = self.all_inputs(x * width, 0) + self.centre[..., None, None, :, :]
+        return X if self.one_hot is None else self.one_hot.restore(X, hot)
 
     def outputs(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         """Unscale moments of shape ``... x m x N``."""

@@ -21,6 +21,10 @@ Coders: TypeAlias = Mapping[int, Callable[[Any, str], np.ndarray]]
 """For some positions, what turns that column's own values into numbers."""
 
 
+class NotNumbers(ValueError):
+    """A table holds text or other objects where numbers belong."""
+
+
 def is_frame(data: object) -> bool:
     """Whether it is a DataFrame, of pandas or a library like it."""
     return hasattr(data, "columns") and hasattr(data, "to_numpy")
@@ -119,7 +123,7 @@ def _by_name(
         try:
             parts.append(as_float64(values, name))
         except ValueError:
-            raise ValueError(
+            raise NotNumbers(
                 f"Column {label!r} of {name} holds text or dates. Correct the cell, encode the "
                 "column as numbers, or drop it."
             ) from None
@@ -149,9 +153,9 @@ def _by_position(data: Any, name: str, coders: Coders) -> np.ndarray:
                 array[..., i] = values
         array = np.array(array, dtype=np.float64, order="C")
     except (TypeError, ValueError) as error:
-        raise ValueError(
+        raise (NotNumbers if "convert string" in str(error) else ValueError)(
             f"{name} must be numbers in rows of equal length, as a tensor, an array, a DataFrame "
-            f"or nested lists: {error}"
+            f"or nested lists: {str(error).rstrip('.')}."
         ) from None
     if isinstance(data, np.ma.MaskedArray):
         array[np.ma.getmaskarray(data)] = np.nan

@@ -1,6 +1,7 @@
 """Between the user's units and the core's: the user's BoTorch transforms, then our scaling."""
 
 import math
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import torch
@@ -8,14 +9,27 @@ from botorch.models.transforms.input import AffineInputTransform, InputTransform
 from botorch.models.transforms.outcome import OutcomeTransform
 from torch import Tensor
 
+from torchkrig.core.kernels import Kernel
 from torchkrig.data.observations import Observations
 from torchkrig.data.scaling import Scaling
 from torchkrig.methods.base import MISSHAPEN_LENGTHSCALES, ScaledData
 
 
-def preprocess(transform: InputTransform | None, X: Tensor) -> Tensor:
+def with_categories(transformed: Tensor, X: Tensor, categories: Collection[int]) -> Tensor:
+    """The ``transformed`` points with the options of ``X``, which no transform may change."""
+    if not (positions := [i for i in categories if i < X.shape[-1]]):
+        return transformed
+    index = torch.tensor(positions).to(X.device)
+    copies = transformed.shape[-2] // max(X.shape[-2], 1)  # A transform may repeat each point.
+    options = X.index_select(-1, index).repeat_interleave(copies, -2)
+    return transformed.index_copy(-1, index, options.expand(*transformed.shape[:-1], -1))
+
+
+def preprocess(transform: InputTransform | None, X: Tensor, categories: Collection[int]) -> Tensor:
     """Training inputs after the user's ``input_transform``."""
-    return X if transform is None else transform.preprocess_transform(X)
+    if transform is None:
+        return X
+    return with_categories(transform.preprocess_transform(X), X, categories)
 
 
 @dataclass(frozen=True)
@@ -27,15 +41,20 @@ class Units:
     outcome_transform: OutcomeTransform | None
     dtype: torch.dtype
 
+    @property
+    def _categories(self) -> Collection[int]:
+        return () if self.scaling.one_hot is None else self.scaling.one_hot.sizes
+
     def training_inputs(self, X: Tensor) -> Tensor:
-        """``... x N x d`` to the core's ``... x 1 x 1 x N x kept``, as in training."""
-        X = preprocess(self.input_transform, X.to(self.scaling.centre))
+        """``... x N x d`` to the core's ``... x 1 x 1 x N x width``, as in training."""
+        X = preprocess(self.input_transform, X.to(self.scaling.centre), self._categories)
         return self.scaling.inputs(X, self.dtype)
 
     def queries(self, X: Tensor) -> Tensor:
         """Likewise for points to predict at."""
         X = X.to(torch.float64)
-        X = X if self.input_transform is None else self.input_transform(X)
+        if self.input_transform is not None:
+            X = with_categories(self.input_transform(X), X, self._categories)
         return self.scaling.inputs(X, self.dtype)
 
     def scaled(self, data: Observations) -> ScaledData:
@@ -46,7 +65,8 @@ class Units:
 
         mean, scale = self.scaling.y_mean, self.scaling.y_scale
         noise = None if data.Yvar is None else by_output(data.Yvar / scale.square())
-        return ScaledData(self.training_inputs(data.X), by_output((data.Y - mean) / scale), noise)
+        X, y = self.training_inputs(data.X), by_output((data.Y - mean) / scale)
+        return ScaledData(X, y, noise, sizes=self.scaling.layout.sizes)
 
     def levels(self, values: list[list[float]]) -> Tensor:
         """Output values (``J x c``) in the core's units for each group, ``G x J x c``."""
@@ -64,19 +84,26 @@ class Units:
     @property
     def gain(self) -> Tensor:
         """The core's units per unit of the user's inputs, ``batch x 1 x 1 x kept``."""
-        scaling, transform = self.scaling, self.input_transform
-        if not isinstance(transform, AffineInputTransform):
-            return scaling.gain.unsqueeze(-2)
-        width = transform.coefficient
-        if hasattr(transform, "indices"):
-            ones = width.new_ones(*width.shape[:-1], scaling.centre.shape[-1])
-            width = ones.index_copy(-1, transform.indices, width)
-        own = scaling.kept(width if transform.reverse else 1 / width).abs()
-        return (scaling.gain * own).unsqueeze(-2)
+        scaling, transform, gain = self.scaling, self.input_transform, self.scaling.gain
+        if isinstance(transform, AffineInputTransform):
+            width = transform.coefficient
+            if hasattr(transform, "indices"):
+                ones = width.new_ones(*width.shape[:-1], scaling.centre.shape[-1])
+                width = ones.index_copy(-1, transform.indices, width)
+            gain = gain * scaling.numeric(width if transform.reverse else 1 / width).abs()
+        return torch.nn.functional.pad(gain, (0, len(self._categories)), value=1.0).unsqueeze(-2)
+
+    def lengthscales(self, kernel: Kernel) -> Tensor:
+        """Those of the core's inputs in its units, ``... x kept``. Options are 1 apart."""
+        scales, layout = kernel.lengthscales(), self.scaling.layout
+        if not layout.sizes:
+            return scales
+        return layout.mean(scales**-2).rsqrt() / layout.gap(kernel.power)
 
     def rates(self, lengthscales: Tensor, power: float) -> Tensor:
         """The user's ``... x p x d`` lengthscales as rates, ``... x p x kept``."""
-        gain, given = self.gain, lengthscales.to(self.scaling.gain)
+        gain = self.gain * self.scaling.layout.gap(power)
+        given = lengthscales.to(gain)
         if self.scaling.y_mean.shape[-1] == 1 and 2 < given.dim() < gain.dim():
             given = given.unsqueeze(-3)
         try:

@@ -6,8 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchkrig.core.columns import Columns
 from torchkrig.core.kernels import Kernel
-from torchkrig.methods.adaptive_prior import adaptive_kernel
+from torchkrig.methods.adaptive_prior import Terms, adaptive_kernel
 from torchkrig.methods.base import Estimate, Fit, Method, ScaledData, Start
 from torchkrig.methods.estimation import submodels
 from torchkrig.methods.hypotheses import Hypotheses, family_of
@@ -22,7 +23,7 @@ class AdaptiveFit(Fit):
     """The first four fields complete the kernel. A refit goes on from the others."""
 
     ridge: Tensor  # p x d
-    terms: Tensor  # p x 4
+    terms: Tensor  # p x J
     family: Tensor  # p, indices of FAMILIES
     bowl: Tensor | None = None  # present if the even terms are pooled
     modes: Tensor  # 9 x P
@@ -43,10 +44,12 @@ class AdaptiveMethod(Method[AdaptiveFit]):
     num_submodels: int
     draw: bool
     bowl: bool
+    columns: Columns
 
     def kernel(self, fit: AdaptiveFit) -> Kernel:
         ridge, choice = fit.ridge if fit.ridge.any() else None, fit.family.cpu().numpy()
-        return adaptive_kernel(fit.rates, choice, fit.terms, ridge, fit.bowl is not None)
+        features = Terms(self.columns, bowl=fit.bowl is not None)
+        return adaptive_kernel(fit.rates, choice, fit.terms, features, ridge)
 
     def estimate(self, data: ScaledData, start: Start | None, seed: int) -> Estimate[AdaptiveFit]:
         hypotheses, n, G = Hypotheses(data, self.bowl), data.y.shape[-1], data.shape.numel()
@@ -86,7 +89,7 @@ def _resume(
     old, n = data.by_group(start.fit), data.y.shape[-1]
     stretch, phi = data.flatten(start.stretch), old.modes.clone()
     phi[..., hypotheses.model.layout["rates"]] += 2 * stretch.unsqueeze(1).log()
-    hypotheses.ridge_unit = old.ridge_unit * stretch
+    hypotheses.ridge_unit = old.ridge_unit * data.columns.spread(stretch)
     hypotheses.ridge_spread = old.ridge_spread.double().cpu().numpy().copy()
     gains = hypotheses.update(phi, old.mode_weights.cpu().numpy())
     before = torch.stack([old.warm_refits, old.explored_at, old.rows, old.evidence])

@@ -8,6 +8,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from torchkrig.core.columns import Columns
 from torchkrig.core.correlations import family
 from torchkrig.core.indexing import BatchIndex
 from torchkrig.core.kernels import Stationary, WithTerms
@@ -22,12 +23,14 @@ SPREADS = np.array([0.3, 1.0, 2.5, 5.0])
 # Each parameter's (mean, variance, start, start when few inputs matter).
 _TABLE: dict[str, ArrayLike] = {
     "rates": (0.0, math.nan, 0.0, 0.0),  # The variance is the hypothesis's τ².
+    "options": (0.0, 1.0, 0.0, 0.0),
     "level": (-1.0, 9.0, 0.0, 0.0),  # relative to the level at which a typical r² is 1
-    "terms": [(-4.0, 9.0, -4.0, -6.0)] * 2 + [(-8.0, 16.0, -6.0, -12.0)] * 2,
     "nugget": (-8.0, 20.0, -4.0, -7.0),
     "variance": (0.0, 16.0, 0.0, 0.0),
     "ridge": (0.0, 1.0, 0.0, 0.0),
 }
+_POLYNOMIALS = [(-4.0, 9.0, -4.0, -6.0)] * 2 + [(-8.0, 16.0, -6.0, -12.0)] * 2
+_MAIN_EFFECTS = [(-1.0, 4.0, -1.0, -3.0)]
 _LIMIT = 40.0
 
 
@@ -61,44 +64,80 @@ class Polynomials:
         return first.addcmul(inner.mul_(x).sub_(third, alpha=3 / 20), x.abs() <= 1)
 
 
+@dataclass(frozen=True)
+class Terms:
+    """The ``Polynomials`` of any numeric inputs, then the main effects of any categories.
+
+    The narrower kind is padded with zeros.
+    """
+
+    columns: Columns
+    bowl: bool = False
+
+    def __call__(self, x: Tensor) -> Tensor:
+        numeric, hot = self.columns.numeric, self.columns.width - self.columns.numeric
+        if not (numeric and hot):
+            return x.unsqueeze(-3) if hot else Polynomials(self.bowl)(x)
+        features = x.new_zeros(*x.shape[:-2], 5, x.shape[-2], max(numeric, hot))
+        features[..., :4, :, :numeric] = Polynomials(self.bowl)(x[..., :numeric])
+        features[..., 4, :, :hot] = x[..., numeric:]
+        return features
+
+    def pull(self, x: Tensor, by_feature: Tensor) -> Tensor:
+        numeric, hot = self.columns.numeric, self.columns.width - self.columns.numeric
+        if not (numeric and hot):
+            return by_feature.squeeze(-3) if hot else Polynomials(self.bowl).pull(x, by_feature)
+        first = Polynomials(self.bowl).pull(x[..., :numeric], by_feature[..., :4, :, :numeric])
+        return torch.cat([first, by_feature[..., 4, :, :hot]], -1)
+
+
 def adaptive_kernel(
     rates: Tensor,
     choice: np.ndarray | None,
     terms: Tensor,
+    features: Terms,
     ridge: Tensor | None = None,
-    bowl: bool = False,
     grams: Tensor | None = None,
 ) -> WithTerms:
-    """One of the ``FAMILIES``, the first by default, plus the polynomial terms."""
-    return WithTerms(Stationary(FAMILIES, rates, choice, ridge), Polynomials(bowl), terms, grams)
+    """One of the ``FAMILIES``, the first by default, plus the terms."""
+    return WithTerms(Stationary(FAMILIES, rates, choice, ridge), features, terms, grams)
 
 
 @dataclass(frozen=True)
 class AdaptiveCovariance:
     """A log rate is the ``level`` ``m`` plus its ``δ`` in ``rates``. ``terms`` has ``log a``.
 
-    With a ``ridge_unit``, the ``ridge`` in that unit comes last.
+    An option's column adds its ``ε`` in ``options``. With a ``ridge_unit``, the ``ridge`` in that
+    unit comes last.
     """
 
-    d: int
-    bowl: bool
-    grams: Tensor  # B x 4 x n x n
-    norms: Tensor  # B x 4: over its norm, a term has a variance of 1 over the data
+    features: Terms
+    grams: Tensor  # B x J x n x n
+    norms: Tensor  # B x J: over its norm, a term has a variance of 1 over the data
     choice: np.ndarray | None = None  # B
     ridge_unit: Tensor | None = None  # B x d
 
     def layout(self, noise: Layout) -> Layout:
-        ridge = Layout(ridge=0 if self.ridge_unit is None else self.d)
-        return Layout(rates=self.d, level=1, terms=self.norms.shape[-1]) + noise + ridge
+        columns, terms = self.features.columns, self.norms.shape[-1]
+        own = Layout(rates=columns.inputs, level=1, terms=terms)
+        if columns.sizes:
+            own += Layout(options=len(columns.one_hot))
+        return own + noise + Layout(ridge=0 if self.ridge_unit is None else columns.width)
 
     def kernel(self, parts: Parts) -> WithTerms:
-        rates, terms = (parts["rates"] + parts["level"]).exp(), parts["terms"].exp() / self.norms
+        columns, logs = self.features.columns, parts["rates"] + parts["level"]
+        if columns.sizes:
+            logs = columns.spread(logs).index_add_(-1, columns.one_hot, parts["options"])
+        rates, terms = logs.exp(), parts["terms"].exp() / self.norms
         ridge = None if self.ridge_unit is None else parts["ridge"] * self.ridge_unit
-        return adaptive_kernel(rates, self.choice, terms, ridge, self.bowl, self.grams)
+        return adaptive_kernel(rates, self.choice, terms, self.features, ridge, self.grams)
 
     def pull(self, parts: Parts, rows: Parts) -> Parts:
         if self.ridge_unit is not None:
             rows["ridge"] = rows["ridge"] * self.ridge_unit.unsqueeze(-1)
+        if (columns := self.features.columns).sizes:
+            rows["options"] = rows["rates"].index_select(-2, columns.one_hot)
+            rows["rates"] = columns.total(rows["rates"], -2)
         return rows | {"level": rows["rates"].sum(-2, keepdim=True)}
 
 
@@ -109,16 +148,21 @@ class AdaptivePrior:
     """
 
     def __init__(self, data: ScaledData, bowl: bool = False):
-        features = Polynomials(bowl)(data.flatten(data.X))
+        self.columns = columns = data.columns
+        X, terms = data.flatten(data.X), Terms(columns, bowl)
+        features, spread = terms(X), X.var(-2, correction=0).sum(-1, keepdim=True)
         norms = features.var(-2, correction=0).sum(-1).clamp_min(1e-8)
-        self.d, self._level = data.X.shape[-1], -(2 * norms[:, :1].clamp_min(1e-4)).log()
-        covariance = AdaptiveCovariance(self.d, bowl, matmul(features, features.mT), norms)
+        if columns.sizes:  # While few options were seen, the others must not count for more.
+            norms[:, -1].clamp_min_(0.25)
+        self._level = -(2 * spread.clamp_min(0.25 if columns.sizes else 1e-4)).log()
+        covariance = AdaptiveCovariance(terms, matmul(features, features.mT), norms)
         self.likelihood = data.likelihood(covariance, estimator="reml")
         self.layout = self.with_kernels(None, ridge_unit=self._level).layout
         self.size = self.layout["ridge"].start
         self._table = np.empty((self.layout.size, 4))
-        for name, rows in _TABLE.items():
-            self._table[self.layout[name]] = rows
+        of_terms = _POLYNOMIALS * bool(columns.numeric) + _MAIN_EFFECTS * bool(columns.sizes)
+        for name in self.layout.sizes:
+            self._table[self.layout[name]] = of_terms if name == "terms" else _TABLE[name]
 
     def with_kernels(
         self, choice: np.ndarray | None, ridge_unit: Tensor | None, groups: BatchIndex | None = None

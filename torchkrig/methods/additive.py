@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchkrig.core.columns import Columns
 from torchkrig.core.correlations import Family
 from torchkrig.core.kernels import Additive
 from torchkrig.core.parameters import Layout, Parts
@@ -16,19 +17,20 @@ from torchkrig.methods.estimation import LikelihoodFit, Solution
 
 @dataclass(frozen=True)
 class AdditiveRates:
-    """``rates`` and ``shares`` have the logs of those of ``d`` inputs."""
+    """``rates`` and ``shares`` have the logs of those of each input, which its columns share."""
 
     family: Family
-    d: int
+    columns: Columns
 
     def layout(self, noise: Layout) -> Layout:
-        return Layout(rates=self.d, shares=self.d) + noise
+        return Layout(rates=self.columns.inputs, shares=self.columns.inputs) + noise
 
     def kernel(self, parts: Parts) -> Additive:
-        return Additive(self.family, parts["rates"].exp(), parts["shares"].exp())
+        rates, shares = (self.columns.spread(parts[name].exp()) for name in ("rates", "shares"))
+        return Additive(self.family, rates, shares)
 
     def pull(self, parts: Parts, rows: Parts) -> Parts:
-        return rows
+        return {name: self.columns.total(own, -2) for name, own in rows.items()}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,8 +47,8 @@ class AdditiveMethod(Method[AdditiveFit]):
         return Additive(self.family, fit.rates, fit.shares)
 
     def estimate(self, data: ScaledData, start: Start | None, seed: int) -> Estimate[AdditiveFit]:
-        power, d = self.family.power, data.X.shape[-1]
-        likelihood = data.likelihood(AdditiveRates(self.family, d))
+        power, d = self.family.power, data.columns.inputs
+        likelihood = data.likelihood(AdditiveRates(self.family, data.columns))
         layout, one = likelihood.layout, torch.ones_like(likelihood.y[:, :1])
         reach, equal = power * math.log(100) * one, -math.log(d) * one
         prior = estimation.flat_prior(

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from typing import ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
@@ -10,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchkrig.core.batch import MIN_VARIANCE, Batch
+from torchkrig.core.columns import Columns
 from torchkrig.core.correlations import Family, family
 from torchkrig.core.kernels import Kernel, Stationary
 from torchkrig.core.likelihood import Likelihood
@@ -32,6 +34,12 @@ class ScaledData:
     y: Tensor  # batch x m x 1 x n
     noise: Tensor | None  # batch x m x 1 x n, the known variances
     infer_noise: bool = False
+    sizes: tuple[int, ...] = ()  # how many of the last columns each category has
+
+    @cached_property
+    def columns(self) -> Columns:
+        """Which columns belong to which input."""
+        return Columns(self.X.shape[-1] - sum(self.sizes), self.sizes, self.X.device)
 
     @property
     def shape(self) -> torch.Size:
@@ -44,7 +52,9 @@ class ScaledData:
         return tensor.to(self.y.dtype) if tensor.is_floating_point() else tensor
 
     def expand(self, rates: Tensor) -> Tensor:
-        """Given rates as ``batch x m x p x d``."""
+        """Given rates, one for each input or column, as ``batch x m x p x d``."""
+        if rates.shape[-1] == self.columns.inputs:
+            rates = self.columns.spread(rates)
         try:
             return rates.expand(*self.shape, -1, self.X.shape[-1]).contiguous()
         except RuntimeError:
@@ -115,7 +125,7 @@ class Start(NamedTuple, Generic[F]):
     """An earlier fit to begin from. Its rates times ``stretch^power`` suit the new scaling."""
 
     fit: F
-    stretch: Tensor  # batch x 1 x 1 x d
+    stretch: Tensor  # batch x 1 x 1 x inputs
 
 
 class Estimate(NamedTuple, Generic[F]):

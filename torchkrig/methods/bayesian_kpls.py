@@ -20,7 +20,7 @@ from torchkrig.methods.kpls import Directions, PLSFit, PLSMethod
 
 @dataclass(frozen=True, kw_only=True)
 class BayesianFit(PLSFit):
-    origin: Tensor  # 1 x d, the lower corner of the box on which the basis lives
+    origin: Tensor  # 1 x numeric, the lower corner of the box on which the basis lives
     length: Tensor  # 1, of a nested basis
     beta_mean: Tensor  # 1 x k
     beta_std: Tensor  # 1 x k
@@ -65,22 +65,29 @@ class BayesianMethod(PLSMethod[BayesianFit]):
     def basis(self, fit: BayesianFit) -> tuple[Basis, CoefficientPrior]:
         origin, k = fit.origin.unsqueeze(-2), fit.beta_mean.shape[-1]
         prior = CoefficientPrior(fit.beta_mean, fit.variance.sqrt().unsqueeze(-1) / fit.beta_std)
-        if self.terms in POLYNOMIALS:
-            return lambda x: POLYNOMIALS[self.terms](x - origin), prior
-        longest = 1 + (k - 1) // origin.shape[-1]
-        return lambda x: bayesian.nested_basis(x - origin, self.terms, fit.length, longest), prior
+
+        def basis(x: Tensor) -> Tensor:
+            u = x[..., : self.columns.numeric] - origin
+            if self.terms in POLYNOMIALS:
+                return POLYNOMIALS[self.terms](u)
+            return bayesian.nested_basis(u, self.terms, fit.length, 1 + (k - 1) // u.shape[-1])
+
+        return basis, prior
 
     def estimate(self, data: ScaledData, start: Start | None, seed: int) -> Estimate[BayesianFit]:
-        plain = data.likelihood(FreeRates(self.family, data.X.shape[-1]))
+        plain = data.likelihood(FreeRates(self.family, self.columns))
         if (given := self.beliefs.rotations) is None:
             directions = self.directions(data, plain, start, seed)
         else:
             G, n = plain.y.shape
             counts = (data.tensor(np.full(G, size)) for size in (len(given), n))
             directions = Directions(given.expand(G, -1, -1), *counts)
-        corners = data.X if self.corners is None else self.corners
+        numeric = slice(self.columns.numeric)
+        corners = (data.X if self.corners is None else self.corners)[..., numeric]
         origin = data.flatten(corners.amin(-2).expand(*data.shape, -1, -1)).unsqueeze(-2)
-        solution, length = self._mode(plain, plain.X - origin, directions.rotations, seed)
+        solution, length = self._mode(
+            plain, plain.X[..., numeric] - origin, directions.rotations, seed
+        )
 
         likelihood, phi = solution.likelihood, solution.modes.phi.unsqueeze(1)
         theta, chains = likelihood.layout["theta"], {}

@@ -59,9 +59,10 @@ class CombinationMethod(Method[CombinationFit]):
         if self.rates is not None:
             return self.rates
         if start is not None:  # The paper keeps its draws through a search.
-            return start.fit.rates * start.stretch**self.family.power
+            return start.fit.rates * data.columns.spread(start.stretch) ** self.family.power
         X, rng = data.X.squeeze(-3), np.random.default_rng(seed)
-        return draw_lengthscales(X, self.family, self.num_submodels, rng) ** -self.family.power
+        drawn = draw_lengthscales(X, self.family, self.num_submodels, rng, data.columns)
+        return drawn**-self.family.power
 
     def _weigh(self, batch: Batch, residuals: Tensor) -> tuple[Tensor, list[Tensor]]:
         """The weights, and the shares that they give the branches of the tree."""

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchkrig.core.columns import Columns
 from torchkrig.core.correlations import Family, correlate_
 
 _GRID = 200
@@ -75,11 +76,17 @@ def estimated_entropy(lengthscales: Tensor, distances: Tensor, family: Family) -
     return (logs * distinct).sum(-1) / distinct.sum(-1).clamp_min(1)
 
 
-def draw_lengthscales(X: Tensor, family: Family, p: int, rng: np.random.Generator) -> Tensor:
-    """``... x p x d`` draws of density ``∝ exp(H)`` (equation 16) for ``... x n x d``."""
-    d = X.shape[-1]
+def draw_lengthscales(
+    X: Tensor, family: Family, p: int, rng: np.random.Generator, columns: Columns | None = None
+) -> Tensor:
+    """``... x p x d`` draws of density ``∝ exp(H)`` (equation 16) for ``... x n x d``.
+
+    With ``columns``, ``d`` counts their inputs.
+    """
+    columns = columns or Columns(X.shape[-1], (), X.device)
+    d, variances = columns.inputs, columns.total(X.var(-2, correction=0))
     uniform = X.new_tensor(rng.random(p * d))
-    deviation = X.var(-2, correction=0).mean(-1, keepdim=True).sqrt().clamp_min(1e-6)
+    deviation = variances.mean(-1, keepdim=True).sqrt().clamp_min(1e-6)
     distances = pair_distances(X, family.power, rng)
     grid = lengthscale_grid(deviation, d, family, distances)
     if family.name == "gaussian":

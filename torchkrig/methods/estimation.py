@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchkrig.core.columns import Columns
 from torchkrig.core.likelihood import Likelihood
 from torchkrig.core.newton import Modes, best_modes
 from torchkrig.core.parameters import Layout, Prior
@@ -70,10 +71,10 @@ def neutral_level(X: Tensor, power: float, matrix: Tensor | None = None) -> Tens
     return -parts.sum(-1, keepdim=True).clamp_min(1e-6).log()
 
 
-def rate_limits(X: Tensor, power: float) -> tuple[Tensor, Tensor]:
+def rate_limits(X: Tensor, columns: Columns, power: float) -> tuple[Tensor, Tensor]:
     """Log rates for lengthscales from 0.01 of an input's range to 100 of the box's diagonal."""
-    reach = torch.full_like(X[:1, 0], math.log(100)) * power
-    return -reach - math.log(X.shape[-1]), reach
+    reach = X.new_full((1, columns.inputs), math.log(100)) * power
+    return -reach - math.log(columns.inputs), reach
 
 
 def spread_starts(centre: Tensor, count: int, rng: np.random.Generator) -> Tensor:

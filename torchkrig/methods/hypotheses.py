@@ -43,7 +43,7 @@ class Hypotheses:
         self.model = model = AdaptivePrior(data, bowl)
         G, n = model.likelihood.y.shape
         self.phi = data.y.new_zeros(G, COUNT, model.layout.size)
-        self.ridge_unit = data.y.new_zeros(G, model.d)
+        self.ridge_unit = data.y.new_zeros(G, model.columns.width)
         self.ridge_spread = np.ones(G)
         self.evidence = np.full((G, COUNT), -np.inf)
         self._root = self.phi.new_zeros(*self.phi.shape, n + 1)
@@ -129,7 +129,7 @@ class Hypotheses:
 
         # A ridge that is in use has just been refitted, in its own unit.
         groups = groups[before < self.evidence[groups].max(1)]
-        if ridge and self.model.d > 1 and len(groups):
+        if ridge and self.model.columns.inputs > 1 and len(groups):
             self._try_ridge(groups)
 
     def _try_ridge(self, groups: np.ndarray) -> None:
@@ -137,7 +137,10 @@ class Hypotheses:
         members, best = self._members(groups), self.evidence[groups, :RIDGE].argmax(1)
         X, y = members.of(self.model.likelihood.X), members.of(self.model.likelihood.y)
         phi, (n, d) = self._mode(groups, best), X.shape[-2:]
-        relevance = d * (phi[:, self.model.layout["rates"]] / 2).softmax(-1).clamp_min(1e-12)
+        columns, halved = self.model.columns, phi[:, self.model.layout["rates"]] / 2
+        relevance = columns.spread(columns.inputs * halved.softmax(-1).clamp_min(1e-12))
+        if columns.sizes:  # One-hot columns are not centred.
+            X = X - X.mean(-2, keepdim=True)
         penalty = 0.1 * X.square().mean((-2, -1)).unsqueeze(-1).clamp_min(1e-12) / relevance
         slopes = Curvature(X.mT, penalty).solve((y.unsqueeze(-2) @ X).squeeze(-2))
         linear = (X @ slopes.unsqueeze(-1)).squeeze(-1)

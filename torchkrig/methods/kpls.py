@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchkrig.core.batch import Batch
+from torchkrig.core.columns import Columns
 from torchkrig.core.indexing import BatchIndex
 from torchkrig.core.likelihood import Likelihood
 from torchkrig.core.parameters import FreeRates, LinearRates, Prior
@@ -24,7 +25,7 @@ _LOCAL_SPREAD = 2.0  # of the log rates around the KPLS solution
 
 @dataclass(frozen=True, kw_only=True)
 class PLSFit(Fit):
-    rotations: Tensor  # h x d
+    rotations: Tensor  # h x inputs
     theta: Tensor  # p x h
     components: Tensor  # how many are in use
     counted_at: Tensor  # the rows when that was chosen
@@ -46,6 +47,10 @@ class PLSMethod(Method[F]):
     """What KPLS and its Bayesian form share. ``num_components`` is a count, or ``"auto"``."""
 
     num_components: int | str
+    columns: Columns
+
+    def _rotations(self, X: Tensor, y: Tensor, count: int) -> Tensor:
+        return pls.by_input(pls.rotations(X, y, count), self.columns)
 
     def directions(
         self, data: ScaledData, plain: Likelihood, start: Start[F] | None, seed: int
@@ -63,12 +68,12 @@ class PLSMethod(Method[F]):
                 counts, rows = start.fit.components.reshape(G).cpu().numpy(), then
             else:
                 counts = self._choose_count(plain, np.random.default_rng(seed))
-        rotations = _first(pls.rotations(plain.X, plain.y, int(counts.max())), counts)
+        rotations = _first(self._rotations(plain.X, plain.y, int(counts.max())), counts)
         return Directions(rotations, data.tensor(counts), data.tensor(np.full(G, rows)))
 
     def problem(self, plain: Likelihood, rotations: Tensor) -> tuple[Likelihood, Prior, Tensor]:
         """The likelihood in ``log θ``, a flat prior for it, and a neutral ``log θ`` (``G x h``)."""
-        matrix = pls.rate_matrix(rotations, pls.deviations(plain.X), self.family)
+        matrix = pls.tied_rate_matrix(rotations, plain.X, self.columns, self.family)
         level = estimation.neutral_level(plain.X, self.family.power, matrix)
         level = level.expand(-1, matrix.shape[-2])
         likelihood = replace(plain, covariance=LinearRates(self.family, matrix))
@@ -81,7 +86,7 @@ class PLSMethod(Method[F]):
         Both the rotations and ``θ`` are estimated again without each fold. Leave-one-out with the
         full rotations would be cheaper, but they have seen the output that is left out.
         """
-        (G, n), d, device = plain.y.shape, plain.X.shape[-1], plain.y.device
+        (G, n), d, device = plain.y.shape, self.columns.inputs, plain.y.device
         folds = min(_FOLDS, n)
         held = n // folds
         most = min(_MOST, d, n - held - 1)
@@ -98,7 +103,7 @@ class PLSMethod(Method[F]):
 
         (X_out, X), (y_out, y), (F_out, F) = split(plain.X), split(plain.y), split(plain.F)
         known = None if plain.known_noise is None else split(plain.known_noise)[1]
-        once = pls.rotations(X[: folds * G], y[: folds * G], most)
+        once = self._rotations(X[: folds * G], y[: folds * G], most)
         counts = np.arange(1, most + 1).repeat(folds * G)
         rotations = _first(BatchIndex.tiled(folds * G, most, device).of(once), counts)
         kept = replace(plain, X=X, y=y, F=F, known_noise=known)
@@ -122,7 +127,7 @@ class KPLSMethod(PLSMethod[PLSFit]):
     refined: bool = False
 
     def estimate(self, data: ScaledData, start: Start | None, seed: int) -> Estimate[PLSFit]:
-        plain = data.likelihood(FreeRates(self.family, data.X.shape[-1]), self.trend)
+        plain = data.likelihood(FreeRates(self.family, self.columns), self.trend)
         directions = self.directions(data, plain, start, seed)
         likelihood, prior, level = self.problem(plain, directions.rotations)
         spread = estimation.spread_starts(level, 2, np.random.default_rng(seed))
@@ -137,11 +142,11 @@ class KPLSMethod(PLSMethod[PLSFit]):
         )
 
     def _refine(self, plain: Likelihood, solution: Solution) -> Solution:
-        layout, rates = plain.layout, solution.tensors()["rates"][:, 0]
+        layout, rates = plain.layout, self.columns.mean(solution.tensors()["rates"][:, 0])
         found = rates.clamp_min(1e-30).log()
         # An input that PLS missed has no gradient in logs, so a second start lifts it.
         lifted = (rates + 0.3 * rates.mean(-1, keepdim=True)).clamp_min(1e-30).log()
-        lower, upper = estimation.rate_limits(plain.X, self.family.power)
+        lower, upper = estimation.rate_limits(plain.X, self.columns, self.family.power)
         prior = estimation.flat_prior(layout, rates=(lower.minimum(found), upper.maximum(found)))
         # The search stays local through a penalty that is 0 at the KPLS solution. It is slack for
         # the inputs that PLS barely weights.

@@ -31,15 +31,16 @@ class KrigingMethod(Method[LikelihoodFit]):
 
     def search(self, data: ScaledData, start: Start | None, seed: int, mode: int = 0) -> Solution:
         """Estimate the rates, from cold and from that ``mode`` of an earlier fit."""
-        power, d = self.family.power, data.X.shape[-1]
-        likelihood = data.likelihood(FreeRates(self.family, d), self.trend, self.estimator)
-        layout, limits = likelihood.layout, estimation.rate_limits(likelihood.X, power)
+        power, columns = self.family.power, data.columns
+        likelihood = data.likelihood(FreeRates(self.family, columns), self.trend, self.estimator)
+        layout, limits = likelihood.layout, estimation.rate_limits(likelihood.X, columns, power)
         if self.limits is not None:
-            lower, upper = (
-                data.flatten(data.expand(end)).log().clamp_min(-80) for end in self.limits
-            )
+            ends = (columns.mean(data.flatten(data.expand(end))) for end in self.limits)
+            lower, upper = (end.log().clamp_min(-80) for end in ends)
             limits = lower, upper
-        centre = estimation.neutral_level(likelihood.X, power).expand(len(likelihood.y), d)
+        centre = estimation.neutral_level(likelihood.X, power).expand(
+            len(likelihood.y), columns.inputs
+        )
         spread = estimation.spread_starts(centre, self.restarts, np.random.default_rng(seed))
         earlier = estimation.earlier_modes(data, start, layout, power, slice(mode, mode + 1))
         starts = estimation.warm_starts(estimation.cold_starts(layout, rates=spread), earlier)

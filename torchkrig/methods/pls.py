@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchkrig.core.columns import Columns
 from torchkrig.core.correlations import Family
 
 
@@ -35,6 +36,25 @@ def rotations(X: Tensor, y: Tensor, count: int) -> Tensor:
         loadings.append(dual @ X)
         X, y = X - t.mT @ loadings[-1], y - (y @ dual.mT) * t
     return torch.cat(rows, -2)
+
+
+def by_input(rotations: Tensor, columns: Columns) -> Tensor:
+    """``... x h x inputs``. A category has the norm of its columns' weights, which has no sign."""
+    if not columns.sizes:
+        return rotations
+    norms = columns.total(rotations.square()).sqrt()[..., columns.numeric :]
+    return torch.cat([rotations[..., : columns.numeric], norms], -1)
+
+
+def tied_rate_matrix(rotations: Tensor, X: Tensor, columns: Columns, family: Family) -> Tensor:
+    """The ``rate_matrix`` of the columns of ``X``, from ``rotations`` by input."""
+    if not columns.sizes:
+        return rate_matrix(rotations, deviations(X), family)
+    spread = columns.total(X.var(-2, correction=min(1, X.shape[-2] - 1), keepdim=True)).sqrt()
+    unknown = spread < 1e-6
+    matrix = rate_matrix(rotations, spread.masked_fill(unknown, 1), family)
+    # Nothing says that a category of which one option was seen does not matter.
+    return columns.spread(matrix.mean(-1, keepdim=True).where(unknown, matrix))
 
 
 def rate_matrix(rotations: Tensor, deviations: Tensor, family: Family) -> Tensor:

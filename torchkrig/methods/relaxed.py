@@ -8,13 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchkrig.core.columns import Columns
 from torchkrig.core.indexing import BatchIndex
 from torchkrig.core.kernels import Kernel
 from torchkrig.core.likelihood import Likelihood
 from torchkrig.core.newton import best_modes
 from torchkrig.core.rules import Mixture
 from torchkrig.methods import estimation, relaxation
-from torchkrig.methods.adaptive_prior import adaptive_kernel
+from torchkrig.methods.adaptive_prior import Terms, adaptive_kernel
 from torchkrig.methods.base import Estimate, Method, ScaledData, Start
 from torchkrig.methods.estimation import LikelihoodFit, Solution
 from torchkrig.methods.hypotheses import Hypotheses
@@ -32,7 +33,7 @@ class RelaxedFit(LikelihoodFit):
     relaxation: Tensor  # 1 x J x 2
     interest: Tensor  # J x 2
     first_rows: Tensor  # how many the first fit had
-    terms: Tensor | None = None  # 1 x 4, under the adaptive prior
+    terms: Tensor | None = None  # 1 x J, under the adaptive prior
     family: Tensor | None = None  # 1, likewise
 
 
@@ -46,11 +47,12 @@ class RelaxedMethod(Method[RelaxedFit]):
     zero: Tensor | None  # G x 1, the user's 0 if that is of interest
     maximize: bool
     adaptive: bool
+    columns: Columns
 
     def kernel(self, fit: RelaxedFit) -> Kernel:
         if fit.terms is None or fit.family is None:
             return super().kernel(fit)
-        return adaptive_kernel(fit.rates, fit.family.cpu().numpy(), fit.terms)
+        return adaptive_kernel(fit.rates, fit.family.cpu().numpy(), fit.terms, Terms(self.columns))
 
     def condition(self, data: ScaledData, fit: RelaxedFit) -> Mixture:
         return self.revise(super().condition(data, fit), lambda: data, fit)

@@ -8,6 +8,7 @@ from botorch.models.transforms.outcome import OutcomeTransform
 from botorch.utils.types import DEFAULT
 
 from torchkrig.data import checks
+from torchkrig.data.cat_dims import CatDims
 from torchkrig.data.observations import MAX_ROWS
 from torchkrig.data.ranges import Bounds
 from torchkrig.data.tables import Table
@@ -41,13 +42,16 @@ class AdaptiveKriging(KrigingModel[AdaptiveFit]):
         *,
         submodels: str = "draws",
         bowl: bool = False,
+        cat_dims: CatDims | None = None,
         max_rows: int | None = MAX_ROWS,
         dtype: torch.dtype = torch.float64,
     ):
         checks.one_of(submodels, "submodels", ("draws", "modes"))
         count = checks.whole_number(num_submodels, "num_submodels")
         shared = noise, bounds, seed, input_transform, outcome_transform
-        super().__init__(train_X, train_Y, train_Yvar, *shared, max_rows=max_rows, dtype=dtype)
+        super().__init__(
+            train_X, train_Y, train_Yvar, *shared, cat_dims=cat_dims, max_rows=max_rows, dtype=dtype
+        )
         self.options.update(num_submodels=count, submodels=submodels, bowl=bool(bowl))
 
     def method(self, units: Units) -> AdaptiveMethod:
@@ -55,4 +59,5 @@ class AdaptiveKriging(KrigingModel[AdaptiveFit]):
             num_submodels=self.options["num_submodels"],
             draw=self.options["submodels"] == "draws",
             bowl=self.options.get("bowl", False),  # Format 1 lacks it.
+            columns=units.scaling.layout,
         )

@@ -9,6 +9,7 @@ from botorch.utils.types import DEFAULT
 from torch import Tensor
 
 from torchkrig.core.correlations import DEFAULT_POWER, family
+from torchkrig.data.cat_dims import CatDims
 from torchkrig.data.observations import MAX_ROWS
 from torchkrig.data.ranges import Bounds
 from torchkrig.data.tables import Table
@@ -40,12 +41,15 @@ class AdditiveKriging(EstimatedModel[AdditiveFit]):
         outcome_transform: OutcomeTransform | None = DEFAULT,
         *,
         power: float = DEFAULT_POWER,
+        cat_dims: CatDims | None = None,
         max_rows: int | None = MAX_ROWS,
         dtype: torch.dtype = torch.float64,
     ):
         family(kernel, power)
         shared = noise, bounds, seed, input_transform, outcome_transform
-        super().__init__(train_X, train_Y, train_Yvar, *shared, max_rows=max_rows, dtype=dtype)
+        super().__init__(
+            train_X, train_Y, train_Yvar, *shared, cat_dims=cat_dims, max_rows=max_rows, dtype=dtype
+        )
         self.options.update(kernel=kernel, power=power)
 
     def method(self, units: Units) -> AdditiveMethod:
@@ -54,5 +58,7 @@ class AdditiveKriging(EstimatedModel[AdditiveFit]):
     @property
     def shares(self) -> Tensor:
         """Each input's share of the process variance, shaped as ``lengthscales``."""
-        shares = self.fitted.fit.shares
+        layout = self.fitted.units.scaling.layout
+        shares = layout.mean(self.fitted.fit.shares)
+        shares = shares * layout.counts.clamp_max(2)  # Two options differ in two columns.
         return self.fitted.units.per_input(shares / shares.sum(-1, True), 0)

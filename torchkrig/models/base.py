@@ -16,10 +16,20 @@ from torchkrig import legacy
 from torchkrig.core.draws import Seeded
 from torchkrig.core.threads import threads_for
 from torchkrig.data import checks, tables
+from torchkrig.data.cat_dims import (
+    CatDims,
+    Cells,
+    as_rows,
+    read_categories,
+    read_inputs,
+    require_indices,
+)
 from torchkrig.data.observations import MAX_ROWS, Observations, TrainingData, read_training_data
-from torchkrig.data.ranges import Bounds, read_bounds
+from torchkrig.data.one_hot import OneHot
+from torchkrig.data.ranges import Bounds, labelled_bounds, read_bounds
 from torchkrig.data.scaling import Scaling
 from torchkrig.data.tables import Array, Table, like_input
+from torchkrig.data.units import with_categories
 from torchkrig.methods.base import F
 from torchkrig.methods.importance import importance_draws
 from torchkrig.models.contract import BoTorchModel
@@ -56,6 +66,9 @@ class KrigingModel(legacy.StateHooks, BoTorchModel[F]):
         seed: An integer leaves torch's generator alone. None takes a seed from it.
         input_transform: One of BoTorch's, which is copied and applied first.
         outcome_transform: Likewise. Outputs are standardised in any case.
+        cat_dims: The inputs that are categories, by position or name; a pandas ``category`` is one
+            in any case. Or map each to the full list of its options. A table of plain numbers
+            then holds an option's index in that list.
         max_rows: The most rows to accept. None is no limit.
         dtype: The precision to compute in.
     """
@@ -71,6 +84,7 @@ class KrigingModel(legacy.StateHooks, BoTorchModel[F]):
         input_transform: InputTransform | None = None,
         outcome_transform: OutcomeTransform | None = DEFAULT,
         *,
+        cat_dims: CatDims | None = None,
         max_rows: int | None = MAX_ROWS,
         dtype: torch.dtype = torch.float64,
     ):
@@ -78,13 +92,23 @@ class KrigingModel(legacy.StateHooks, BoTorchModel[F]):
             raise ValueError(f"dtype must be torch.float64 or torch.float32, not {dtype!r}.")
         seed = None if seed is None else checks.whole_number(seed, "seed", 0)
         with torch.inference_mode(False), torch.no_grad(), threads_for(0):
-            real = read_training_data(train_X, train_Y, train_Yvar, noise, max_rows)
+            if categories := read_categories(train_X, cat_dims):
+                train_X = as_rows(train_X, Cells(train_X).d)
+            real = read_training_data(train_X, train_Y, train_Yvar, noise, max_rows, categories)
             modules, X, names = {}, real.X, tables.column_names(train_X)
             if bounds is not None:
+                if names and categories and (labelled := labelled_bounds(bounds, names)):
+                    bounds = {**labelled, **{names[i]: (0, 1) for i in categories}}
                 bounds = read_bounds(bounds, X.shape[-1], names).to(X.device)
             if input_transform is not None:
                 modules["input_transform"] = copy.deepcopy(input_transform).to(X).train()
                 X = modules["input_transform"](X)
+                if categories and X.shape[-1] != real.X.shape[-1]:
+                    raise ValueError(
+                        "With categories, input_transform must keep the columns of train_X. Apply "
+                        "it yourself, and give cat_dims for the result."
+                    )
+                X = with_categories(X, real.X, categories)
                 checks.require_finite(X, "train_X after input_transform", "Check its domain.")
             if outcome_transform is not None and outcome_transform is not DEFAULT:
                 modules["outcome_transform"] = copy.deepcopy(outcome_transform).to(X).train()
@@ -92,7 +116,8 @@ class KrigingModel(legacy.StateHooks, BoTorchModel[F]):
                 checks.require_finite(
                     real.Y, "train_Y after outcome_transform", "Check its domain."
                 )
-        data = TrainingData((real,), names, getattr(train_X, "dtype", None) == torch.float32)
+        single = isinstance(train_X, Tensor) and train_X.dtype == torch.float32
+        data = TrainingData((real,), names, single, categories)
         options = {"noise": noise, "bounds": bounds, "seed": seed, "max_rows": max_rows}
         seed = int(torch.randint(2**62, (), device="cpu")) if seed is None else seed
         super().__init__(
@@ -111,6 +136,12 @@ class KrigingModel(legacy.StateHooks, BoTorchModel[F]):
         return self.data.names
 
     @property
+    def categories(self) -> dict[Hashable, list[Any]]:
+        """The options of each category, by its name or else its position."""
+        names = self.input_names or range(self.num_inputs)
+        return {names[i]: list(own.values) for i, own in self.data.categories.items()}
+
+    @property
     def train_Y(self) -> Tensor:
         """The outputs in the user's units, ``batch x n x m``."""
         if not hasattr(self, "outcome_transform"):
@@ -126,9 +157,9 @@ class KrigingModel(legacy.StateHooks, BoTorchModel[F]):
     def scale(self) -> Scaling:
         """The map from the data, after any transforms, to the core's units."""
         (X, Y, _), bounds = self.data.real, self.options["bounds"]
-        return Scaling.of(
-            self.preprocess(X), Y, bounds if bounds is None else self.preprocess(bounds.to(X))
-        )
+        box = None if bounds is None else self.preprocess(bounds.to(X))
+        one_hot = OneHot.of(self.data.categories, X) if self.data.categories else None
+        return Scaling.of(self.preprocess(X), Y, box, one_hot)
 
     def fit(self) -> Self:
         """Estimate the hyperparameters and return the model, ready to predict.
@@ -161,6 +192,9 @@ class KrigingModel(legacy.StateHooks, BoTorchModel[F]):
             ),
         }
         train_X = tables.in_order(train_X, self.input_names)
+        if categories := self.data.categories:
+            names = tables.column_names(train_X) and self.input_names
+            shared["cat_dims"] = {names[i] if names else i: own for i, own in categories.items()}
         return type(self)(train_X, train_Y, train_Yvar, **self.options | shared | changes)
 
     def refit(self, train_X: Table, train_Y: Table, train_Yvar: Table | None = None) -> Self:
@@ -171,14 +205,15 @@ class KrigingModel(legacy.StateHooks, BoTorchModel[F]):
 
     def read_points(self, X: Table) -> Tensor:
         """Any table of points as ``... x N x d`` on the model's device."""
-        own = self.data.real.X
-        points = tables.as_float64(
-            X, "X", self.input_names or tables.implied_names(X, own.shape[-1])
-        )
+        own, categories = self.data.real.X, self.data.categories
+        names = self.input_names or tables.implied_names(X, own.shape[-1])
+        rows = as_rows(X, own.shape[-1]) if categories else X
+        points = read_inputs(rows, "X", names, categories)
         if points.dim() < 2:
             points = points.reshape(1, -1) if own.shape[-1] > 1 else points.reshape(-1, 1)
         if not isinstance(X, Tensor):
             checks.require_finite(points, "X")
+            require_indices(points, "X", categories, query=True)
         return points.to(own.device)
 
     def predict(self, X: Table, observation_noise: bool = False) -> tuple[Array, Array]:
@@ -207,8 +242,7 @@ class KrigingModel(legacy.StateHooks, BoTorchModel[F]):
     def lengthscales(self) -> Tensor:
         """``p x d`` in the user's units, after ``batch`` and ``m``; infinite if ignored."""
         fitted = self.fitted
-        scales = fitted.method.kernel(fitted.fit).lengthscales() / fitted.units.gain
-        return fitted.units.per_input(scales, torch.inf)
+        return fitted.units.per_input(fitted.lengthscales / fitted.units.gain, torch.inf)
 
     @property
     def weights(self) -> Tensor:
@@ -224,7 +258,7 @@ class KrigingModel(legacy.StateHooks, BoTorchModel[F]):
         """
         rule, scaling = self.fitted.rule, self.fitted.units.scaling
         with Seeded(self.seed), torch.inference_mode(False):
-            draws = scaling.all_inputs(importance_draws(rule).double(), 0)
+            draws = scaling.all_inputs(importance_draws(rule, scaling.layout).double(), 0)
         share = draws.mean(-2)
         lower, upper = draws.quantile(draws.new_tensor([0.05, 0.95]), dim=-2)
         parts = share, lower.minimum(share), upper.maximum(share)

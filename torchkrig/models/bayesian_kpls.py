@@ -14,6 +14,7 @@ from torch import Tensor
 from torchkrig.core.correlations import DEFAULT_POWER, family
 from torchkrig.core.trends import POLYNOMIALS
 from torchkrig.data import checks
+from torchkrig.data.cat_dims import CatDims
 from torchkrig.data.observations import MAX_ROWS
 from torchkrig.data.ranges import Bounds
 from torchkrig.data.tables import Table
@@ -71,6 +72,7 @@ class BayesianKPLS(PLSModel[BayesianFit]):
         draws: int = 200,
         kernel: str = "gaussian",
         power: float = DEFAULT_POWER,
+        cat_dims: CatDims | None = None,
         max_rows: int | None = MAX_ROWS,
         dtype: torch.dtype = torch.float64,
     ):
@@ -80,7 +82,9 @@ class BayesianKPLS(PLSModel[BayesianFit]):
         if not isinstance(prior, KPLSPrior | None):
             raise ValueError("prior must be a KPLSPrior. KPLSPrior.from_model makes one.")
         shared = noise, bounds, seed, input_transform, outcome_transform
-        super().__init__(train_X, train_Y, train_Yvar, *shared, max_rows=max_rows, dtype=dtype)
+        super().__init__(
+            train_X, train_Y, train_Yvar, *shared, cat_dims=cat_dims, max_rows=max_rows, dtype=dtype
+        )
         if prior and prior.rotations and np.shape(prior.rotations)[:-1] != (self.num_inputs,):
             raise ValueError(f"prior.rotations needs a row for each of {self.num_inputs} inputs.")
         self.options.update(
@@ -100,7 +104,8 @@ class BayesianKPLS(PLSModel[BayesianFit]):
         bounds = self.options["bounds"]
         return BayesianMethod(
             family=self.family,
-            terms=self.options["trend"],
+            terms=self.options["trend"] if units.scaling.layout.numeric else "constant",
+            columns=units.scaling.layout,
             beliefs=beliefs(self.options["prior"] or KPLSPrior(), units),
             corners=None if bounds is None else units.training_inputs(bounds),
             **{name: self.options[name] for name in plain},

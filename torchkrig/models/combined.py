@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchkrig.core.correlations import DEFAULT_POWER, family
 from torchkrig.data import checks
+from torchkrig.data.cat_dims import CatDims
 from torchkrig.data.observations import MAX_ROWS
 from torchkrig.data.ranges import Bounds, read_lengthscales
 from torchkrig.data.tables import Table
@@ -50,6 +51,7 @@ class CombinedKriging(KrigingModel[CombinationFit]):
         *,
         threshold: float = 0.0,
         power: float = DEFAULT_POWER,
+        cat_dims: CatDims | None = None,
         max_rows: int | None = MAX_ROWS,
         dtype: torch.dtype = torch.float64,
     ):
@@ -58,7 +60,9 @@ class CombinedKriging(KrigingModel[CombinationFit]):
         if not 0 <= threshold < 0.5:
             raise ValueError(f"threshold must be at least 0 and below 0.5, not {threshold}.")
         shared = noise, bounds, seed, input_transform, outcome_transform
-        super().__init__(train_X, train_Y, train_Yvar, *shared, max_rows=max_rows, dtype=dtype)
+        super().__init__(
+            train_X, train_Y, train_Yvar, *shared, cat_dims=cat_dims, max_rows=max_rows, dtype=dtype
+        )
         self.options.update(
             num_submodels=checks.whole_number(num_submodels, "num_submodels"),
             kernel=kernel,

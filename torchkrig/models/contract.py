@@ -22,6 +22,7 @@ from torch.nn import Module
 
 from torchkrig.core.rules import Mixture
 from torchkrig.data import checks
+from torchkrig.data.cat_dims import Options, as_rows
 from torchkrig.data.observations import (
     Observations,
     TrainingData,
@@ -97,7 +98,7 @@ class BoTorchModel(GPyTorchModel, GP, FantasizeMixin, Generic[F]):
 
     def preprocess(self, X: Tensor) -> Tensor:
         """Training inputs after any ``input_transform``."""
-        return preprocess(self._modules.get("input_transform"), X)
+        return preprocess(self._modules.get("input_transform"), X, self.data.categories)
 
     def _bind(
         self, scaling: Scaling, state: Mapping[str, Tensor], rule: Mixture | None = None
@@ -135,9 +136,15 @@ class BoTorchModel(GPyTorchModel, GP, FantasizeMixin, Generic[F]):
     _revert_to_original_inputs = _set_transformed_inputs
 
     @classmethod
-    def construct_inputs(cls, training_data: SupervisedDataset, **options: Any) -> dict[str, Any]:
+    def construct_inputs(
+        cls,
+        training_data: SupervisedDataset,
+        categorical_features: list[int] | None = None,
+        **options: Any,
+    ) -> dict[str, Any]:
         """The constructor's arguments for a BoTorch dataset; Ax passes ``model_options`` here."""
-        return Model.construct_inputs(training_data) | options
+        categories = {"cat_dims": categorical_features} if categorical_features else {}
+        return Model.construct_inputs(training_data) | categories | options
 
     def custom_fit(self, mll: MarginalLogLikelihood, **ignored: object) -> MarginalLogLikelihood:
         """What ``fit_gpytorch_mll`` calls. Its optimiser options do not apply."""
@@ -193,10 +200,9 @@ class BoTorchModel(GPyTorchModel, GP, FantasizeMixin, Generic[F]):
         ``Y`` (``... x q x m``) may have leading fantasy dimensions, which share the factors. As
         in ``SingleTaskGP``, the variances in ``noise`` are in standardised units.
         """
-        new, old = (
-            read_observations(X, Y, noise, ("X", "Y", "noise"), self.data.names),
-            self.data.real,
-        )
+        old, categories = self.data.real, self.data.categories
+        X = as_rows(X, old.X.shape[-1]) if categories else X
+        new = read_observations(X, Y, noise, ("X", "Y", "noise"), self.data.names, categories)
         X, Y, noise = new.map(lambda tensor: tensor.to(old.X.device))
         if Y.shape[-1] != self.num_outputs or X.shape[-1] != old.X.shape[-1]:
             raise ValueError(
@@ -275,6 +281,9 @@ class BoTorchModel(GPyTorchModel, GP, FantasizeMixin, Generic[F]):
             "blocks": [list(block.map(Tensor.detach)) for block in self.data.blocks],
             "names": self.data.names,
             "single": self.data.single,
+            "categories": {
+                i: (own.values, own.closed, own.by_value) for i, own in self.data.categories.items()
+            },
             "options": self.options,
             "seed": self.seed,
             "standardised": self.standardised,
@@ -287,7 +296,8 @@ class BoTorchModel(GPyTorchModel, GP, FantasizeMixin, Generic[F]):
     def __setstate__(self, stored: dict[str, Any]) -> None:
         checks.known_format(stored["format"], saving.FORMAT, "model")
         blocks = tuple(Observations(*block) for block in stored["blocks"])
-        data = TrainingData(blocks, stored["names"], stored["single"])
+        categories = {i: Options(*own) for i, own in stored.get("categories", {}).items()}
+        data = TrainingData(blocks, stored["names"], stored["single"], categories)
         rest = (stored[key] for key in ("options", "seed", "standardised", "modules"))
         BoTorchModel.__init__(self, data, *rest)
         self.train(stored["training"])

@@ -54,9 +54,11 @@ class EstimatedModel(KrigingModel[F]):
     def basis(self, units: Units) -> Basis:
         """The trend, as a function of points in the core's units."""
         trend, restore = self.options["trend"], units.scaling.restore_inputs
-        if not callable(trend):
+        if callable(trend):
+            return lambda x: _user_basis(trend, restore(x.double())).to(x.dtype)
+        if trend == "constant" or not (layout := units.scaling.layout).sizes:
             return POLYNOMIALS[trend]
-        return lambda x: _user_basis(trend, restore(x.double())).to(x.dtype)
+        return lambda x: POLYNOMIALS[trend](x[..., : layout.numeric])
 
     def scale(self) -> Scaling:
         scaling, trend = super().scale(), self.options.get("trend")

@@ -55,7 +55,7 @@ class Fitted(Generic[F]):
         before, gain = self.units.gain.to(data.X.device), units.gain
         if old.y_mean.shape != new.y_mean.shape or before.shape != gain.shape:
             return None
-        if not torch.equal(old.columns.to(data.X.device), new.columns):
+        if old.layout.sizes != new.layout.sizes or old.order.tolist() != new.order.tolist():
             return None
         stretch = (before / gain).nan_to_num(1, 1)
         return Start(self.fit.like(data.X), stretch.where(stretch > 0, 1.0).to(data.X))
@@ -86,6 +86,11 @@ class Fitted(Generic[F]):
     def noise(self) -> Tensor:
         """The variance of a new observation's error, ``batch x m x 1``."""
         return self.rule.noise * self.units.scaling.y_scale.mT.square()
+
+    @property
+    def lengthscales(self) -> Tensor:
+        """Of the core's inputs in its units, ``batch x m x p x kept``."""
+        return self.units.lengthscales(self.method.kernel(self.fit))
 
     def queries(self, X: Tensor) -> Tensor:
         """The user's ``... x N x d`` points as the rule takes them."""

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchkrig.core.correlations import DEFAULT_POWER, family
 from torchkrig.data import checks
+from torchkrig.data.cat_dims import CatDims
 from torchkrig.data.observations import MAX_ROWS
 from torchkrig.data.ranges import Bounds
 from torchkrig.data.tables import Table
@@ -76,18 +77,26 @@ class KPLS(PLSModel[PLSFit]):
         outcome_transform: OutcomeTransform | None = DEFAULT,
         *,
         power: float = DEFAULT_POWER,
+        cat_dims: CatDims | None = None,
         max_rows: int | None = MAX_ROWS,
         dtype: torch.dtype = torch.float64,
     ):
         family(kernel, power)
         shared = noise, bounds, seed, input_transform, outcome_transform
-        super().__init__(train_X, train_Y, train_Yvar, *shared, max_rows=max_rows, dtype=dtype)
+        super().__init__(
+            train_X, train_Y, train_Yvar, *shared, cat_dims=cat_dims, max_rows=max_rows, dtype=dtype
+        )
         trend, count = self.checked_trend(trend), self.checked_components(num_components)
         self.options.update(kernel=kernel, power=power, trend=trend, num_components=count)
 
     def method(self, units: Units) -> KPLSMethod:
         count = self.options["num_components"]
-        return KPLSMethod(family=self.family, trend=self.basis(units), num_components=count)
+        return KPLSMethod(
+            family=self.family,
+            trend=self.basis(units),
+            num_components=count,
+            columns=units.scaling.layout,
+        )
 
 
 class KPLSK(KPLS):

@@ -10,6 +10,7 @@ from botorch.utils.types import DEFAULT
 from torchkrig.core.correlations import DEFAULT_POWER, family
 from torchkrig.core.likelihood import ESTIMATORS
 from torchkrig.data import checks
+from torchkrig.data.cat_dims import CatDims
 from torchkrig.data.observations import MAX_ROWS
 from torchkrig.data.ranges import Bounds, read_lengthscales
 from torchkrig.data.tables import Table
@@ -51,13 +52,16 @@ class Kriging(EstimatedModel[LikelihoodFit]):
         lengthscale_bounds: tuple[Table, Table] | None = None,
         restarts: int = 4,
         power: float = DEFAULT_POWER,
+        cat_dims: CatDims | None = None,
         max_rows: int | None = MAX_ROWS,
         dtype: torch.dtype = torch.float64,
     ):
         family(kernel, power)
         checks.one_of(estimator, "estimator", ESTIMATORS)
         shared = noise, bounds, seed, input_transform, outcome_transform
-        super().__init__(train_X, train_Y, train_Yvar, *shared, max_rows=max_rows, dtype=dtype)
+        super().__init__(
+            train_X, train_Y, train_Yvar, *shared, cat_dims=cat_dims, max_rows=max_rows, dtype=dtype
+        )
         given = read_lengthscales(lengthscales, self.num_inputs)
         if given is not None and given.shape[-2] != 1:
             raise ValueError("Kriging takes one row of lengthscales. CombinedKriging takes more.")

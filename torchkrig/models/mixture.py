@@ -13,6 +13,7 @@ from botorch.utils.types import DEFAULT
 from torchkrig.core.correlations import DEFAULT_POWER, family
 from torchkrig.core.likelihood import ESTIMATORS
 from torchkrig.data import checks
+from torchkrig.data.cat_dims import CatDims
 from torchkrig.data.observations import MAX_ROWS
 from torchkrig.data.ranges import Bounds
 from torchkrig.data.tables import Array, Table, as_float64, like_input
@@ -66,6 +67,7 @@ class MixtureKriging(EstimatedModel[LikelihoodFit]):
         trend: Trend = "constant",
         restarts: int = 4,
         power: float = DEFAULT_POWER,
+        cat_dims: CatDims | None = None,
         max_rows: int | None = MAX_ROWS,
         dtype: torch.dtype = torch.float64,
     ):
@@ -78,7 +80,9 @@ class MixtureKriging(EstimatedModel[LikelihoodFit]):
                 raise ValueError(f"weighting must be {len(experts)} numbers >= 0, not all 0.")
             weighting = given.tolist()
         shared = noise, bounds, seed, input_transform, outcome_transform
-        super().__init__(train_X, train_Y, train_Yvar, *shared, max_rows=max_rows, dtype=dtype)
+        super().__init__(
+            train_X, train_Y, train_Yvar, *shared, cat_dims=cat_dims, max_rows=max_rows, dtype=dtype
+        )
         trend, restarts = self.checked_trend(trend), checks.whole_number(restarts, "restarts")
         self.options.update(
             trend=trend, experts=experts, weighting=weighting, restarts=restarts, power=power

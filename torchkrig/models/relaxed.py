@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchkrig.core.correlations import DEFAULT_POWER, family
 from torchkrig.data import checks
+from torchkrig.data.cat_dims import CatDims
 from torchkrig.data.observations import MAX_ROWS
 from torchkrig.data.ranges import Bounds, read_intervals
 from torchkrig.data.tables import Array, Table, like_input
@@ -54,6 +55,7 @@ class RelaxedGP(EstimatedModel[RelaxedFit]):
         kernel: str = "matern52",
         trend: Trend = "constant",
         power: float = DEFAULT_POWER,
+        cat_dims: CatDims | None = None,
         max_rows: int | None = MAX_ROWS,
         dtype: torch.dtype = torch.float64,
     ):
@@ -70,7 +72,9 @@ class RelaxedGP(EstimatedModel[RelaxedFit]):
         else:
             relaxation = read_intervals([] if relaxation is None else relaxation, "relaxation")
         shared = noise, bounds, seed, input_transform, outcome_transform
-        super().__init__(train_X, train_Y, train_Yvar, *shared, max_rows=max_rows, dtype=dtype)
+        super().__init__(
+            train_X, train_Y, train_Yvar, *shared, cat_dims=cat_dims, max_rows=max_rows, dtype=dtype
+        )
         self.options.update(kernel=kernel, power=power, trend=self.checked_trend(trend))
         self.options.update(
             interest=interest, relaxation=relaxation, maximize=maximize, prior=prior
@@ -88,6 +92,7 @@ class RelaxedGP(EstimatedModel[RelaxedFit]):
             zero=units.levels([[0.0]])[:, 0] if self.options["interest"] == "zero" else None,
             maximize=self.options["maximize"],
             adaptive=self.options["prior"] == "adaptive",
+            columns=units.scaling.layout,
         )
 
     def options_in_user_units(self) -> list[str]:

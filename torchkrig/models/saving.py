@@ -1,20 +1,28 @@
 """The stored form of a fit: named tensors, with a format. See docs/interface.md."""
 
 from collections.abc import Mapping
+from dataclasses import fields
 
 import torch
 from torch import Tensor
 
 from torchkrig import legacy
+from torchkrig.data.one_hot import OneHot
 from torchkrig.data.scaling import Scaling
 from torchkrig.models.fitted import Fitted
 
 FORMAT = 3
 
 
+def _tensors(value: Scaling | OneHot | None) -> dict[str, Tensor]:
+    own = {field.name: getattr(value, field.name) for field in fields(value)} if value else {}
+    return {name: tensor for name, tensor in own.items() if isinstance(tensor, Tensor)}
+
+
 def flatten(fitted: Fitted) -> dict[str, Tensor]:
     """The scaling and the fit."""
-    parts = {"scaling": vars(fitted.units.scaling), "state": fitted.fit.tensors()}
+    scaling, state = fitted.units.scaling, fitted.fit.tensors()
+    parts = {"scaling": _tensors(scaling), "one_hot": _tensors(scaling.one_hot), "state": state}
     return {f"{part}.{key}": value for part in parts for key, value in parts[part].items()}
 
 
@@ -23,7 +31,8 @@ def unflatten(
 ) -> tuple[Scaling, dict[str, Tensor]]:
     """Undo ``flatten`` of any format, with copies on ``device``."""
     copies = {key: value.detach().to(device, copy=True) for key, value in tensors.items()}
-    scaling, state = Scaling(**below(copies, "scaling.")), below(copies, "state.")
+    one_hot = OneHot(**own) if (own := below(copies, "one_hot.")) else None
+    scaling, state = Scaling(**below(copies, "scaling."), one_hot=one_hot), below(copies, "state.")
     return scaling, legacy.fit_of_format_2(state, len(scaling.columns)) if version <= 2 else state
 
 

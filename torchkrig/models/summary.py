@@ -15,10 +15,10 @@ def summarise(model: BoTorchModel) -> str:
     facts.append("not fitted" if fitted is None else f"sub-models={fitted.fit.weights.shape[-1]}")
     lines = [f"{type(model).__name__}({', '.join(facts)})"]
     if fitted is not None and not model.batch_shape:
-        scaling, scales = fitted.units.scaling, fitted.method.kernel(fitted.fit).lengthscales()
+        scaling, scales = fitted.units.scaling, fitted.lengthscales
         names = model.data.names if scaling.centre.shape[-1] == d else None
         rates = (fitted.fit.weights.abs().unsqueeze(-1) / scales.square()).sum(-2)
-        shortest = scaling.columns[rates.argsort(descending=True)[:, :_SHOWN]].tolist()
+        shortest = scaling.order[rates.argsort(descending=True)[:, :_SHOWN]].tolist()
         for j, noise in enumerate(model.likelihood.noise.sqrt().flatten().tolist()):
             listed = ", ".join(str(names[i]) if names else f"x{i}" for i in shortest[j])
             noise = noise if noise > 1e-100 else 0

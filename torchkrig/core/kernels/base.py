@@ -34,6 +34,11 @@ class Kernel(ABC):
     ``parameters`` and ``derivatives``, and to speed up a search, the three under ``can_pull``.
     """
 
+    @property
+    def power(self) -> Tensor | float:
+        """That of the gaps in its distance: one number, or ``... x 1``."""
+        return 2.0
+
     def site(self, x: Tensor) -> Site:
         """Prepare the points ``... x N x d``."""
         return Site(x)

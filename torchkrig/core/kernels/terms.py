@@ -13,10 +13,10 @@ from torchkrig.core.linalg import matmul
 
 
 class Features(Protocol):
-    """``J`` groups of ``d`` functions of a point."""
+    """``J`` groups of ``r`` functions of a point."""
 
     def __call__(self, x: Tensor) -> Tensor:
-        """Their values at ``... x N x d``, as ``... x J x N x d``."""
+        """Their values at ``... x N x d``, as ``... x J x N x r``."""
 
     def pull(self, x: Tensor, by_feature: Tensor) -> Tensor:
         """Turn a gradient in those values, which is consumed, into one in ``x``."""
@@ -56,7 +56,8 @@ class WithTerms(Kernel):
 
     def prior_path(self, samples: torch.Size) -> Path:
         rest, weights = self.kernel.prior_path(samples), self.terms
-        shape = *samples, *weights.shape, self.kernel.rates.shape[-1]
+        count = self.features(self.kernel.rates.unsqueeze(-2)).shape[-1]
+        shape = *samples, *weights.shape, count
         beta = draws.normal(shape).to(weights) * weights.sqrt().unsqueeze(-1)
         return lambda x: rest(x) + torch.einsum("...jnr,...jr->...n", self.features(x), beta)
 
