@@ -43,13 +43,23 @@ class Truss:
         self._forces = np.zeros(self._elongation.shape[1])
         self._forces[-3] = -_LOAD
 
+    def deform(self, rigidities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Assemble the stiffness matrix and solve for the displacements.
+
+        From each bar's modulus times area in N (``... x bars``), return the loaded node's
+        deflection in mm (``...``) and the strains (``... x bars``).
+        """
+        stiffness = rigidities / self.lengths
+        matrix = self._elongation.T @ (stiffness[..., None] * self._elongation)
+        forces = np.broadcast_to(self._forces[:, None], (*matrix.shape[:-1], 1))
+        displacements = np.linalg.solve(matrix, forces)
+        strains = (self._elongation @ displacements)[..., 0] / self.lengths
+        return -1e3 * displacements[..., -3, 0], strains
+
     def analyse(self, areas: Any) -> Response:
-        """Assemble the stiffness matrix and solve for the displacements."""
-        stiffness = _MODULUS * _CM2 * np.asarray(areas) / self.lengths
-        matrix = self._elongation.T @ (stiffness[:, None] * self._elongation)
-        displacements = np.linalg.solve(matrix, self._forces)
-        strains = self._elongation @ displacements / self.lengths
-        return Response(float(-1e3 * displacements[-3]), _MODULUS * strains / 1e6)
+        """The response with steel bars of these areas."""
+        deflection, strains = self.deform(_MODULUS * _CM2 * np.asarray(areas))
+        return Response(float(deflection), _MODULUS * strains / 1e6)
 
     def at_volume(self, areas: Any) -> np.ndarray:
         """The areas in the same proportions, at the fixed volume."""
