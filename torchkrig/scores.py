@@ -1,7 +1,8 @@
 """Scores of predictions. Tensors give tensors, and anything else gives NumPy.
 
 Predictions and observations are ``N`` or ``... x N x m``. One output may be a column in one
-argument and flat in another.
+argument and flat in another. Labelled columns are matched by name, in the order of ``y``. A missing
+value makes its score NaN.
 """
 
 import math
@@ -9,14 +10,23 @@ import math
 import torch
 from torch import Tensor
 
-from torchkrig.data.tables import Array, Table, as_float64
+from torchkrig.data.tables import (
+    Array,
+    Table,
+    as_float64,
+    column_names,
+    require_same_rows,
+    shared_names,
+)
 from torchkrig.methods.tcrps import truncated_crps
 
 __all__ = ["coverage", "crps", "q2", "tcrps"]
 
 
 def _aligned(**named: Table) -> list[Tensor]:
-    tensors = [as_float64(value, name) for name, value in named.items()]
+    require_same_rows(named)
+    names = column_names(named["y"]) or next(filter(None, map(column_names, named.values())), None)
+    tensors = [as_float64(own, name, shared_names(own, names)) for name, own in named.items()]
     device = next((v.device for v in named.values() if isinstance(v, Tensor)), tensors[0].device)
     # N x 1 against N would broadcast to N x N, and give a wrong score silently.
     flat = {t.shape for t in tensors if t.dim() == 1}
@@ -59,7 +69,9 @@ def coverage(mean: Table, std: Table, y: Table, level: float = 0.9) -> Array:
         raise ValueError(f"level must lie between 0 and 1, such as 0.9, not {level}.")
     predicted, deviation, observed = _aligned(mean=mean, std=std, y=y)
     width = torch.special.ndtri(deviation.new_tensor(0.5 + level / 2)) * deviation
-    return _result(_over_points(((observed - predicted).abs() <= width).double()), mean, std, y)
+    miss = (observed - predicted).abs()
+    inside = (miss <= width).double().masked_fill(miss.isnan() | width.isnan(), math.nan)
+    return _result(_over_points(inside), mean, std, y)
 
 
 def tcrps(

@@ -10,12 +10,13 @@ import torch
 
 from tests import reference
 from tests.support import close, data, points
+from torchkrig.core.columns import Columns
 from torchkrig.core.correlations import family
 from torchkrig.core.likelihood import Likelihood
 from torchkrig.core.newton import Curvature, find_modes
 from torchkrig.core.parameters import FreeRates, Layout, LinearRates, Prior
 from torchkrig.core.trends import linear
-from torchkrig.methods.adaptive_prior import AdaptiveCovariance
+from torchkrig.methods.adaptive_prior import AdaptiveCovariance, Terms
 from torchkrig.methods.additive import AdditiveRates
 
 X, Y = data(n=18)
@@ -23,6 +24,7 @@ y, F, GAPS = Y[:, 0], linear(X), (X[:, None] - X).abs()
 EYE = torch.eye(len(X), dtype=torch.float64)
 GRAM, MAP, KNOWN = X @ X.T, points(2, 3, seed=3), 0.05 * points(18, seed=4)
 MEAN, DEVIATION = points(4, seed=5), 0.5 + points(4, seed=6)
+PLAIN, TIED = Columns(3, (), X.device), Columns(1, (2,), X.device)
 
 
 def matern52(r2):
@@ -59,15 +61,36 @@ CASES = {
     ),
     "additive": (
         "matern52",
-        {"covariance": AdditiveRates(family("matern52"), 3)},
+        {"covariance": AdditiveRates(family("matern52"), PLAIN)},
         6,
         lambda p: matern52(GAPS**2 * p[:3].exp()) @ p[3:].exp(),
+    ),
+    "tied": (
+        "matern52",
+        {"covariance": FreeRates(family("matern52"), TIED)},
+        2,
+        lambda p: matern52(squared(p[[0, 1, 1]])),
+    ),
+    "tied additive": (
+        "matern52",
+        {"covariance": AdditiveRates(family("matern52"), TIED)},
+        4,
+        lambda p: matern52(GAPS**2 * p[[0, 1, 1]].exp()) @ p[[2, 3, 3]].exp(),
+    ),
+    "tied adaptive": (
+        "matern52",
+        {"covariance": AdaptiveCovariance(Terms(TIED), GRAM[None, None], EYE[:1, :1])},
+        6,
+        lambda p: (
+            matern52(squared(p[2] + torch.stack([p[0], p[1] + p[4], p[1] + p[5]])))
+            + p[3].exp() * GRAM
+        ),
     ),
     "adaptive": (
         "matern52",
         {
             "covariance": AdaptiveCovariance(
-                3, False, 2 * GRAM[None, None], 2 * EYE[:1, :1], None, MAP[:1]
+                Terms(PLAIN), 2 * GRAM[None, None], 2 * EYE[:1, :1], None, MAP[:1]
             ),
             "infer_noise": True,
         },
@@ -89,7 +112,7 @@ CASES = {
 
 def problem(name, estimator):
     kernel, options, size, covariance = CASES[name]
-    options = {"covariance": FreeRates(family(kernel), 3)} | options
+    options = {"covariance": FreeRates(family(kernel), PLAIN)} | options
     likelihood = Likelihood(X[None], y[None], F[None], estimator=estimator, **options)
     assert likelihood.layout.size == size
     return likelihood, 1 + points(size, seed=7), lambda p: covariance(p) + 1e-10 * EYE
@@ -189,7 +212,9 @@ def test_newton_finds_scipys_optimum(estimator, upper):
 
 
 def test_members_of_a_batch_do_not_affect_one_another():
-    covariance = AdaptiveCovariance(3, False, GRAM[None, None], EYE[:1, :1], np.array([0, 0, 1, 1]))
+    covariance = AdaptiveCovariance(
+        Terms(PLAIN), GRAM[None, None], EYE[:1, :1], np.array([0, 0, 1, 1])
+    )
     targets, starts = data(n=18, m=2)[1].T.repeat(2, 1), 1.5 * points(4, 5)
     likelihood, prior = Likelihood(X[None], targets, F[None], covariance), flat(-9, 9, 5, 0.1)
     together = find_modes(likelihood, prior, starts)

@@ -1,5 +1,6 @@
 """A batch of Kriging models conditioned on data: predict, leave one out, append."""
 
+import copy
 import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -114,6 +115,12 @@ class Batch:
         self.beta, R = self.trend.beta, self.trend.R
         eye = torch.eye(R.shape[-1], dtype=R.dtype, device=R.device)
         self._R_inverse = solve_rows(eye, R, upper=True)
+
+    def with_kernel(self, kernel: Kernel) -> "Batch":
+        """With a kernel that agrees with this one at the training points."""
+        other = copy.copy(self)
+        other.kernel = kernel
+        return other
 
     def append(self, X: Tensor, y: Tensor, noise: Tensor) -> "Batch":
         """Condition on ``q`` more points as well, in O(qn²). Differentiable in them."""

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchkrig.core import draws
 from torchkrig.core.correlations import Family
+from torchkrig.core.linalg import in_blocks
 
 FEATURES = 1024
 
@@ -37,4 +38,4 @@ def path(
         angles, rule = torch.einsum("...nd,...fd->...nf", x, omega), "...nf,...f->...n"
         return torch.einsum(rule, angles.cos(), cosine) + torch.einsum(rule, angles.sin(), sine)
 
-    return waves
+    return lambda x: in_blocks(waves, x, omega.shape[:-2], omega.shape[-2])

@@ -1,6 +1,6 @@
 """Cholesky factors, and products that share an operand instead of expanding it."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cache, lru_cache
 from itertools import pairwise
@@ -32,6 +32,18 @@ def blocks(
         capacity = min(capacity, 2**18 * torch.get_num_threads())
     step = unit * max(1, capacity // max(1, size * unit))
     return (slice(start, start + step) for start in range(0, max(count, 1), step))
+
+
+def in_blocks(
+    function: Callable[[Tensor], Tensor], x: Tensor, batch: tuple[int, ...], size: int
+) -> Tensor:
+    """``function``, from ``... x N x d`` to ``... x N``, a block of points at a time.
+
+    It has that ``batch`` shape, and needs ``size`` elements for each point and batch entry.
+    """
+    size *= broadcast(batch, x.shape[:-2]).numel()
+    rows = list(blocks(x.shape[-2], size, x.device, cached=True, unit=16))
+    return join([function(x if len(rows) == 1 else x[..., own, :]) for own in rows], -1)
 
 
 def fits_at_once(tensor: Tensor) -> bool:

@@ -6,7 +6,9 @@ import torch
 from torch import Tensor
 
 from torchkrig.core import draws
+from torchkrig.core.fourier import FEATURES
 from torchkrig.core.kernels.base import Path
+from torchkrig.core.linalg import blocks, in_blocks
 from torchkrig.core.rules import Mixture
 
 
@@ -34,9 +36,19 @@ def component_paths(rule: Mixture, samples: torch.Size) -> Path:
 
 
 def posterior_path(rule: Mixture, samples: torch.Size) -> Path:
-    """Paths that each pick a component by its weight: to ``samples x ... x N``."""
+    """Paths that each pick a component by its weight: to ``samples x ... x N``, in blocks."""
     paths, weights = component_paths(rule, samples), rule.probabilities
     shape = (*samples, *rule.errors.alpha.shape[:-3], 1)
     picked = rule.pick(draws.uniform(shape).to(weights))
     mask = (picked == torch.arange(weights.shape[-1], device=weights.device)).unsqueeze(-1)
-    return lambda x: (mask * paths(x)).sum(-2)
+    batch, n = rule.batch.alpha.shape[:-2], rule.batch.alpha.shape[-1]
+
+    def picked_paths(x: Tensor) -> Tensor:
+        if x.dim() - 2 > len(samples) + len(batch) and len(x) > 1:  # a batch of sets of points
+            size = x[0, ..., 0].numel() * batch.numel() * max(n, FEATURES)
+            if len(sets := list(blocks(len(x), size, x.device))) > 1:
+                return torch.cat([picked_paths(x[block]) for block in sets])
+        size = max(n, x.shape[-1], samples.numel())
+        return in_blocks(lambda own: (mask * paths(own)).sum(-2), x, batch, size)
+
+    return picked_paths

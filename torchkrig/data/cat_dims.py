@@ -144,9 +144,9 @@ class Cells:
 def _listed(options: Any, dim: Hashable) -> Options:
     if isinstance(options, Options):
         return options
-    if isinstance(options, str | set | frozenset) or not np.iterable(options) or not len(options):
+    in_order = np.iterable(options) and not isinstance(options, str | set | frozenset)
+    if not (values := tuple(map(_plain, options)) if in_order else ()):
         raise ValueError(f"cat_dims gives {options!r} for {dim!r}. Give a list of its options.")
-    values = tuple(map(_plain, options))
     if len(set(map(key, values))) < len(values):
         raise ValueError(f"cat_dims repeats an option of {dim!r}. List each one once.")
     return Options(values, closed=True, by_value=False)

@@ -11,9 +11,18 @@ import torch
 from torch import Tensor
 
 from torchkrig.core.linalg import join
-from torchkrig.data.cat_dims import CategoryInputs, read_inputs, require_indices
+from torchkrig.data.cat_dims import CategoryInputs, Cells, as_rows, read_inputs, require_indices
 from torchkrig.data.checks import require_finite
-from torchkrig.data.tables import Names, Table, as_float64, require_same_rows
+from torchkrig.data.tables import (
+    Names,
+    Table,
+    as_float64,
+    column_names,
+    implied_names,
+    require_same_rows,
+    row_labels,
+    shared_names,
+)
 
 MAX_ROWS = 5_000
 inside_a_search = ContextVar("inside_a_search", default=False)
@@ -41,6 +50,7 @@ class TrainingData:
     names: list[Hashable] | None
     single: bool  # whether the inputs came in float32
     categories: CategoryInputs = field(default_factory=dict)
+    output_names: list[Hashable] | None = None
 
     @property
     def real(self) -> Observations:
@@ -74,6 +84,40 @@ class TrainingData:
         """With ``change`` applied to each block."""
         return replace(self, blocks=tuple(map(change, self.blocks)))
 
+    def select_outputs(self, outputs: list[int]) -> "TrainingData":
+        """That of some of the outputs."""
+        names = self.output_names and [self.output_names[j] for j in outputs]
+        data = self.map(lambda block: block.map(lambda t: t[..., outputs])._replace(X=block.X))
+        return replace(data, output_names=names)
+
+    def names_in(self, X: Table) -> Names | None:
+        """The labels under which ``X`` should have the inputs."""
+        return self.names or implied_names(X, self.real.X.shape[-1])
+
+    def read_more(
+        self, X: Table, Y: Table, Yvar: Table | None, names: tuple[str, str, str]
+    ) -> tuple[Observations, CategoryInputs]:
+        """Further rows, matched by name, and the categories with any options that those add."""
+        old, categories, columns = self.real, self.categories, self.names_in(X)
+        d, m = old.X.shape[-1], old.Y.shape[-1]
+        batched = isinstance(X, Tensor) and (X.requires_grad or X.dim() > old.X.dim())
+        if categories and not (batched or self.blocks[1:]):  # Fantasies share the spare column.
+            X = as_rows(X, d)
+            if (cells := Cells(X, columns)).d == d:
+                categories = {i: cells.options(i, own) for i, own in categories.items()}
+        outputs = self.output_names if m > 1 else shared_names(Y, self.output_names)
+        new = read_observations(X, Y, Yvar, names, columns, self._coded_alike(categories), outputs)
+        if (new.X.shape[-1], new.Y.shape[-1]) != (d, m):
+            raise ValueError(
+                f"{names[0]} has {new.X.shape[-1]} columns and {names[1]} has {new.Y.shape[-1]}. "
+                f"Give {d} and {m}, as in training."
+            )
+        return new.map(lambda tensor: tensor.to(old.X.device)), categories
+
+    def _coded_alike(self, categories: CategoryInputs) -> CategoryInputs:
+        """A column of numbers cannot turn to text, since its rows are stored by value."""
+        return {i: own if own.by_value else categories[i] for i, own in self.categories.items()}
+
     def extended(self, new: Observations) -> "TrainingData":
         """With more rows. They are fantasies if they add a batch dimension or need a gradient."""
         old, tensors = self.real, [t for t in new if t is not None]
@@ -95,12 +139,16 @@ def read_observations(
     names: tuple[str, str, str] = ("train_X", "train_Y", "train_Yvar"),
     columns: Names | None = None,
     categories: CategoryInputs | None = None,
+    outputs: Names | None = None,
 ) -> Observations:
     """Check that inputs, outputs and variances agree. Outputs may have more batch dimensions."""
     x_name, y_name, var_name = names
     require_same_rows({x_name: X, y_name: Y, var_name: Yvar})
+    point, outputs = bool(columns and row_labels(X)), outputs or column_names(Y)
     X = read_inputs(X, x_name, columns, categories or {})
-    Y = as_float64(Y, y_name).to(X.device)
+    Y = as_float64(Y, y_name, outputs).to(X.device)
+    if point and X.shape == (len(columns or ()),):
+        X, Y = X.unsqueeze(0), Y if Y.dim() > 1 else Y.reshape(1, -1)
     if X.dim() == 1:
         X = X.unsqueeze(-1)
     flat = Y.dim() == X.dim() - 1 and (Y.dim() == 1 or Y.shape == X.shape[:-1])
@@ -124,7 +172,7 @@ def read_observations(
     require_finite(Y, y_name)
     if Yvar is None:
         return Observations(X, Y, None)
-    Yvar = as_float64(Yvar, var_name).to(X.device)
+    Yvar = as_float64(Yvar, var_name, shared_names(Yvar, outputs)).to(X.device)
     given = tuple(Yvar.shape)
     if Yvar.dim() and (flat and Yvar.shape == Y.shape[:-1] or Yvar.dim() == Y.shape[-1] == 1):
         Yvar = Yvar.unsqueeze(-1)

@@ -1,6 +1,8 @@
 """From the numbers that stand for options to the core's one-hot columns, and back."""
 
+import hashlib
 import math
+from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -12,6 +14,43 @@ from torchkrig.core.columns import HOT
 from torchkrig.data.cat_dims import UNSEEN, CategoryInputs
 
 _SINGLE = torch.finfo(torch.float32).eps
+
+
+_SPARE = 0
+
+
+def _columns(categories: CategoryInputs) -> list[tuple[int, float, object]]:
+    """Each column's input, code and option."""
+    columns = []
+    for i, options in categories.items():
+        values = options.codes if options.by_value else options.values
+        own = [(i, *pair) for pair in zip(options.codes, values, strict=True)]
+        switch = options.closed and len(own) == 2
+        columns += own[switch:] + [(i, math.nan, None)] * (not options.closed)
+    return columns
+
+
+def fingerprints(categories: CategoryInputs) -> list[list[int]]:
+    """Two integers for each column, its input and its option, that do not depend on the data."""
+
+    def digest(option: object) -> int:
+        return int.from_bytes(hashlib.blake2b(repr(option).encode(), digest_size=7).digest())
+
+    columns = _columns(categories)
+    return [[i, _SPARE if math.isnan(code) else digest(option)] for i, code, option in columns]
+
+
+def sources(old: list[list[int]], new: list[list[int]]) -> list[int]:
+    """For each of the ``new`` fingerprints, the ``old`` column of that option or else the spare."""
+    places = {(i, option): place for place, (i, option) in enumerate(old)}
+    found = [places.get((i, option), places.get((i, _SPARE), -1)) for i, option in new]
+    switches = [{i: n == 1 for i, n in Counter(i for i, _ in own).items()} for own in (old, new)]
+    if -1 in found or switches[0] != switches[1]:
+        raise ValueError(
+            "The state_dict is for other categories or options. Build the model with the "
+            "cat_dims of the one that was saved."
+        )
+    return found
 
 
 @dataclass(frozen=True)
@@ -27,11 +66,7 @@ class OneHot:
     @classmethod
     def of(cls, categories: CategoryInputs, like: Tensor) -> "OneHot":
         """The columns of those inputs, on the device of ``like``."""
-        owners, codes = [], []
-        for i, options in categories.items():
-            own = options.codes + [math.nan] * (not options.closed)
-            own = own[1:] if options.closed and len(own) == 2 else own
-            owners, codes = owners + [i] * len(own), codes + own
+        owners, codes, _ = zip(*_columns(categories), strict=True)
         return cls(torch.tensor(owners).to(like.device), like.new_tensor(codes))
 
     @cached_property

@@ -8,7 +8,15 @@ import scipy.optimize
 import torch
 from torch import Tensor
 
-from torchkrig.data.tables import Names, Table, as_float64, is_frame, is_series, row_labels
+from torchkrig.data.tables import (
+    Names,
+    Table,
+    as_float64,
+    implied_names,
+    is_frame,
+    is_series,
+    row_labels,
+)
 
 Bounds: TypeAlias = Table | scipy.optimize.Bounds
 _ENDS = [("low", "high"), ("min", "max"), ("lower", "upper"), ("lb", "ub"), ("lo", "hi")]
@@ -94,16 +102,33 @@ def read_bounds(bounds: Bounds, d: int | None = None, columns: Names | None = No
     return box.contiguous().clone()
 
 
-def read_lengthscales(lengthscales: Table | None, d: int | None) -> Tensor | None:
+def read_lengthscales(
+    lengthscales: Table | None, d: int | None, names: Names | None = None
+) -> Tensor | None:
     """Positive lengthscales as ``... x p x d``. One number stands for all ``d`` inputs."""
     if lengthscales is None:
         return None
-    given = torch.atleast_2d(as_float64(lengthscales, "lengthscales").detach().clone())
+    names = names or implied_names(lengthscales, d or 0)
+    given = torch.atleast_2d(as_float64(lengthscales, "lengthscales", names).detach().clone())
     if not given.numel() or not (given > 0).all():
         raise ValueError("lengthscales must all be positive. Use infinity to ignore an input.")
     if d is not None and given.shape[-1] not in (1, d):
         raise ValueError(f"lengthscales has {given.shape[-1]} columns. Give {d}, one an input.")
     return given
+
+
+def read_lengthscale_bounds(bounds: Any, d: int, names: Names | None) -> tuple[Tensor, Tensor]:
+    """``(low, high)``, each as ``read_lengthscales`` takes it; or a pair for each label."""
+    if ends := _ends(row_labels(bounds) or ()):
+        bounds = [bounds[end] for end in ends] if not isinstance(bounds, tuple) else bounds
+    elif (labelled := labelled_bounds(bounds, names)) is not None:
+        pairs = {k: read_pair(own, f"lengthscale_bounds of {k!r}") for k, own in labelled.items()}
+        bounds = [{name: pair[end] for name, pair in pairs.items()} for end in (0, 1)]
+    if np.iterable(bounds) and len(bounds := list(bounds)) == 2:
+        low, high = (read_lengthscales(end, d, names) for end in bounds)
+        if low is not None and high is not None and (low <= high).all():
+            return low, high
+    raise ValueError("lengthscale_bounds must be (low, high), with low <= high.")
 
 
 def read_intervals(intervals: Table, name: str) -> list[list[float]]:

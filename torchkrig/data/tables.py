@@ -65,6 +65,11 @@ def implied_names(data: Table, d: int) -> Names | None:
     return range(d) if present == set(range(d)) else None
 
 
+def shared_names(data: Table, names: Names | None) -> Names | None:
+    """``names``, if ``data`` has any of them as labels. Unrelated labels say nothing of order."""
+    return names if set(names or ()) & set(column_names(data) or row_labels(data) or ()) else None
+
+
 def as_float64(
     data: Any, name: str, columns: Names | None = None, coders: Coders | None = None
 ) -> Tensor:

@@ -55,6 +55,11 @@ class Units:
         X = X.to(torch.float64)
         if self.input_transform is not None:
             X = with_categories(self.input_transform(X), X, self._categories)
+            if X.shape[-1] != (d := self.scaling.centre.shape[-1]):
+                raise ValueError(
+                    f"After input_transform, X has {X.shape[-1]} inputs and train_X had {d}. Leave "
+                    "out of X any that it appends."
+                )
         return self.scaling.inputs(X, self.dtype)
 
     def scaled(self, data: Observations) -> ScaledData:

@@ -9,8 +9,9 @@ from torch import Tensor
 from torchkrig.core.columns import Columns
 from torchkrig.core.kernels import Kernel
 from torchkrig.methods.adaptive_prior import Terms, adaptive_kernel
-from torchkrig.methods.base import Estimate, Fit, Method, ScaledData, Start
+from torchkrig.methods.base import Estimate, Method, ScaledData, Start
 from torchkrig.methods.estimation import submodels
+from torchkrig.methods.extrapolation import LevelledFit, level_off, levelled
 from torchkrig.methods.hypotheses import Hypotheses, family_of
 
 _WARM_REFITS = 9  # in a row, before the hypotheses are explored again
@@ -19,8 +20,10 @@ _WARM_SURPRISE = 10.0  # nats lost or won per new row, likewise
 
 
 @dataclass(frozen=True, kw_only=True)
-class AdaptiveFit(Fit):
+class AdaptiveFit(LevelledFit):
     """The first four fields complete the kernel. A refit goes on from the others."""
+
+    by_column = ("rates", "ridge", "ridge_unit")
 
     ridge: Tensor  # p x d
     terms: Tensor  # p x J
@@ -49,7 +52,7 @@ class AdaptiveMethod(Method[AdaptiveFit]):
     def kernel(self, fit: AdaptiveFit) -> Kernel:
         ridge, choice = fit.ridge if fit.ridge.any() else None, fit.family.cpu().numpy()
         features = Terms(self.columns, bowl=fit.bowl is not None)
-        return adaptive_kernel(fit.rates, choice, fit.terms, features, ridge)
+        return levelled(adaptive_kernel(fit.rates, choice, fit.terms, features, ridge), fit)
 
     def estimate(self, data: ScaledData, start: Start | None, seed: int) -> Estimate[AdaptiveFit]:
         hypotheses, n, G = Hypotheses(data, self.bowl), data.y.shape[-1], data.shape.numel()
@@ -78,8 +81,10 @@ class AdaptiveMethod(Method[AdaptiveFit]):
             modes=hypotheses.phi,
             ridge_unit=hypotheses.ridge_unit,
         )
-        fit = data.by_output(fit)
-        return self.profiled(data, fit, max(n - 1, 1)) if likelihood.profiled else Estimate(fit)
+        fit, rule = data.by_output(fit), None
+        if likelihood.profiled:
+            fit, rule = self.profiled(data, fit, max(n - 1, 1))
+        return level_off(fit, rule or self.condition(data, fit), self.columns.numeric)
 
 
 def _resume(

@@ -23,14 +23,14 @@ SPREADS = np.array([0.3, 1.0, 2.5, 5.0])
 # Each parameter's (mean, variance, start, start when few inputs matter).
 _TABLE: dict[str, ArrayLike] = {
     "rates": (0.0, math.nan, 0.0, 0.0),  # The variance is the hypothesis's τ².
-    "options": (0.0, 1.0, 0.0, 0.0),
+    "options": (0.0, 0.5, 0.0, 0.0),
     "level": (-1.0, 9.0, 0.0, 0.0),  # relative to the level at which a typical r² is 1
     "nugget": (-8.0, 20.0, -4.0, -7.0),
     "variance": (0.0, 16.0, 0.0, 0.0),
     "ridge": (0.0, 1.0, 0.0, 0.0),
 }
 _POLYNOMIALS = [(-4.0, 9.0, -4.0, -6.0)] * 2 + [(-8.0, 16.0, -6.0, -12.0)] * 2
-_MAIN_EFFECTS = [(-1.0, 4.0, -1.0, -3.0)]
+_MAIN_EFFECTS = [(0.0, 2.0, 0.0, -1.0)]
 _LIMIT = 40.0
 
 

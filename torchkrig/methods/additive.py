@@ -35,6 +35,8 @@ class AdditiveRates:
 
 @dataclass(frozen=True, kw_only=True)
 class AdditiveFit(LikelihoodFit):
+    by_column = ("rates", "shares")
+
     shares: Tensor  # p x d
 
 

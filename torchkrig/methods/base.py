@@ -91,6 +91,8 @@ class Fit:
     Each tensor is ``batch x m x ...`` and none depends on ``n``. Models are saved by field name.
     """
 
+    by_column: ClassVar[tuple[str, ...]] = ("rates",)  # the fields that end in the columns
+
     rates: Tensor  # p x d
     weights: Tensor  # p
     variance: Tensor  # p, σ²
@@ -115,6 +117,11 @@ class Fit:
     def map(self, change: Callable[[Tensor], Tensor]) -> Self:
         """With ``change`` applied to every tensor."""
         return self.of({name: change(value) for name, value in self.tensors().items()})
+
+    def select_columns(self, index: Tensor) -> Self:
+        """For other one-hot columns, each of which takes over from the one at its ``index``."""
+        own = {name: t for name, t in self.tensors().items() if name in self.by_column}
+        return self.of(self.tensors() | {k: t.index_select(-1, index) for k, t in own.items()})
 
     def like(self, X: Tensor) -> Self:
         """On the device of ``X``, with its real numbers in that precision."""

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -24,6 +25,19 @@ def nested_basis(u: Tensor, kind: str, length: Tensor, longest: int) -> Tensor:
     basis = torch.cat([orders[0][..., :1], *orders[1:longest]], -1)
     order = (torch.arange(basis.shape[-1], device=u.device) + u.shape[-1] - 1) // u.shape[-1]
     return basis * (order < length[..., None, None])
+
+
+def term_order(order: np.ndarray, kind: str, least: int) -> np.ndarray:
+    """Where each term of a basis was, if its input ``i`` was input ``order[i]``.
+
+    It covers the ``least`` first terms of a nested basis, and all those of a quadratic one.
+    """
+    if kind == "quadratic":
+        pairs, upper = np.zeros((len(order),) * 2, int), np.triu_indices(len(order))
+        pairs[upper] = pairs.T[upper] = 1 + len(order) + np.arange(len(upper[0]))
+        return np.r_[0, 1 + order, pairs[np.ix_(order, order)][upper]]
+    starts = np.arange(1, least, max(len(order), 1))
+    return np.r_[0, (starts[:, None] + order).ravel()]
 
 
 def log_poisson(length: Tensor, mean: float) -> Tensor:

@@ -18,6 +18,7 @@ from torchkrig.methods import estimation, relaxation
 from torchkrig.methods.adaptive_prior import Terms, adaptive_kernel
 from torchkrig.methods.base import Estimate, Method, ScaledData, Start
 from torchkrig.methods.estimation import LikelihoodFit, Solution
+from torchkrig.methods.extrapolation import LevelledFit, level_off, levelled
 from torchkrig.methods.hypotheses import Hypotheses
 from torchkrig.methods.kriging import KrigingMethod
 from torchkrig.methods.tcrps import truncated_crps
@@ -27,7 +28,7 @@ _EMPTY = (math.inf, -math.inf)
 
 
 @dataclass(frozen=True, kw_only=True)
-class RelaxedFit(LikelihoodFit):
+class RelaxedFit(LikelihoodFit, LevelledFit):
     """``parameters`` has the plain fit's and then each candidate's."""
 
     relaxation: Tensor  # 1 x J x 2
@@ -52,7 +53,8 @@ class RelaxedMethod(Method[RelaxedFit]):
     def kernel(self, fit: RelaxedFit) -> Kernel:
         if fit.terms is None or fit.family is None:
             return super().kernel(fit)
-        return adaptive_kernel(fit.rates, fit.family.cpu().numpy(), fit.terms, Terms(self.columns))
+        choice = fit.family.cpu().numpy()
+        return levelled(adaptive_kernel(fit.rates, choice, fit.terms, Terms(self.columns)), fit)
 
     def condition(self, data: ScaledData, fit: RelaxedFit) -> Mixture:
         return self.revise(super().condition(data, fit), lambda: data, fit)
@@ -92,7 +94,10 @@ class RelaxedMethod(Method[RelaxedFit]):
             first_rows=data.tensor(np.full(G, first_rows)),
             family=data.tensor(families[:, None]) if self.adaptive else None,
         )
-        return Estimate(data.by_output(fit))
+        fit = data.by_output(fit)
+        if self.adaptive:
+            return level_off(fit, self.condition(data, fit), self.columns.numeric)
+        return Estimate(fit)
 
     def _interest(self, y: Tensor, first_rows: int) -> Tensor:
         if isinstance(self.interest, Tensor):

@@ -117,7 +117,7 @@ class KrigingModel(legacy.StateHooks, BoTorchModel[F]):
                     real.Y, "train_Y after outcome_transform", "Check its domain."
                 )
         single = isinstance(train_X, Tensor) and train_X.dtype == torch.float32
-        data = TrainingData((real,), names, single, categories)
+        data = TrainingData((real,), names, single, categories, tables.column_names(train_Y))
         options = {"noise": noise, "bounds": bounds, "seed": seed, "max_rows": max_rows}
         seed = int(torch.randint(2**62, (), device="cpu")) if seed is None else seed
         super().__init__(
@@ -146,7 +146,7 @@ class KrigingModel(legacy.StateHooks, BoTorchModel[F]):
         """The outputs in the user's units, ``batch x n x m``."""
         if not hasattr(self, "outcome_transform"):
             return self.data.Y
-        return self.outcome_transform.untransform(self.data.Y, X=self.train_inputs[0])[0]
+        return self.outcome_transform.untransform(self.data.Y, X=self.train_X)[0]
 
     def options_in_user_units(self) -> list[str]:
         """The options that were given and would mean something else on rescaled data."""
@@ -192,6 +192,7 @@ class KrigingModel(legacy.StateHooks, BoTorchModel[F]):
             ),
         }
         train_X = tables.in_order(train_X, self.input_names)
+        train_Y = tables.in_order(train_Y, self.data.output_names)
         if categories := self.data.categories:
             names = tables.column_names(train_X) and self.input_names
             shared["cat_dims"] = {names[i] if names else i: own for i, own in categories.items()}
@@ -206,9 +207,8 @@ class KrigingModel(legacy.StateHooks, BoTorchModel[F]):
     def read_points(self, X: Table) -> Tensor:
         """Any table of points as ``... x N x d`` on the model's device."""
         own, categories = self.data.real.X, self.data.categories
-        names = self.input_names or tables.implied_names(X, own.shape[-1])
         rows = as_rows(X, own.shape[-1]) if categories else X
-        points = read_inputs(rows, "X", names, categories)
+        points = read_inputs(rows, "X", self.data.names_in(X), categories)
         if points.dim() < 2:
             points = points.reshape(1, -1) if own.shape[-1] > 1 else points.reshape(-1, 1)
         if not isinstance(X, Tensor):
@@ -236,7 +236,7 @@ class KrigingModel(legacy.StateHooks, BoTorchModel[F]):
     def loo(self) -> LeaveOneOut:
         """Leave-one-out predictions with the hyperparameters held fixed, in closed form."""
         mean, variance = self.fitted.rule.leave_one_out()
-        return LeaveOneOut(*self.fitted.in_user_units(mean, variance, self.train_inputs[0]))
+        return LeaveOneOut(*self.fitted.in_user_units(mean, variance, self.train_X))
 
     @property
     def lengthscales(self) -> Tensor:

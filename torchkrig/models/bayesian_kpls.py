@@ -22,7 +22,7 @@ from torchkrig.data.units import Units
 from torchkrig.methods import bayesian, metropolis
 from torchkrig.methods.bayesian_kpls import BayesianFit, BayesianMethod
 from torchkrig.models.kpls import PLSModel
-from torchkrig.models.kpls_prior import KPLSPrior, beliefs
+from torchkrig.models.kpls_prior import KPLSPrior, beliefs, reordered
 
 
 class Diagnostics(NamedTuple):
@@ -87,6 +87,8 @@ class BayesianKPLS(PLSModel[BayesianFit]):
         )
         if prior and prior.rotations and np.shape(prior.rotations)[:-1] != (self.num_inputs,):
             raise ValueError(f"prior.rotations needs a row for each of {self.num_inputs} inputs.")
+        if prior and prior.input_names:
+            prior = reordered(prior, self.input_names, self.scale().columns.tolist(), trend)
         self.options.update(
             trend=self.checked_trend(trend) if trend in POLYNOMIALS else trend,
             num_components=self.checked_components(num_components),

@@ -67,7 +67,7 @@ class CombinedKriging(KrigingModel[CombinationFit]):
             num_submodels=checks.whole_number(num_submodels, "num_submodels"),
             kernel=kernel,
             weighting=weighting,
-            lengthscales=read_lengthscales(lengthscales, self.num_inputs),
+            lengthscales=read_lengthscales(lengthscales, self.num_inputs, self.input_names),
             threshold=threshold,
             power=power,
         )

@@ -3,11 +3,13 @@
 import copy
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Generic, Self, cast
 
 import torch
 from botorch.acquisition.objective import PosteriorTransform
-from botorch.models.gpytorch import GPyTorchModel
+from botorch.exceptions import UnsupportedError
+from botorch.models.gpytorch import BatchedMultiOutputGPyTorchModel, GPyTorchModel
 from botorch.models.model import FantasizeMixin, Model
 from botorch.posteriors import GPyTorchPosterior
 from botorch.utils.datasets import SupervisedDataset
@@ -22,18 +24,18 @@ from torch.nn import Module
 
 from torchkrig.core.rules import Mixture
 from torchkrig.data import checks
-from torchkrig.data.cat_dims import Options, as_rows
+from torchkrig.data.cat_dims import CategoryInputs, Options
 from torchkrig.data.observations import (
     Observations,
     TrainingData,
-    read_observations,
     require_rows_within,
 )
+from torchkrig.data.one_hot import fingerprints
 from torchkrig.data.scaling import Scaling
 from torchkrig.data.tables import Table
 from torchkrig.data.units import Units, preprocess
 from torchkrig.methods.base import F, Method
-from torchkrig.models import saving
+from torchkrig.models import ax_storage, saving
 from torchkrig.models.fitted import Fitted
 
 
@@ -65,6 +67,10 @@ class BoTorchModel(GPyTorchModel, GP, FantasizeMixin, Generic[F]):
             with torch.inference_mode(False):
                 likelihood = GaussianLikelihood(batch_shape=shape, noise_constraint=Positive())
                 self.likelihood = likelihood.to(Y).requires_grad_(False)
+
+    def __init_subclass__(cls, **options: object):
+        super().__init_subclass__(**options)
+        ax_storage.register_model(cls)
 
     @abstractmethod
     def method(self, units: Units) -> Method[F]:
@@ -120,10 +126,16 @@ class BoTorchModel(GPyTorchModel, GP, FantasizeMixin, Generic[F]):
         return self.data.batch_shape
 
     @property
-    def train_inputs(self) -> tuple[Tensor]:
+    def train_X(self) -> Tensor:
         """The inputs as they were given, ``batch x n x d``."""
         X = self.data.X.float() if self.data.single else self.data.X  # as BoTorch's candidates
-        return (X.expand(*self.batch_shape, -1, -1),)
+        return X.expand(*self.batch_shape, -1, -1)
+
+    @property
+    def train_inputs(self) -> tuple[Tensor]:
+        """As ``SingleTaskGP`` has them: ``batch x n x d``, or ``batch x m x n x d``."""
+        X, m = self.train_X, self.num_outputs
+        return (X if m == 1 else X.unsqueeze(-3).expand(*self.batch_shape, m, -1, -1),)
 
     @property
     def train_targets(self) -> Tensor:
@@ -153,8 +165,21 @@ class BoTorchModel(GPyTorchModel, GP, FantasizeMixin, Generic[F]):
 
     # The posterior
 
-    def forward(self, X: Tensor) -> MultivariateNormal:
+    def __call__(self, X: Tensor) -> MultivariateNormal:
         """The posterior at ``... x q x d`` as GPyTorch's, in the units of ``train_targets``."""
+        return (
+            self.forward(X)
+            if self.training and self._fitted
+            else self.fitted.latent(X, None, False)
+        )
+
+    def forward(self, X: Tensor) -> MultivariateNormal:
+        """Likewise, except at ``train_inputs``, where BoTorch would take it for the prior."""
+        if X.shape == (own := self.train_inputs[0]).shape and torch.equal(X, own.to(X)):
+            raise UnsupportedError(
+                f"{type(self).__name__} has no GPyTorch prior, which loo_cv and the in-sample "
+                "MLL, AIC and BIC need. Use model.loo(), or batch_cross_validation."
+            )
         return self.fitted.latent(X, None, False)
 
     def posterior(
@@ -200,19 +225,11 @@ class BoTorchModel(GPyTorchModel, GP, FantasizeMixin, Generic[F]):
         ``Y`` (``... x q x m``) may have leading fantasy dimensions, which share the factors. As
         in ``SingleTaskGP``, the variances in ``noise`` are in standardised units.
         """
-        old, categories = self.data.real, self.data.categories
-        X = as_rows(X, old.X.shape[-1]) if categories else X
-        new = read_observations(X, Y, noise, ("X", "Y", "noise"), self.data.names, categories)
-        X, Y, noise = new.map(lambda tensor: tensor.to(old.X.device))
-        if Y.shape[-1] != self.num_outputs or X.shape[-1] != old.X.shape[-1]:
-            raise ValueError(
-                f"X has {X.shape[-1]} columns and Y has {Y.shape[-1]}. Give {old.X.shape[-1]} and "
-                f"{self.num_outputs}, as in training."
-            )
+        (X, Y, noise), categories = self.data.read_more(X, Y, noise, ("X", "Y", "noise"))
         if "outcome_transform" in self._modules:
             Y, _ = self.outcome_transform(Y, X=X)
         noise = None if noise is None else self._unstandardised(noise)
-        return self._extended(Observations(X, Y, noise))
+        return self._extended(Observations(X, Y, noise), categories)
 
     def get_fantasy_model(
         self, inputs: Tensor | Sequence[Tensor], targets: Tensor, noise: Tensor | None = None
@@ -225,19 +242,23 @@ class BoTorchModel(GPyTorchModel, GP, FantasizeMixin, Generic[F]):
         X = inputs if isinstance(inputs, Tensor) else inputs[0]
         noise = None if noise is None else by_row(noise)
         names = ("inputs", "targets", "noise")
-        return self._extended(read_observations(X, by_row(targets), noise, names))
+        return self._extended(*self.data.read_more(X, by_row(targets), noise, names))
 
-    def _extended(self, new: Observations) -> Self:
+    def _extended(self, new: Observations, categories: CategoryInputs) -> Self:
         fitted, empty = self.fitted, new.X.shape[-2] == 0
         if empty and new.Y.dim() <= self.data.real.Y.dim():
             return self  # Decoupled fantasies leave some outputs without a point.
-        data = self.data.extended(new := new.map(Tensor.clone))
+        data = replace(self.data.extended(new := new.map(Tensor.clone)), categories=categories)
         require_rows_within(sum(b.X.shape[-2] for b in data.blocks), self.options["max_rows"])
         model = self._sibling(
             data, self._modules if data.blocks[1:] else copy.deepcopy(self._modules)
         )
-        rule = None if empty else fitted.rule_with(new, data)
-        model._bind(fitted.units.scaling, fitted.fit.tensors(), rule)
+        before = fingerprints(self.data.categories)
+        scaling, state = saving.for_options(fitted.units.scaling, fitted.fit, before, categories)
+        same_columns = scaling is fitted.units.scaling
+        model._bind(
+            scaling, state, fitted.rule_with(new, data) if same_columns and not empty else None
+        )
         return model
 
     def subset_output(self, idcs: list[int]) -> Self:
@@ -246,9 +267,7 @@ class BoTorchModel(GPyTorchModel, GP, FantasizeMixin, Generic[F]):
         modules = copy.deepcopy({k: v for k, v in self._modules.items() if k != "likelihood"})
         if "outcome_transform" in modules:
             modules["outcome_transform"] = self.outcome_transform.subset_output(idcs)
-        model = self._sibling(
-            self.data.map(lambda b: b.map(lambda t: t[..., idcs])._replace(X=b.X)), modules
-        )
+        model = self._sibling(self.data.select_outputs(idcs), modules)
         fit = fitted.fit.map(lambda tensor: tensor[(slice(None),) * len(batch) + (idcs,)])
         model._bind(fitted.units.scaling.select_outputs(idcs), fit.tensors())
         model._current = self._current
@@ -280,6 +299,7 @@ class BoTorchModel(GPyTorchModel, GP, FantasizeMixin, Generic[F]):
             "format": saving.FORMAT,
             "blocks": [list(block.map(Tensor.detach)) for block in self.data.blocks],
             "names": self.data.names,
+            "output_names": self.data.output_names,
             "single": self.data.single,
             "categories": {
                 i: (own.values, own.closed, own.by_value) for i, own in self.data.categories.items()
@@ -297,7 +317,9 @@ class BoTorchModel(GPyTorchModel, GP, FantasizeMixin, Generic[F]):
         checks.known_format(stored["format"], saving.FORMAT, "model")
         blocks = tuple(Observations(*block) for block in stored["blocks"])
         categories = {i: Options(*own) for i, own in stored.get("categories", {}).items()}
-        data = TrainingData(blocks, stored["names"], stored["single"], categories)
+        data = TrainingData(
+            blocks, stored["names"], stored["single"], categories, stored.get("output_names")
+        )
         rest = (stored[key] for key in ("options", "seed", "standardised", "modules"))
         BoTorchModel.__init__(self, data, *rest)
         self.train(stored["training"])
@@ -311,6 +333,8 @@ class BoTorchModel(GPyTorchModel, GP, FantasizeMixin, Generic[F]):
         name = torch.tensor(list(type(self).__name__.encode()), dtype=torch.uint8)
         own = {"format": torch.tensor(saving.FORMAT), "model": name}
         own |= saving.flatten(self._fitted) if self._fitted else {}
+        if self._fitted and self.data.categories:
+            own["options"] = torch.tensor(fingerprints(self.data.categories))
         destination.update({f"{prefix}kriging.{key}": value.clone() for key, value in own.items()})
 
     def load_state_dict(
@@ -340,9 +364,12 @@ class BoTorchModel(GPyTorchModel, GP, FantasizeMixin, Generic[F]):
         saved_by = bytes(tensors.pop("model").tolist()).decode()
         if saved_by not in [cls.__name__ for cls in type(self).__mro__]:
             raise ValueError(f"This state_dict is a {saved_by}'s. Load it into one of those.")
+        options = tensors.pop("options", torch.empty(0)).tolist()
         learned = saving.unflatten(tensors, version, real.X.device) if tensors else None
         if learned is not None:
             learned[0].require_shapes(self.preprocess(real.X), real.Y)
+            fit = self.method(self.units(learned[0])).fit_class.of(learned[1])
+            learned = saving.for_options(learned[0], fit, options, self.data.categories)
         theirs = saving.below(state_dict, f"{prefix}outcome_transform.")
         if theirs and (transform := self._modules.get("outcome_transform")) is not None:
             raw = self.data.map(
@@ -353,3 +380,7 @@ class BoTorchModel(GPyTorchModel, GP, FantasizeMixin, Generic[F]):
         self._fitted, self._current = None, False
         if learned is not None:
             self._bind(*learned)
+
+
+# This is how BoTorch asks whether train_inputs has a dimension for the outputs.
+BatchedMultiOutputGPyTorchModel.register(BoTorchModel)

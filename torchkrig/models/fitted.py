@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Generic
 
 import torch
+from botorch.exceptions import BotorchTensorDimensionError
 from botorch.posteriors import GPyTorchPosterior
 from gpytorch.distributions import MultivariateNormal
 from torch import Tensor
@@ -47,7 +48,8 @@ class Fitted(Generic[F]):
         start = None if earlier is None else earlier._as_start(units, scaled)
         fit, rule = method.estimate(scaled, start, seed)
         if noise is not None:
-            fit, rule = replace(fit, nugget=noise.mean(-1) / fit.variance), None
+            fit = replace(fit, nugget=noise.mean(-1) / fit.variance)
+            rule = rule and replace(rule, nugget=fit.nugget)
         return cls(data, units, method, fit, rule)
 
     def _as_start(self, units: Units, data: ScaledData) -> Start[F] | None:
@@ -95,9 +97,13 @@ class Fitted(Generic[F]):
     def queries(self, X: Tensor) -> Tensor:
         """The user's ``... x N x d`` points as the rule takes them."""
         d = self.data.real.X.shape[-1]
-        if X.dim() < 2 or X.shape[-1] != d:
-            raise ValueError(f"X has shape {tuple(X.shape)}. Give points as rows of {d} inputs.")
-        return self.units.queries(X)
+        if X.dim() > 1 and (X.shape[-1] == d or self.units.input_transform is not None):
+            try:  # A transform such as AppendFeatures takes other points here than in training.
+                return self.units.queries(X)
+            except (ValueError, RuntimeError, IndexError, BotorchTensorDimensionError):
+                if X.shape[-1] == d:
+                    raise
+        raise ValueError(f"X has shape {tuple(X.shape)}. Give points as rows of {d} inputs.")
 
     def latent(
         self, X: Tensor, outputs: list[int] | None, noise: bool | Tensor

@@ -1,15 +1,19 @@
 """What is believed of a function before its data is seen."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import torch
 
 from torchkrig.data import checks
-from torchkrig.data.tables import as_float64
+from torchkrig.data.tables import Names, as_float64, row_labels
 from torchkrig.data.units import Units
+from torchkrig.methods import bayesian
 from torchkrig.methods.bayesian_kpls import BayesianFit, Beliefs
+from torchkrig.models import ax_storage
 from torchkrig.models.kpls import PLSModel
 
 
@@ -30,6 +34,8 @@ class KPLSPrior:
         log_theta_mean: The mean of ``log θ``: one number, or one for each component.
         log_theta_std: Its deviation, likewise.
         rotations: ``d x h`` directions to use in place of this data's own PLS.
+        input_names: The inputs in the order of those rows and of the trend's terms. A model with
+            named inputs is then matched by name. A DataFrame of rotations gives its index.
     """
 
     beta_mean: Any = None
@@ -41,9 +47,12 @@ class KPLSPrior:
     log_theta_mean: Any = None
     log_theta_std: Any = 3.0
     rotations: Any = None
+    input_names: Sequence[Hashable] | None = None
 
     def __post_init__(self) -> None:
         checks.one_of(self.variance_estimator, "variance_estimator", ("mean", "mode"))
+        if self.input_names is None and hasattr(self.rotations, "iloc"):
+            object.__setattr__(self, "input_names", row_labels(self.rotations.iloc[:, 0]))
         for name in ("beta_mean", "beta_std", "log_theta_mean", "log_theta_std", "rotations"):
             if (value := getattr(self, name)) is None:
                 continue
@@ -77,8 +86,40 @@ class KPLSPrior:
             log_theta_mean=logs.mean(0),
             log_theta_std=torch.sqrt(logs.var(0, correction=0) + log_theta_std**2),
             rotations=model.rotations,
+            input_names=model.input_names,
             **trend,
         )
+
+
+def reordered(prior: KPLSPrior, names: Names | None, numeric: list[int], trend: str) -> KPLSPrior:
+    """For inputs with those ``names``, of which those at ``numeric`` are in the ``trend``."""
+    if not names or not prior.input_names or (theirs := list(prior.input_names)) == list(names):
+        return prior
+    if set(theirs) != set(names):
+        raise ValueError(
+            f"The prior is for the inputs {theirs}, and train_X has {list(names)}. Rename the "
+            "columns, or give the prior input_names=None to match them by position."
+        )
+    places = np.array([theirs.index(name) for name in names])
+    ranks = places[numeric].argsort().argsort()
+
+    def coefficients(values: Any, fill: float | None) -> Any:
+        if np.size(values) == 1:  # None too
+            return values
+        flat = np.ravel(values)
+        terms = bayesian.term_order(ranks, trend, len(flat))
+        return np.append(flat, flat[-1] if fill is None else fill)[terms.clip(max=len(flat))]
+
+    return replace(
+        prior,
+        beta_mean=coefficients(prior.beta_mean, 0.0),
+        beta_std=coefficients(prior.beta_std, None),
+        rotations=prior.rotations and [prior.rotations[place] for place in places],
+        input_names=list(names),
+    )
+
+
+ax_storage.register_option(KPLSPrior)
 
 
 def beliefs(prior: KPLSPrior, units: Units) -> Beliefs:

@@ -12,7 +12,7 @@ from torchkrig.core.likelihood import ESTIMATORS
 from torchkrig.data import checks
 from torchkrig.data.cat_dims import CatDims
 from torchkrig.data.observations import MAX_ROWS
-from torchkrig.data.ranges import Bounds, read_lengthscales
+from torchkrig.data.ranges import Bounds, read_lengthscale_bounds, read_lengthscales
 from torchkrig.data.tables import Table
 from torchkrig.data.units import Units
 from torchkrig.methods.estimation import LikelihoodFit
@@ -29,7 +29,8 @@ class Kriging(EstimatedModel[LikelihoodFit]):
             ``N x d`` in the user's units to a basis ``N x k``.
         estimator: ``"ml"``, ``"reml"``, or ``"loo"`` for the least leave-one-out error.
         lengthscales: One for each input, or one for all. They are then not estimated.
-        lengthscale_bounds: ``(low, high)``, each a number or one for each input.
+        lengthscale_bounds: ``(low, high)``, each a number or one for each input; or a dict of
+            such a pair for each input.
         restarts: How many starting points advance together.
         power: The exponent of the ``"power_exponential"`` kernel.
     """
@@ -49,7 +50,7 @@ class Kriging(EstimatedModel[LikelihoodFit]):
         input_transform: InputTransform | None = None,
         outcome_transform: OutcomeTransform | None = DEFAULT,
         *,
-        lengthscale_bounds: tuple[Table, Table] | None = None,
+        lengthscale_bounds: Table | None = None,
         restarts: int = 4,
         power: float = DEFAULT_POWER,
         cat_dims: CatDims | None = None,
@@ -62,14 +63,12 @@ class Kriging(EstimatedModel[LikelihoodFit]):
         super().__init__(
             train_X, train_Y, train_Yvar, *shared, cat_dims=cat_dims, max_rows=max_rows, dtype=dtype
         )
-        given = read_lengthscales(lengthscales, self.num_inputs)
+        d, names = self.num_inputs, self.input_names
+        given = read_lengthscales(lengthscales, d, names)
         if given is not None and given.shape[-2] != 1:
             raise ValueError("Kriging takes one row of lengthscales. CombinedKriging takes more.")
         if lengthscale_bounds is not None:
-            ends = [read_lengthscales(end, self.num_inputs) for end in lengthscale_bounds]
-            if len(ends) != 2 or ends[0] is None or ends[1] is None or (ends[0] > ends[1]).any():
-                raise ValueError("lengthscale_bounds must be (low, high), with low <= high.")
-            lengthscale_bounds = ends[0], ends[1]
+            lengthscale_bounds = read_lengthscale_bounds(lengthscale_bounds, d, names)
         self.options.update(
             kernel=kernel,
             power=power,

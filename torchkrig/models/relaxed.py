@@ -109,7 +109,7 @@ class RelaxedGP(EstimatedModel[RelaxedFit]):
     def _intervals(self, ends: Tensor) -> list:
         """``batch x m x J x 2`` in the core's units as nested lists of ``(low, high)``."""
         units = self.fitted.units
-        values = units.values(ends.flatten(-2).double(), self.train_inputs[0]).mT
+        values = units.values(ends.flatten(-2).double(), self.train_X).mT
 
         def listed(rows: list) -> list:
             if isinstance(rows[0][0], list):
@@ -131,7 +131,7 @@ class RelaxedGP(EstimatedModel[RelaxedFit]):
     @property
     def relaxed_Y(self) -> Tensor:
         """The values that the model is conditioned on, ``n x m``."""
-        return self.fitted.units.values(self.fitted.rule.batch.y.squeeze(-2), self.train_inputs[0])
+        return self.fitted.units.values(self.fitted.rule.batch.y.squeeze(-2), self.train_X)
 
     def probability_below(self, X: Table, level: float = 0.0) -> Array:
         """The probability that the output is at most ``level`` at each point, ``N x m``."""

@@ -1,14 +1,16 @@
 """The stored form of a fit: named tensors, with a format. See docs/interface.md."""
 
 from collections.abc import Mapping
-from dataclasses import fields
+from dataclasses import fields, replace
 
 import torch
 from torch import Tensor
 
 from torchkrig import legacy
-from torchkrig.data.one_hot import OneHot
+from torchkrig.data.cat_dims import CategoryInputs
+from torchkrig.data.one_hot import OneHot, fingerprints, sources
 from torchkrig.data.scaling import Scaling
+from torchkrig.methods.base import Fit
 from torchkrig.models.fitted import Fitted
 
 FORMAT = 3
@@ -34,6 +36,18 @@ def unflatten(
     one_hot = OneHot(**own) if (own := below(copies, "one_hot.")) else None
     scaling, state = Scaling(**below(copies, "scaling."), one_hot=one_hot), below(copies, "state.")
     return scaling, legacy.fit_of_format_2(state, len(scaling.columns)) if version <= 2 else state
+
+
+def for_options(
+    scaling: Scaling, fit: Fit, old: list[list[int]], categories: CategoryInputs
+) -> tuple[Scaling, dict[str, Tensor]]:
+    """A fit whose columns had the ``old`` fingerprints, for the options of ``categories``."""
+    if old == (new := fingerprints(categories)):
+        return scaling, fit.tensors()
+    numeric = len(scaling.columns)
+    index = [*range(numeric), *(numeric + place for place in sources(old, new))]
+    fit = fit.select_columns(scaling.columns.new_tensor(index))
+    return replace(scaling, one_hot=OneHot.of(categories, scaling.centre)), fit.tensors()
 
 
 def below(tensors: Mapping[str, Tensor], prefix: str) -> dict[str, Tensor]:

@@ -19,12 +19,14 @@ class Site(NamedTuple):
     x: Tensor  # ... x N x d
     norms: Tensor | None = None  # ... x N, the distance to the origin
     features: Tensor | None = None  # ... x J x N x r
+    warped: Tensor | None = None  # ... x N x d, the points as a stationary part sees them
 
     def rows(self, block: slice) -> "Site":
         """Some of the points."""
         norms = None if self.norms is None else self.norms[..., block]
         features = None if self.features is None else self.features[..., block, :]
-        return Site(self.x[..., block, :], norms, features)
+        warped = None if self.warped is None else self.warped[..., block, :]
+        return Site(self.x[..., block, :], norms, features, warped)
 
 
 class Kernel(ABC):

@@ -54,11 +54,14 @@ class WithTerms(Kernel):
     def lengthscales(self) -> Tensor:
         return self.kernel.lengthscales()
 
-    def prior_path(self, samples: torch.Size) -> Path:
-        rest, weights = self.kernel.prior_path(samples), self.terms
+    def coefficients(self, samples: torch.Size) -> Tensor:
+        """Draws of those of the features, ``samples x ... x J x r``."""
         count = self.features(self.kernel.rates.unsqueeze(-2)).shape[-1]
-        shape = *samples, *weights.shape, count
-        beta = draws.normal(shape).to(weights) * weights.sqrt().unsqueeze(-1)
+        normals = draws.normal((*samples, *self.terms.shape, count)).to(self.terms)
+        return normals * self.terms.sqrt().unsqueeze(-1)
+
+    def prior_path(self, samples: torch.Size) -> Path:
+        rest, beta = self.kernel.prior_path(samples), self.coefficients(samples)
         return lambda x: rest(x) + torch.einsum("...jnr,...jr->...n", self.features(x), beta)
 
     def linearise(self, X: Tensor) -> tuple[Tensor, Tensor]:
@@ -90,9 +93,13 @@ class WithTerms(Kernel):
         return K.add_(self._sum(a, b)), slope
 
     def pull(self, a: Site, b: Site, slope: Tensor, by_cross: Tensor, by_square: Tensor) -> Tensor:
+        gradient = self.kernel.pull(a, b, slope, by_cross, by_square)
+        return gradient.add_(self.pull_terms(a, b, by_cross, by_square))
+
+    def pull_terms(self, a: Site, b: Site, by_cross: Tensor, by_square: Tensor) -> Tensor:
+        """Their part of ``pull``."""
         assert a.features is not None and b.features is not None
         weights, shape = self.terms.mT, a.features.shape[:-1]
         by_feature = matmul((weights @ by_cross.flatten(-2)).view(*shape, -1), b.features)
         by_feature.addcmul_((weights @ by_square).view(*shape, 1), a.features, value=-1)
-        gradient = self.kernel.pull(a, b, slope, by_cross, by_square)
-        return gradient.add_(self.features.pull(a.x, by_feature))
+        return self.features.pull(a.x, by_feature)

@@ -1,0 +1,69 @@
+"""What the adaptive covariance expects far from the data. See docs/adaptive.md."""
+
+from dataclasses import dataclass, replace
+from typing import TypeVar
+
+from torch import Tensor
+
+from torchkrig.core.batch import Batch
+from torchkrig.core.kernels import Levelled, WithTerms
+from torchkrig.core.linalg import matmul
+from torchkrig.core.rules import Mixture
+from torchkrig.methods.base import Estimate, Fit
+
+_STRAIGHT = 10.0  # times its error and its bends, the slope that is trusted to carry on
+_STEEP = 2.0  # An average slope understates that at the edge.
+
+
+@dataclass(frozen=True, kw_only=True)
+class LevelledFit(Fit):
+    """The fields of a ``Levelled`` kernel. Without them, the linear term carries on for ever."""
+
+    reach: Tensor | None = None
+    straight: Tensor | None = None  # p x numeric
+    doubt: Tensor | None = None  # p x numeric
+
+
+F = TypeVar("F", bound=LevelledFit)
+
+
+def levelled(kernel: WithTerms, fit: LevelledFit) -> WithTerms:
+    """``kernel``, as the fit says that it goes on."""
+    if fit.reach is None or fit.straight is None or fit.doubt is None:
+        return kernel
+    own = kernel.kernel, kernel.features, kernel.terms
+    return Levelled(*own, reach=float(fit.reach.max()), straight=fit.straight, doubt=fit.doubt)
+
+
+def _slopes(batch: Batch, kernel: WithTerms, d: int) -> tuple[Tensor, Tensor, Tensor]:
+    """Each input's squared linear coefficient, the like for its bends, and its variance over σ²."""
+    assert batch.site.features is not None
+    features, weights = batch.site.features[..., :4, :, :d], kernel.terms[..., :4, None]
+    squares = (weights * matmul(batch.alpha.unsqueeze(-3), features).squeeze(-2)).square()
+    spreads = (features - features.mean(-2, keepdim=True)).square().sum(-2)
+    bends = (squares * spreads)[..., 1:, :].sum(-2) / spreads[..., 0, :].clamp_min(1e-30)
+    white, linear = batch.factor.whiten(features[..., 0, :, :].mT), weights[..., 0, :]
+    along = matmul(white, batch.trend.Q[..., : batch.trend.n].mT)
+    seen = white.square().sum(-1) - along.square().sum(-1)
+    return squares[..., 0, :], bends, (linear - linear.square() * seen).clamp_min(0)
+
+
+def level_off(fit: F, rule: Mixture, numeric: int) -> Estimate[F]:
+    """Judge from each sub-model's ``rule`` which of the first inputs act in a straight line."""
+    batch, kernel, variance = rule.batch, rule.batch.kernel, rule.variance.unsqueeze(-1)
+    assert isinstance(kernel, WithTerms)
+    if not numeric:
+        return Estimate(fit, rule)
+    slopes, bends, errors = _slopes(batch, kernel, numeric)
+    straight = slopes > _STRAIGHT**2 * (bends + variance * errors)
+    # A lengthscale far beyond the data is a slope too, of which the warp hides most.
+    rates = kernel.kernel.lengthscales()[..., :numeric].to(slopes) ** -2
+    doubt = (_STEEP * (slopes / variance + errors)).masked_fill(straight, 0)
+    reach = batch.site.x.abs().amax((-3, -2, -1)).clamp_min(1).expand(variance.shape[:-2])
+    fit = replace(
+        fit,
+        reach=reach.contiguous(),
+        straight=straight.to(slopes.dtype),
+        doubt=doubt + rates * (-4 * rates).exp(),
+    )
+    return Estimate(fit, replace(rule, batch=batch.with_kernel(levelled(kernel, fit))))
