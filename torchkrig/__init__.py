@@ -12,9 +12,10 @@ from torchkrig.models.kpls_prior import KPLSPrior
 from torchkrig.models.kriging import Kriging
 from torchkrig.models.mixture import MixtureKriging
 from torchkrig.models.relaxed import RelaxedGP
-from torchkrig.optimize.minimize import minimize
+from torchkrig.optimize.minimize import maximize, minimize
 from torchkrig.optimize.optimizer import Optimizer
 from torchkrig.optimize.result import Result
+from torchkrig.space.inputs import Choice, Integer, Levels, Real
 
 __version__ = "0.1.0"
 __all__ = [
@@ -23,15 +24,20 @@ __all__ = [
     "AdaptiveKriging",
     "AdditiveKriging",
     "BayesianKPLS",
+    "Choice",
     "CombinedKriging",
+    "Integer",
     "KPLSKernel",
     "KPLSPrior",
     "Kriging",
+    "Levels",
     "MixtureKriging",
     "Optimizer",
+    "Real",
     "RelaxedGP",
     "Result",
     "acquisition",
+    "maximize",
     "minimize",
     "plots",
     "problems",

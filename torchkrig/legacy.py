@@ -96,10 +96,13 @@ def optimizer(old: dict[str, Any]) -> dict[str, Any]:
         "device": strategy.device,
     }
     fits = {"offsets": strategy._offsets, "warped_at": strategy._warped_at}
-    fits |= {"parts": strategy._surrogate._parts, "failures": strategy._failures._parts}
+    models = strategy._surrogate._parts
+    columns = np.split(np.arange(history.Y.shape[1]), [history.num_objectives][: len(models) - 1])
+    fits["parts"] = [(own.tolist(), model) for own, model in zip(columns, models, strict=False)]
+    fits["failures"] = [([0], model) for model in strategy._failures._parts]
     campaign = {
         "space": _space(old["_space"]),
-        "num_objectives": history.num_objectives,
+        "directions": ["minimize"] * history.num_objectives,
         "num_constraints": history.Y.shape[1] - history.num_objectives,
         "options": options,
         "seed": old["_seed"],

@@ -303,10 +303,35 @@ def test_ctrl_c_gives_the_result_so_far():
 
 
 @pytest.mark.parametrize("option", ["model", "acquisition"])
-def test_a_failed_fit_or_proposal_never_ends_a_run(option):
-    with pytest.warns(RuntimeWarning, match="ZeroDivisionError.*space-filling"):
-        result = minimize(bowl, SQUARE, budget=8, **{option: lambda *data: 1 / 0})
-    assert result.nfev == 8 and pdist(result.X).min() > 0.05
+def test_a_proposal_that_fails_now_and_then_does_not_end_a_run(option):
+    calls, works = (
+        [],
+        {"model": SingleTaskGP, "acquisition": partial(acq.UpperConfidenceBound, beta=1)},
+    )
+
+    def flaky(*data):
+        calls.append(1)
+        return works[option](*data) if len(calls) % 3 == 0 else 1 / 0
+
+    wrapper = flaky if option == "model" else lambda model: flaky(model)
+    with pytest.warns(RuntimeWarning, match="ZeroDivisionError.*space-filling") as said:
+        result = minimize(bowl, SQUARE, budget=9, initial=3, seed=0, **{option: wrapper})
+    assert (result.nfev, len(said)) == (9, 4)
+
+
+@pytest.mark.filterwarnings("ignore:The model's proposal failed")
+@pytest.mark.parametrize(
+    ("options", "cause", "spent"),
+    [
+        ({"model": lambda X, Y: tk.AdaptiveKriging(X, Y, nosie=0.0)}, "TypeError.*nosie", 6),
+        ({"model": lambda X, Y: tk.Kriging(X, Y, kernel="rbf")}, "kernel must be", 8),
+        ({"acquisition": lambda model: model.criterion}, "AttributeError", 6),
+    ],
+)
+def test_when_every_proposal_fails_the_run_stops_with_the_cause(options, cause, spent):
+    with pytest.raises(ValueError, match=cause) as caught:
+        minimize(bowl, SQUARE, budget=30, initial=6, seed=0, **options)
+    assert caught.value.result.nfev == spent
 
 
 def test_a_flat_function_is_explored():

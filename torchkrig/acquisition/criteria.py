@@ -5,23 +5,22 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
-import numpy as np
 import torch
 from botorch.acquisition import AcquisitionFunction, LogExpectedImprovement
 from botorch.acquisition.analytic import (
     LogConstrainedExpectedImprovement,
     LogProbabilityOfFeasibility,
+    _ei_helper,
 )
-from botorch.acquisition.logei import qLogNoisyExpectedImprovement
 from botorch.acquisition.multi_objective.logei import (
     qLogExpectedHypervolumeImprovement,
-    qLogNoisyExpectedHypervolumeImprovement,
 )
 from botorch.acquisition.multi_objective.objective import IdentityMCMultiOutputObjective
 from botorch.acquisition.objective import GenericMCObjective, MCAcquisitionObjective
 from botorch.models.model import Model
 from botorch.sampling import SobolQMCNormalSampler
 from botorch.utils.multi_objective.box_decompositions import FastNondominatedPartitioning
+from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
 from torch import Tensor
 
 from torchkrig.acquisition.integrated import MixedLogExpectedImprovement
@@ -42,8 +41,8 @@ class CriterionInputs:
     Y: Tensor  # n x outputs; with noise, the model's estimates
     pending: Tensor  # k x d
     num_objectives: int
-    noisy: bool
-    sample: Callable[[int], np.ndarray]  # random codes of the space
+    sample: Callable[[int], Tensor]  # random points of the space
+    seed: int
     margin: float = 0.0  # by which an improvement must beat the best
 
     @property
@@ -65,10 +64,22 @@ class CriterionInputs:
         return objectives.amin(0) - 1
 
     def believing_pending(self) -> "CriterionInputs":
-        """For a criterion that has no ``X_pending``: as if they had come out as predicted."""
-        model, Y = believe(self.model, self.pending)
-        X, Y = torch.cat([self.X, self.pending]), torch.cat([self.Y, Y])
-        return replace(self, model=model, X=X, Y=Y, pending=self.pending[:0])
+        """As if they had come out just as predicted.
+
+        The value to beat is the best one that is expected once they are in. Their mere mean would
+        make a point a hair uphill of one of them look like a sure gain.
+        """
+        model, Y = believe(self.model, self.pending, exactly=True)
+        X, believed = torch.cat([self.X, self.pending]), torch.cat([self.Y, Y])
+        now = replace(self, model=model, X=X, Y=believed, pending=self.pending[:0])
+        if self.num_objectives > 1 or not len(self.feasible):
+            return now
+        with torch.no_grad():
+            variance = self.model.posterior(self.pending.unsqueeze(-2)).variance
+        deviation = variance.reshape(len(Y), -1, Y.shape[-1]).mean(-2)[:, 0].sqrt()
+        best, met = self.feasible.max(), (Y[:, 1:] <= 0).all(-1)
+        gains = deviation * _ei_helper((Y[:, 0] - best) / deviation) * met
+        return replace(now, margin=self.margin + float(best + gains.max() - now.feasible.max()))
 
 
 def posterior_mean(model: Model, X: Tensor) -> Tensor:
@@ -78,22 +89,32 @@ def posterior_mean(model: Model, X: Tensor) -> Tensor:
         return getattr(posterior, "mixture_mean", posterior.mean).squeeze(-2)
 
 
-def believe(model: Model, X: Tensor, ceiling: Tensor | None = None) -> tuple[Model, Tensor]:
-    """The model conditioned on its own mean at ``X``, capped by ``ceiling``; and that mean."""
+def believe(
+    model: Model, X: Tensor, ceiling: Tensor | None = None, exactly: bool = False
+) -> tuple[Model, Tensor]:
+    """The model conditioned on its own mean at ``X``, capped by ``ceiling``; and that mean.
+
+    ``exactly`` leaves no noise, or a noisy search would propose the same place again and again.
+    """
+    if hasattr(model, "models"):
+        ceilings = [None] * len(model.models) if ceiling is None else ceiling.split(1)
+        pairs = [
+            believe(*own, exactly)
+            for own in zip(model.models, [X] * len(ceilings), ceilings, strict=True)
+        ]
+        return type(model)(*(own for own, _ in pairs)), torch.cat([Y for _, Y in pairs], -1)
     Y = posterior_mean(model, X)
     Y = Y if ceiling is None else Y.minimum(ceiling)
-    inputs = [X] * model.num_outputs if hasattr(model, "models") else X
-    return model.condition_on_observations(inputs, Y), Y
+    needed = isinstance(getattr(model, "likelihood", None), FixedNoiseGaussianLikelihood)
+    if needed or (exactly and hasattr(model, "similar")):
+        return model.condition_on_observations(X, Y, noise=torch.full_like(Y, 1e-6 * needed)), Y
+    return model.condition_on_observations(X, Y), Y
 
 
 def _objective(now: CriterionInputs) -> MCAcquisitionObjective | None:
     if now.num_objectives > 1:
         return IdentityMCMultiOutputObjective(list(range(now.num_objectives)))
     return GenericMCObjective(lambda samples, X=None: samples[..., 0]) if now.limits else None
-
-
-def _samples(now: CriterionInputs) -> SobolQMCNormalSampler:
-    return SobolQMCNormalSampler(torch.Size([128 if now.num_objectives == 1 else 32]))
 
 
 # What a criterion's constructor can ask for, by the names that BoTorch uses.
@@ -110,7 +131,7 @@ _ARGUMENTS: dict[str, Callable[[CriterionInputs], object]] = {
     "constraints": lambda now: [lambda Y, j=j: Y[..., j] for j in now.limits] or None,
     "ref_point": CriterionInputs.reference,
     "partitioning": lambda now: FastNondominatedPartitioning(now.reference(), now.feasible),
-    "candidate_set": lambda now: now.X.new_tensor(now.sample(1000)),
+    "candidate_set": lambda now: now.sample(1000),
     "beta": lambda now: 4.0,
 }
 _ONLY_IF_REQUIRED = {"beta", "train_X", "train_Y"}
@@ -147,22 +168,22 @@ def build(criterion: CriterionFactory, now: CriterionInputs) -> AcquisitionFunct
     return criterion(now.model, **{name: _ARGUMENTS[name](now) for name in wanted})
 
 
-def default_criterion(now: CriterionInputs) -> CriterionFactory:
-    """The constructor of the log expected improvement that suits the situation."""
+def default(now: CriterionInputs) -> AcquisitionFunction:
+    """The log expected improvement that suits the case, over what is believed of every point."""
+    now = now.believing_pending() if len(now.pending) else now
+    factory: CriterionFactory = LogExpectedImprovement
     if not len(now.feasible):
-        return partial(LogProbabilityOfFeasibility, constraints=now.limits)
-    if now.num_objectives > 1:
-        if now.noisy:
-            return partial(
-                qLogNoisyExpectedHypervolumeImprovement, sampler=_samples(now), prune_baseline=True
-            )
-        return partial(qLogExpectedHypervolumeImprovement, sampler=_samples(now))
-    if now.noisy or len(now.pending):
-        return partial(qLogNoisyExpectedImprovement, sampler=_samples(now))
-    if now.limits:
-        return partial(LogConstrainedExpectedImprovement, objective_index=0, constraints=now.limits)
-    mixes = getattr(now.model, "is_mixture", False)
-    return MixedLogExpectedImprovement if mixes else LogExpectedImprovement
+        factory = partial(LogProbabilityOfFeasibility, constraints=now.limits)
+    elif now.num_objectives > 1:
+        sampler = SobolQMCNormalSampler(torch.Size([32]), seed=now.seed)
+        factory = partial(qLogExpectedHypervolumeImprovement, sampler=sampler)
+    elif now.limits:
+        factory = partial(
+            LogConstrainedExpectedImprovement, objective_index=0, constraints=now.limits
+        )
+    elif getattr(now.model, "is_mixture", False):
+        factory = MixedLogExpectedImprovement
+    return build(factory, now)
 
 
 class AvoidingFailures(AcquisitionFunction):

@@ -1,15 +1,16 @@
-"""The points and values of a campaign, as the user writes them."""
+"""The points of a campaign, as the user writes them."""
 
-from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchkrig.data import tables
+from torchkrig.data.categories import Categories
 from torchkrig.data.checks import require_finite
-from torchkrig.data.ranges import Bounds
 from torchkrig.data.tables import Array, Table, as_float64
 
 Point: TypeAlias = Any
@@ -18,36 +19,75 @@ Point: TypeAlias = Any
 
 @dataclass(frozen=True)
 class Notation:
-    """Points are dicts if there are ``names``, tensors if there is a ``like``, and else arrays."""
+    """Points are dicts if there are ``names``, tensors if there is a ``like``, and else arrays.
+
+    What comes in is matched to the ``labels``, which a DataFrame of bounds has too. ``options``
+    and ``values`` are for the inputs whose own values are not floats, by position.
+    """
 
     d: int
     names: list[Hashable] | None
     like: Tensor | None
+    labels: list[Hashable] | None = None
+    options: Mapping[int, Sequence[object]] = field(default_factory=dict)
+    values: Mapping[int, Callable[[float], object]] = field(default_factory=dict)
 
-    @classmethod
-    def of(cls, bounds: Bounds, d: int) -> "Notation":
-        """That of the bounds."""
-        if isinstance(bounds, Tensor):
-            dtype = bounds.dtype if bounds.is_floating_point() else torch.float64
-            return cls(d, None, bounds.new_empty(0, dtype=dtype))
-        return cls(d, list(bounds) if isinstance(bounds, Mapping) else None, None)
+    def with_values(
+        self,
+        options: Mapping[int, Sequence[object]],
+        values: Mapping[int, Callable[[float], object]],
+    ) -> "Notation":
+        """For inputs of those kinds."""
+        return replace(self, labels=self.labels or self.names, options=options, values=values)
+
+    def stored(self) -> dict[str, object]:
+        """As plain data, without what follows from the kinds."""
+        return {"names": self.names, "like": self.like, "labels": self.labels}
+
+    @property
+    def precision(self) -> float:
+        """The relative rounding error of the numbers that the user gets."""
+        return torch.finfo(torch.float64 if self.like is None else self.like.dtype).eps
+
+    def tensor(self, points: Table, name: str) -> Tensor:
+        """Points in any form as float64, with the index of each option."""
+        labels = self.labels or tables.implied_names(points, self.d)
+        first = points[0] if isinstance(points, list | tuple) and points else points
+        if labels is None and isinstance(first, Mapping):
+            raise ValueError(f"{name} names its inputs. Give bounds as a dict too.")
+        coders = {i: _Coder(options) for i, options in self.options.items()}
+        return as_float64(points, name, labels, coders)
 
     def read(self, points: Table, name: str) -> np.ndarray:
         """One point or several, in any form, as ``N x d``."""
-        rows = [points] if isinstance(points, Mapping) else points
-        if isinstance(rows, list | tuple) and rows and isinstance(rows[0], Mapping):
-            if self.names is None:
-                raise ValueError(f"{name} names its inputs. Give bounds as a dict too.")
-            # A dict may hold whole columns.
-            X = torch.cat([as_float64(row, name, self.names).reshape(-1, self.d) for row in rows])
-        else:
-            X = as_float64(points, name, self.names)
+        X = self.tensor(points, name)
         if X.dim() < 2:
             X = X.reshape(-1, self.d) if self.d == 1 or not X.numel() else X.reshape(1, -1)
+        if X.dim() == 3 and tables.column_names(points):  # Each dict holds whole columns.
+            X = X.flatten(0, 1)
         if X.dim() != 2 or X.shape[1] != self.d:
             raise ValueError(f"{name} has shape {tuple(X.shape)}. Give rows of {self.d} inputs.")
         require_finite(X, name)
-        return X.detach().cpu().numpy().copy()
+        rows = X.detach().cpu().numpy().copy()
+        for i, options in self.options.items():
+            if (wrong := ~np.isin(rows[:, i], np.arange(len(options)))).any():
+                raise ValueError(
+                    f"{name} has {rows[wrong.argmax(), i]:g} in column {i}. A row of numbers holds "
+                    f"the index of an option, below {len(options)}. Give a dict to name the option."
+                )
+        return rows
+
+    def own_values(self, x: Sequence[float]) -> list[Any]:
+        """A row in the user's own values."""
+        row: list[Any] = list(x)
+        for i, value in self.values.items():
+            row[i] = value(row[i])
+        return row
+
+    def columns(self, X: np.ndarray) -> list[Any]:
+        """Each column of rows in the user's own values."""
+        own = {i: list(map(value, X[:, i].tolist())) for i, value in self.values.items()}
+        return [own.get(i, column) for i, column in enumerate(X.T)]
 
     def rounded(self, X: np.ndarray) -> np.ndarray:
         """``X`` in the precision of the bounds."""
@@ -57,19 +97,32 @@ class Notation:
         """A copy: a tensor if the bounds are one, in their precision unless ``exact``."""
         if self.like is None:
             return values.copy()
-        return torch.tensor(values).to(
-            self.like.device, torch.float64 if exact else self.like.dtype
-        )
+        dtype = torch.float64 if exact else self.like.dtype
+        return torch.tensor(values).to(self.like.device, dtype)
 
     def point(self, x: np.ndarray) -> Point:
         """One point as the objective takes it."""
-        return (
-            self.table(x) if self.names is None else dict(zip(self.names, x.tolist(), strict=True))
-        )
+        if self.names is None:
+            return self.table(x)
+        return dict(zip(self.names, self.own_values(x.tolist()), strict=True))
 
     def points(self, X: np.ndarray) -> Array | list[Point]:
         """Several points: a table, or a list of dicts."""
         return self.table(X) if self.names is None else [self.point(x) for x in X]
+
+
+class _Coder(Categories):
+    """Looks up each distinct value of a long column once."""
+
+    def __call__(self, values: Any, name: str) -> np.ndarray:
+        if getattr(values, "ndim", 0) != 1 or len(values) < 1_000:
+            return super().__call__(values, name)
+        listed = values.tolist()
+        try:
+            found = {value: self.index(value, name) for value in dict.fromkeys(listed)}
+        except TypeError:  # Lists cannot be keys.
+            return super().__call__(listed, name)
+        return np.fromiter(map(found.__getitem__, listed), float, len(listed))
 
 
 def is_evaluated(initial: object) -> bool:
@@ -77,32 +130,8 @@ def is_evaluated(initial: object) -> bool:
     if not isinstance(initial, list | tuple) or len(initial) != 2:
         return False
     X, Y = initial
-    if isinstance(X, Mapping):
-        return not isinstance(Y, Mapping)
-    rows = isinstance(X, list | tuple) and len(X) > 0 and not np.isscalar(X[0])
-    return rows or getattr(X, "ndim", 0) == 2
-
-
-def read_outputs(Y: Table | None, rows: int, outputs: int, name: str) -> np.ndarray:
-    """Values as ``rows x outputs``. None and NaN stand for a failure, of all the outputs."""
-    if isinstance(Y, list | tuple) and len(Y) == rows and outputs > 1 and rows > 1:
-        Y = [[np.nan] * outputs if _failed(row) else row for row in Y]
-    if isinstance(Y, list | tuple) and any(isinstance(value, torch.Tensor) for value in Y):
-        Y = [value.tolist() if isinstance(value, torch.Tensor) else value for value in Y]
-    if isinstance(Y, str):
-        raise ValueError(f"{name} is the text {Y!r}. Give numbers.")
-    values = as_float64(np.nan if Y is None else Y, name).detach().cpu().numpy()
-    if values.size == rows and not np.isfinite(values).any():
-        return np.tile(values.reshape(rows, 1), outputs)
-    flat = values.size == rows * outputs and 1 in (rows, outputs) and values.squeeze().ndim <= 1
-    if not flat and values.shape != (rows, outputs):
-        raise ValueError(
-            f"{name} has shape {values.shape}, for {rows} point{'s' * (rows != 1)} with "
-            f"num_objectives + num_constraints = {outputs}. Give each point's objectives, then "
-            "its constraints."
-        )
-    return values.reshape(rows, outputs).copy()
-
-
-def _failed(row: object) -> bool:
-    return row is None or (isinstance(row, float) and not np.isfinite(row))
+    if labels := tables.row_labels(X):
+        return not set(labels) & set(tables.row_labels(Y) or ())
+    if isinstance(X, list | tuple):  # A point's own values may be lists, but not its first alone.
+        return len(X) > 0 and not any(np.isscalar(row) or row is None for row in X)
+    return getattr(X, "ndim", 0) == 2

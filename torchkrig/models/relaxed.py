@@ -99,12 +99,10 @@ class RelaxedGP(EstimatedModel[RelaxedFit]):
         own = [n for n in ("interest", "relaxation") if not isinstance(self.options[n], str)]
         return super().options_in_user_units() + [name for name in own if self.options[name]]
 
-    def by_role(self, X: Table, Y: Tensor, objectives: int, maximize: bool) -> list[Self]:
-        """For a search: a model of the objectives' best tail, and one of any constraints' 0."""
-        models = [self.similar(X, Y[:, :objectives], maximize=maximize)]
-        if Y.shape[-1] > objectives:
-            models.append(self.similar(X, Y[:, objectives:], maximize=maximize, interest="zero"))
-        return models
+    def for_role(self, role: str, X: Table, Y: Table, Yvar: Table | None = None) -> Self:
+        """For a search: a model of outputs to ``"maximize"`` or ``"minimize"``, or of limits."""
+        changes = {"interest": "zero"} if role == "constraint" else {"maximize": role == "maximize"}
+        return self.similar(X, Y, Yvar, **changes)
 
     def _intervals(self, ends: Tensor) -> list:
         """``batch x m x J x 2`` in the core's units as nested lists of ``(low, high)``."""

@@ -1,223 +1,233 @@
-"""An append-only record of evaluations in JSON Lines. The format is in docs/campaigns.md."""
+"""The record of a campaign, a line for each change to a trial. See docs/campaigns.md."""
 
-import codecs
-import contextlib
 import json
 import math
 import os
-import re
-import sys
-import warnings
-import weakref
-from collections.abc import Sequence
-from pathlib import Path
-from typing import IO, Any, NamedTuple
+from collections.abc import Hashable, Sequence
+from typing import Any
 
-FORMAT = 1
-_OPENING = '{"journal": "torchkrig"'
-_MARKS = {codecs.BOM_UTF16_LE: "utf-16-le", codecs.BOM_UTF16_BE: "utf-16-be"}
-_PROBLEM = ("bounds", "names", "num_objectives", "num_constraints")
-_open_journals: "weakref.WeakSet[Journal]" = weakref.WeakSet()
+import numpy as np
 
+from torchkrig.data.categories import Categories, key
+from torchkrig.optimize.campaign import Campaign
+from torchkrig.optimize.journal_file import JournalFile
+from torchkrig.optimize.trials import Evaluation, Row, State, Trial
+from torchkrig.space import inputs
+from torchkrig.space.space import Space
 
-class Entry(NamedTuple):
-    """One finished evaluation. A failed one has an error in place of ``y``."""
-
-    x: Sequence[float]
-    y: Sequence[float] | None
-    error: str | None
+FORMAT = 2
+_KINDS = ("x", "ask", "forget", "retract")
+_KIND_OF = {State.PENDING: "ask", State.FORGOTTEN: "forget", State.RETRACTED: "retract"}
 
 
-def _lock(file: IO[bytes]) -> None:
-    if sys.platform == "win32":
-        import msvcrt
-
-        file.seek(2**31 - 2)  # Windows bars readers from a locked byte, so lock one past the end.
-        msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
-    else:
-        import fcntl
-
-        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+def _kind(record: Any) -> str | None:
+    return next((kind for kind in _KINDS if isinstance(record, dict) and kind in record), None)
 
 
-def _release_in_child() -> None:
-    """A forked worker that outlives a killed run must not keep its journal locked."""
-    for journal in list(_open_journals):
-        journal.close()
+def _identity(record: Any) -> Hashable:
+    if (kind := _kind(record)) is None:
+        return "header", isinstance(record, dict) and repr(record.get("format"))
+    return kind, repr(record.get("trial")) if "trial" in record else key(record[kind])
 
 
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_release_in_child)
+def _is_number(value: object) -> bool:
+    return isinstance(value, int | float) and not isinstance(value, bool) and math.isfinite(value)
 
 
-def _numbers(values: Any, count: int) -> bool:
-    return (
-        isinstance(values, list)
-        and len(values) == count
-        and all(type(v) in (int, float) and math.isfinite(v) for v in values)
-    )
+def _described(space: Space) -> list[Any]:
+    """The inputs for the header. Refuse options that would not come back as they are."""
+    for i, options in space.notation.options.items():
+        for option in options:
+            try:
+                same = key(json.loads(json.dumps(option, allow_nan=False))) == key(option)
+            except (TypeError, ValueError):
+                same = False
+            if not same:
+                raise ValueError(
+                    f"A journal cannot hold the option {option!r} of {space.label(i)!r}. "
+                    "Use text, numbers, True, False, None, or lists or dicts of those: give it a "
+                    "name, and look that up inside fun."
+                )
+    if space.inferred:
+        return [{"kind": "column"}] * space.d
+    entries = [inputs.stored(own) for own in space.inputs]
+    return [
+        {k: v for k, v in own.items() if k != "features"} if isinstance(own, dict) else own
+        for own in entries
+    ]
 
 
-def _was_whole(line: str, rest: str) -> bool:
-    """Whether a last line that does not parse was finished once, and so is damaged, not torn."""
-    with contextlib.suppress(ValueError):
-        return bool(json.JSONDecoder().raw_decode(line))
-    return line.endswith("}") and "\n" in rest
+def _same_input(theirs: Any, ours: Any) -> bool:
+    """Options are matched by value, and a table may grow, so those need not be the same."""
+    kinds = [own.get("kind") if isinstance(own, dict) else None for own in (theirs, ours)]
+    return theirs == ours or "column" in kinds or (kinds[0] == kinds[1] in ("choice", "levels"))
 
 
 class Journal:
-    """A journal, locked for writing, with the ``header`` and ``entries`` that it held.
+    """A journal, locked for writing. ``header`` is the one that it has, if it is not new."""
 
-    ``header`` describes the problem. The file is not changed until every check has passed.
-    """
+    def __init__(
+        self,
+        path: str | os.PathLike[str],
+        space: Space,
+        directions: list[str],
+        num_constraints: int,
+        seed: int,
+        initial: int,
+    ):
+        names = space.notation.names
+        self._space, self._outputs = space, len(directions) + num_constraints
+        self.header: dict[str, Any] = {
+            "journal": "torchkrig",
+            "format": FORMAT,
+            "bounds": _described(space),
+            "names": names and [str(name) for name in names],
+            "num_objectives": len(directions),
+            "num_constraints": num_constraints,
+            "directions": directions,
+            "seed": seed,
+            "initial": initial,
+        }
+        self._file = JournalFile(path, _identity)
+        self.path, self._format = self._file.path, FORMAT
+        self._asked: set[int] = set()
+        self._coders = {i: Categories(own) for i, own in space.notation.options.items()}
+        self._lines = []
+        for place, (number, record) in enumerate(self._file.found.items()):
+            if not place or (isinstance(record, dict) and "journal" in record):
+                self._adopt(record)
+            else:
+                self._lines.append(self._read(number, record))
 
-    def __init__(self, path: str | os.PathLike[str], header: dict[str, Any]):
-        self.path = Path(path).expanduser().absolute()
-        self.header: dict[str, Any] = {"journal": "torchkrig", "format": FORMAT} | header
-        self.entries: list[Entry] = []
-        self._encoding = "utf-8"
-        self.path.parent.mkdir(parents=True, exist_ok=True)
-        self._file = self._open()
-        self._finalizer = weakref.finalize(self, self._file.close)
-        _open_journals.add(self)
-        try:
-            self._load()
-        except BaseException:
-            self.close()
-            raise
-
-    def _open(self) -> IO[bytes]:
-        file = self.path.open("a+b", buffering=0)
-        try:
-            _lock(file)
-        except (BlockingIOError, PermissionError):
-            file.close()
-            raise RuntimeError(
-                f"The journal {self.path} is in use by another run. Let that one finish, close() "
-                "its Optimizer, or choose another path."
-            ) from None
-        except OSError as error:  # Some network file systems have no locks.
-            warnings.warn(
-                f"{self.path} cannot be locked ({error}). Keep to one writer.", stacklevel=2
-            )
-        return file
-
-    def _refuse(self, problem: str, cure: str) -> ValueError:
-        return ValueError(f"The journal {self.path} {problem}. {cure} The file was left as it was.")
-
-    def _load(self) -> None:
-        self._file.seek(0)
-        raw = self._file.read()
-        self._encoding = _MARKS.get(raw[:2], "utf-8")
-        text = raw.decode(
-            self._encoding, "surrogateescape" if self._encoding == "utf-8" else "ignore"
+    def _adopt(self, found: Any) -> None:
+        refuse, version = (
+            self._file.refuse,
+            found.get("format") if isinstance(found, dict) else None,
         )
-        lines = [
-            (number, match.start(), line)
-            for number, match in enumerate(re.finditer(r"[^\r\n]*(?:\r\n|\r|\n|$)", text), 1)
-            if (line := match.group().replace("\ufeff", "").strip().strip("\0"))
-        ]
-        records, torn = [], None
-        for index, (number, start, line) in enumerate(lines):
-            try:
-                records.append((number, json.loads(line)))
-            except ValueError:
-                ours = index or line.startswith(_OPENING) or _OPENING.startswith(line)
-                if not ours:
-                    raise self._refuse(
-                        "is not a torchkrig journal", "Choose another path."
-                    ) from None
-                if index < len(lines) - 1 or _was_whole(line, text[start:]):
-                    raise self._refuse(
-                        f"is damaged at line {number}", "Repair or delete that line."
-                    ) from None
-                torn = start, line
-        if records:
-            self._adopt_header(records[0][1])
-            self.entries = [self._entry(*record) for record in records[1:]]
-        if torn is not None:
-            warnings.warn(
-                f"{self.path} ends in an unfinished line, now dropped: {torn[1]!r}", stacklevel=2
-            )
-            self._file.truncate(len(text[: torn[0]].encode(self._encoding, "surrogateescape")))
-        if not records:
-            self._write([self.header])
-            _sync_folder(self.path.parent)
-
-    def _adopt_header(self, found: Any) -> None:
-        version = found.get("format") if isinstance(found, dict) else None
         if not isinstance(version, int) or found.get("journal") != "torchkrig":
-            raise self._refuse("is not a torchkrig journal", "Choose another path.")
+            raise refuse("is not a torchkrig journal", "Choose another path.")
         if version > FORMAT:
             problem = f"has format {version}, newer than the {FORMAT} that this release reads"
-            raise self._refuse(problem, "Upgrade torchkrig.")
-        if not all(type(found.get(key)) is int for key in ("seed", "initial")):
-            raise self._refuse("is damaged in its header", "Restore its seed and initial.")
-        for key in _PROBLEM:
-            theirs, ours = found.get(key), self.header[key]
-            if theirs != ours and not (key == "names" and None in (theirs, ours)):
-                problem = f"was written with different {key}: {theirs}, not {ours}"
-                raise self._refuse(problem, "Use the same, or choose another path.")
-        self.header = found
+            raise refuse(problem, "Upgrade torchkrig.")
+        if not all(type(found.get(name)) is int for name in ("seed", "initial")):
+            raise refuse("is damaged in its header", "Restore its seed and initial.")
+        found = {"directions": ["minimize"] * self.header["num_objectives"]} | found
+        for name in ("bounds", "names", "num_objectives", "num_constraints", "directions"):
+            theirs, ours = found.get(name), self.header[name]
+            same = theirs == ours or (name == "names" and None in (theirs, ours))
+            if name == "bounds" and isinstance(theirs, list) and len(theirs) == len(ours):
+                same = all(map(_same_input, theirs, ours))
+            if not same:
+                problem = f"was written with different {name}: {theirs}, not {ours}"
+                raise refuse(problem, "Use the same, or choose another path.")
+        self.header |= {"seed": found["seed"], "initial": found["initial"]}
+        self._format = version
 
-    def _entry(self, number: int, record: Any) -> Entry:
-        outputs = self.header["num_objectives"] + self.header["num_constraints"]
-        if isinstance(record, dict) and _numbers(record.get("x"), len(self.header["bounds"])):
-            if _numbers(record.get("y"), outputs):
-                return Entry(record["x"], record["y"], None)
-            if record.get("y") is None and isinstance(record.get("error"), str):
-                return Entry(record["x"], None, record["error"])
-        cure = "It needs every input in x, and every output in y or an error. Repair or delete it."
-        raise self._refuse(f"is damaged at line {number}", cure)
-
-    def _write(self, records: list[dict[str, Any]]) -> None:
-        newline, size = "\n".encode(self._encoding), self._file.seek(0, os.SEEK_END)
-        self._file.seek(max(size - len(newline), 0))
-        opening = "" if self._file.read() in (b"", newline) else "\n"
-        data = (opening + "".join(json.dumps(r, allow_nan=False) + "\n" for r in records)).encode(
-            self._encoding
-        )
+    def _read(self, number: int, record: Any) -> tuple[str, int | None, Evaluation]:
+        """A line's kind, its trial's id if it has one, and what it says."""
         try:
-            while data:
-                data = data[self._file.write(data) :]
-            os.fsync(self._file.fileno())
-        except OSError:
-            self._file.truncate(size)  # A later line must not follow half of this one.
-            raise
+            kind = _kind(record)
+            if kind is None or not isinstance(id := record.get("trial"), int | None):
+                raise ValueError("It is none of a journal's lines.")
+            x, error = self._row(record[kind]), record.get("error" if kind == "x" else "reason")
+            if not isinstance(error, str | None):
+                raise ValueError("Its error must be text.")
+            if kind != "x":
+                return kind, id, Evaluation(x, error=error)
+            y, variance = (
+                self._values(record.get("y"), "y"),
+                self._values(record.get("yvar"), "yvar"),
+            )
+            if record.get("y") is None and error is None:
+                raise ValueError("It needs every output in y, or an error.")
+            if (variance < 0).any():
+                raise ValueError("Its yvar is negative.")
+            return kind, id, Evaluation.of(np.array(x), y, error, variance)
+        except ValueError as problem:
+            cure = f"{problem} Repair or delete that line."
+            raise self._file.refuse(f"is damaged at line {number}", cure) from None
 
-    def append(self, entries: list[Entry]) -> None:
-        """Put evaluations on disk before returning."""
-        if self._file.closed:
-            raise ValueError(f"The journal {self.path} is closed. Open a new Optimizer on it.")
-        records = []
-        if not (
-            self.path.exists() and os.path.samestat(self.path.stat(), os.fstat(self._file.fileno()))
-        ):
-            # An editor replaced the file, or it was deleted: follow the name.
-            self.close()
-            self._file = self._open()
-            self._finalizer = weakref.finalize(self, self._file.close)
-            self._file.seek(0)
-            self._encoding = _MARKS.get(start := self._file.read(2), "utf-8")
-            if not start:
-                records = [self.header, *map(_record, self.entries)]
-        self._write(records + [_record(entry) for entry in entries])
-        self.entries += entries
+    def _row(self, values: Any) -> Row:
+        if not isinstance(values, list) or len(values) != self._space.d:
+            raise ValueError(f"It needs a value for each of the {self._space.d} inputs.")
+        row = [
+            self._coders[i].index(own, f"Its {self._space.label(i)!r}")
+            if i in self._coders
+            else own
+            for i, own in enumerate(values)
+        ]
+        if not all(map(_is_number, row)):
+            raise ValueError("Its inputs must be numbers.")
+        self._space.require_codable(np.array([row], float), "It")
+        return tuple(map(float, row))
+
+    def _values(self, values: Any, name: str) -> np.ndarray:
+        values = [None] * self._outputs if values is None else values
+        fits = isinstance(values, list) and len(values) == self._outputs
+        if not fits or not all(own is None or _is_number(own) for own in values):
+            raise ValueError(
+                f"Its {name} needs a number or null for each of {self._outputs} outputs."
+            )
+        return np.array(values, float)
+
+    def replay(self, campaign: Campaign) -> None:
+        """Give the campaign the trials on file, and get ready to write."""
+        told: list[tuple[Evaluation, int | None]] = []
+        for kind, id, line in [*self._lines, ("end", None, Evaluation(()))]:
+            if kind == "x":
+                told.append((line, id))
+                continue
+            if told:
+                # A line that was pasted twice is one evaluation.
+                once = {repr(own) if own[1] is not None else i: own for i, own in enumerate(told)}
+                campaign.tell(*map(list, zip(*once.values(), strict=True)))
+                told = []
+            if kind == "ask":
+                self._asked.add(campaign.reopen(id, line.x).id)
+            elif kind != "end" and (trial := _withdrawn(campaign, kind, id, line.x)):
+                campaign.withdraw(trial, line.error)
+        self._lines = []
+        self._file.begin(self.header)
+
+    def record(self, trials: Sequence[Trial], flush: bool = False) -> None:
+        """Write the new state of each. If that fails, they are written with the next ones."""
+        self._asked |= {trial.id for trial in trials if trial.state == State.PENDING}
+        worth = (t for t in trials if t.state != State.FORGOTTEN or t.id in self._asked or t.error)
+        records = [self._record(trial) for trial in worth]
+        plain = all(
+            set(own) <= {"trial", "x", "y", "error"} and None not in (own["y"] or ())
+            for own in records
+        )
+        if self._format < FORMAT and not plain:
+            records, self._format = [self.header, *records], FORMAT
+        if records or (flush and self._file.unwritten):
+            self._file.append(records)
+
+    def _record(self, trial: Trial) -> dict[str, Any]:
+        def nullable(values: Row | None) -> list[float | None] | None:
+            return None if values is None else [None if math.isnan(v) else v for v in values]
+
+        kind = _KIND_OF.get(trial.state, "x")
+        record = {"trial": trial.id, kind: self._space.notation.own_values(trial.x)}
+        if kind != "x":
+            return record | ({} if trial.error is None else {"reason": trial.error})
+        extra = {"yvar": nullable(trial.variance), "error": trial.error}
+        return record | {"y": nullable(trial.y)} | {k: v for k, v in extra.items() if v is not None}
+
+    @property
+    def unwritten(self) -> set[int]:
+        """The ids of the evaluations that a full disk has kept from the file."""
+        return {record["trial"] for record in self._file.unwritten if "x" in record}
 
     def close(self) -> None:
-        """Release the file."""
-        self._finalizer()
+        """Write what is still missing, and release the file."""
+        self._file.close()
 
 
-def _record(entry: Entry) -> dict[str, Any]:
-    return {"x": entry.x, "y": entry.y} | ({} if entry.error is None else {"error": entry.error})
-
-
-def _sync_folder(folder: Path) -> None:
-    """Make a new file's name survive a power cut, where the system allows it."""
-    with contextlib.suppress(OSError):
-        descriptor = os.open(folder, os.O_RDONLY)
-        try:
-            os.fsync(descriptor)
-        finally:
-            os.close(descriptor)
+def _withdrawn(campaign: Campaign, kind: str, id: int | None, x: Row) -> Trial | None:
+    """The trial that a line withdraws. Ids shift if somebody deletes a line that has none."""
+    living = campaign.trials.having(State.PENDING) if kind == "forget" else campaign.trials.finished
+    there = [trial for trial in living if trial.x == x]
+    if not there and kind == "forget":  # It was in flight, and its worker died.
+        return campaign.reopen(id, x)
+    return next((trial for trial in there if trial.id == id), there[-1] if there else None)

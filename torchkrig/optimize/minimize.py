@@ -2,24 +2,28 @@
 
 from __future__ import annotations
 
+import functools
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
+from typing import Any
 
 import torch
 
 from torchkrig.acquisition.criteria import CriterionFactory
 from torchkrig.data.ranges import Bounds
+from torchkrig.data.tables import Table
 from torchkrig.models.adaptive import AdaptiveKriging
 from torchkrig.optimize.optimizer import Initial, Optimizer
 from torchkrig.optimize.result import Result
-from torchkrig.optimize.runner import Objective
+from torchkrig.optimize.workers import Objective
 from torchkrig.search.surrogate import ModelFactory
+from torchkrig.space.known import Constraint
 
 
 def minimize(
     fun: Objective,
-    bounds: Bounds,
+    bounds: Bounds | None,
     *,
     budget: int,
     initial: Initial = None,
@@ -38,6 +42,9 @@ def minimize(
     callback: Callable[[Result], object] | None = None,
     noisy: bool | None = None,
     tolerance: float | None = None,
+    known_constraints: Constraint | Sequence[Constraint] | None = None,
+    candidates: Table | None = None,
+    directions: str | Sequence[str] | None = None,
 ) -> Result:
     """Minimise an expensive function by Bayesian optimisation. See docs/campaigns.md.
 
@@ -47,9 +54,11 @@ def minimize(
         fun: Maps a point to a number, or to the objectives and then the constraints, which hold
             at ``<= 0``. An exception, NaN or infinity is recorded as a failure.
         bounds: A ``2 x d`` tensor (``fun`` gets a tensor), ``d`` pairs or SciPy's ``Bounds`` (a
-            NumPy vector), or a dict of ``name: (low, high)`` (a dict).
+            NumPy vector), or a dict of ``name: (low, high)`` (a dict). A ``Real``, ``Integer`` or
+            ``Levels`` may stand for any pair, and in a dict a ``Choice``. None reads the inputs
+            from the columns of ``candidates``.
         budget: The number of evaluations, the initial and the journalled ones included.
-        initial: The size of a Latin hypercube, points to evaluate first, or ``(X, Y)`` already
+        initial: The size of a spread-out design, points to evaluate first, or ``(X, Y)`` already
             evaluated.
         model: Any ``(train_X, train_Y) -> BoTorch model``. It gets inputs in the unit cube and
             objectives that are warped, standardised and negated.
@@ -67,7 +76,23 @@ def minimize(
         callback: Gets the ``Result`` after each evaluation, and returns True to stop.
         noisy: Whether ``fun`` is noisy. By default the search finds out.
         tolerance: Stop when five proposals in a row expect less improvement than this.
+        known_constraints: Constraints that cost nothing to check, and that no proposal breaks:
+            functions of a point that hold at ``<= 0``, or SciPy's ``LinearConstraint`` or
+            ``NonlinearConstraint`` over the columns of ``Result.X``.
+        candidates: A table whose rows are the only points to propose.
+        directions: ``"minimize"`` or ``"maximize"`` for each objective.
     """
     options = {name: value for name, value in locals().items() if name != "fun"}
     with Optimizer(**options) as optimizer:
         return optimizer.run(fun)
+
+
+@functools.wraps(minimize, assigned=("__module__", "__annotations__"))
+def maximize(*arguments: Any, **options: Any) -> Result:
+    """As ``minimize``, but for the highest values. All that you see keeps your own sign.
+
+    Output constraints and ``known_constraints`` still hold at ``<= 0``.
+    """
+    if options.get("directions") is None:
+        options["directions"] = "maximize"
+    return minimize(*arguments, **options)

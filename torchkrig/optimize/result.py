@@ -9,9 +9,10 @@ from botorch.models.model import Model
 
 from torchkrig import legacy
 from torchkrig.data import checks
+from torchkrig.data.outputs import output_names
 from torchkrig.extras import require
 from torchkrig.optimize.final_model import InUserUnits, final_model  # noqa: F401  (old pickles)
-from torchkrig.search.history import History
+from torchkrig.search.history import History, signs
 from torchkrig.search.surrogate import ModelFactory
 from torchkrig.space.space import Space
 
@@ -19,7 +20,8 @@ FORMAT = 1
 
 
 class Result:
-    """The outcome of a search so far. Points are of the same kind as the bounds.
+    """The outcome of a search so far. Points are of the same kind as the bounds, and values
+    have the user's sign.
 
     Attributes:
         x: The best feasible point; without one, the least infeasible; None if all failed. Among
@@ -28,11 +30,12 @@ class Result:
         feasible: Whether ``x`` meets the constraints.
         noisy: Whether the best was chosen by the model, not by the observed values.
         nfev: The number of evaluations, failures included.
-        X: Their inputs, ``nfev x d``.
-        Y: Their objectives and constraints, ``nfev x outputs``; NaN where one failed.
+        X: Their inputs as floats, ``nfev x d``. A ``Choice`` is its index.
+        Y: Their objectives and constraints, ``nfev x outputs``; NaN where one is missing.
         errors: The message of each failure, by its row.
         pareto_X: The feasible points that no other beats in every objective.
         pareto_Y: Their objectives.
+        directions: ``"minimize"`` or ``"maximize"``, for each objective.
         message: Why the search stopped.
     """
 
@@ -44,36 +47,42 @@ class Result:
         factory: ModelFactory,
         seed: int,
         device: torch.device,
+        directions: list[str] | None = None,
     ):
         self._space, self._history = space, history
         self._factory, self._seed, self._device = factory, seed, device
         judged, m = history if estimates is None else estimates, history.num_objectives
-        notation = space.notation
+        self.directions = directions or ["minimize"] * m
+        notation, sign = space.notation, signs(self.directions, history.Y.shape[1])
         self.nfev, self.noisy, self.message = len(history), estimates is not None, "in progress"
-        self.X, self.Y = notation.table(history.X), notation.table(history.Y, exact=True)
+        self.X, self.Y = notation.table(history.X), notation.table(history.Y * sign, exact=True)
         self.errors = {i: error for i, error in enumerate(history.errors) if error is not None}
         front, order = judged.pareto(), judged.ranking()
         self.pareto_X = notation.table(judged.X[front])
-        self.pareto_Y = notation.table(judged.Y[front, :m], exact=True)
+        self.pareto_Y = notation.table(judged.Y[front, :m] * sign[:m], exact=True)
         self.feasible = bool(len(front))
         self.x = notation.point(judged.X[order[0]]) if len(order) else None
-        best = judged.Y[order[0], :m] if len(order) else np.full(m, np.nan)
+        best = judged.Y[order[0], :m] * sign[:m] if len(order) else np.full(m, np.nan)
         self.fun = float(best[0]) if m == 1 else notation.table(best, exact=True)
 
     @cached_property
     def model(self) -> Model:
         """The search's kind of model, fitted to every evaluation, in the user's units and signs."""
-        return final_model(self._space, self._history, self._factory, self._seed, self._device)
+        return final_model(
+            self._space, self._history, self.directions, self._factory, self._seed, self._device
+        )
 
     def to_dataframe(self) -> Any:
         """One row for each evaluation: inputs, objectives, constraints, and any error."""
-        history, m = self._history, self._history.num_objectives
-        inputs = self._space.notation.names or [f"x{i}" for i in range(history.X.shape[1])]
-        outputs = ["objective"] if m == 1 else [f"objective{j}" for j in range(m)]
-        outputs += [f"constraint{j}" for j in range(history.Y.shape[1] - m)]
-        frame = require("pandas", "pandas").DataFrame(
-            np.hstack([history.X, history.Y]), columns=inputs + outputs
-        )
+        history, notation, pandas = self._history, self._space.notation, require("pandas", "pandas")
+        columns = notation.columns(history.X)
+        for i, options in notation.options.items():
+            if len(set(map(type, options))) > 1:  # pandas would make them all one type.
+                columns[i] = pandas.Series(columns[i], dtype=object)
+        outputs = history.Y * signs(self.directions, history.Y.shape[1])
+        frame = pandas.DataFrame(dict(enumerate([*columns, *outputs.T])))
+        inputs = notation.names or [f"x{i}" for i in range(notation.d)]
+        frame.columns = inputs + output_names(history.num_objectives, outputs.shape[1])
         if self.errors:
             frame.insert(frame.shape[1], "error", history.errors, allow_duplicates=True)
         return frame
@@ -82,7 +91,7 @@ class Result:
         """Plain data. ``attributes`` has the public ones, any model, and what the user added."""
         return {
             "format": FORMAT,
-            "space": self._space.stored(),
+            "space": self._space.stored(whole=False),
             "history": vars(self._history),
             "factory": self._factory,
             "seed": self._seed,

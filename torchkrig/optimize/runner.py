@@ -1,27 +1,29 @@
-"""The loop over ask and tell."""
+"""The loop over ask and tell. It blames a point only for what it did: see docs/campaigns.md."""
 
 import contextlib
 import reprlib
-import signal
-import threading
-from collections.abc import Callable, Iterator
-from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
+from collections import Counter, deque
+from collections.abc import Callable, Sequence
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
 from tqdm.auto import tqdm
 
 from torchkrig.data import checks
-from torchkrig.data.points import Point, read_outputs
-from torchkrig.data.tables import Array, Table, as_float64
+from torchkrig.data.tables import Table, as_float64
+from torchkrig.optimize.interrupts import uninterrupted
 from torchkrig.optimize.result import Result
-from torchkrig.optimize.trials import State, Trial, outlooks
+from torchkrig.optimize.trials import Row, State, Trial, outlooks
+from torchkrig.optimize.workers import Fate, Objective, Outcome, Workers
+from torchkrig.space.space import Space, UsedUp
 
-Objective = Callable[[Point], Any]
-
-_FIRST_FAILURES = 8
+DIED = "its worker died"
+_BY_CALLBACK = "the callback stopped it"
+SUSPICIOUS = 3  # failures in a row, where there is no more to go by
+_PATIENCE = 8  # failures in a row, before the set-up is doubted
+_ATTEMPTS = 3  # to send an evaluation that never runs
 _POLL = 0.5  # seconds; a wait without a limit can miss Ctrl-C
 _QUIET_STEPS = 5  # A region's cycle, so that one of them has looked everywhere.
 
@@ -33,27 +35,11 @@ class AskAndTell(Protocol):
     def trials(self) -> list[Trial]: ...
     @property
     def nfev(self) -> int: ...
-    def ask(self, count: int) -> Array | list[Point]: ...
-    def tell(self, X: Table, Y: Table, errors: list[str | None]) -> None: ...
-    def forget(self, X: Table) -> None: ...
+    def ask(self, count: int, *, remember: bool) -> object: ...
+    def tell(self, X: Table, Y: Table | None, errors: list[str | None]) -> None: ...
+    def forget(self, X: Sequence[Trial], reason: str | None = None) -> None: ...
+    def retract(self, X: Sequence[Trial], reason: str | None = None) -> None: ...
     def result(self, *, observed: bool = False) -> Result: ...
-
-
-@contextlib.contextmanager
-def uninterrupted() -> Iterator[None]:
-    """Hold back Ctrl-C until the block ends."""
-    handler = signal.getsignal(signal.SIGINT)
-    if threading.current_thread() is not threading.main_thread() or not callable(handler):
-        yield
-        return
-    received: list[Any] = []
-    signal.signal(signal.SIGINT, lambda *details: received.append(details))
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, handler)
-    if received:
-        handler(*received[0])
 
 
 @dataclass(frozen=True)
@@ -80,167 +66,261 @@ class RunOptions:
             )
 
 
-class _Run:
-    """Evaluates what the optimiser asks for, and decides when to stop."""
+class _Bar(tqdm):
+    monitor_interval = 0  # Or it leaves a thread behind.
+
+
+@dataclass
+class _Job:
+    x: Row
+    trial: Trial | None = None
+    alone: bool = False  # Its worker died before, so nothing else may share the blame.
+    probe: bool = False  # It worked before, and tests the set-up.
+
+
+class Run:
+    """Evaluates what the optimiser asks for, and decides when to stop.
+
+    ``read`` turns what ``fun`` returned into a row of outputs.
+    """
 
     def __init__(
-        self, fun: Objective, optimizer: AskAndTell, options: RunOptions, outputs: int, bar: tqdm
+        self,
+        fun: Objective,
+        optimizer: AskAndTell,
+        options: RunOptions,
+        space: Space,
+        read: Callable[[Any], np.ndarray],
     ):
-        assert options.budget is not None
-        self.fun, self.optimizer, self.budget = fun, optimizer, options.budget
-        self.callback, self.tolerance, self.bar = options.callback, options.tolerance, bar
-        self.outputs = outputs
-        self.stopped: str | None = None
-        self.running: dict[Future[Any], Trial] = {}
-        self.failures: list[Exception] = []
+        if not callable(fun):
+            raise TypeError("fun must be a function of a point.")
+        if options.budget is None:
+            raise ValueError("There is no budget. Give the number of evaluations as budget.")
+        self._optimizer, self._options, self._space, self._read = optimizer, options, space, read
+        self._budget, self._workers = options.budget, Workers(fun, options.executor)
+        self._capacity = 1 if options.executor is None else options.batch_size
+        self._stopped: str | None = None
+        self._asked: list[Trial] = []
+        self._queue: deque[_Job] = deque()
+        self._running: dict[Future[Any], _Job] = {}
+        self._streak: list[tuple[Trial, Outcome]] = []  # the failures since the last success
+        self._patience, self._unsent = _PATIENCE, Counter[Row]()
+        self._broken: BaseException | None = None
+        last = {trial.x: trial for trial in optimizer.trials}
+        died = [t for t in last.values() if (t.state, t.error) == (State.FORGOTTEN, DIED)]
+        self._suspects = [_Job(t.x, alone=True) for t in died if space.contains(np.array([t.x]))[0]]
 
-    def room(self, batch_size: int) -> int:
-        """How many more evaluations may start now."""
-        left = 0 if self.stopped else self.budget - self.optimizer.nfev
-        return min(batch_size, left) - len(self.running)
-
-    def ask(self, count: int) -> list[tuple[Trial, Point]]:
-        points, trials = self.optimizer.ask(count), self.optimizer.trials
-        recent = [outlook.improvement for outlook in outlooks(trials)[-_QUIET_STEPS:]]
-        if (
-            self.tolerance is not None
-            and len(recent) == _QUIET_STEPS
-            and max(recent) < self.tolerance
-        ):
-            self.stopped = "the expected improvement fell below the tolerance"
-        return list(zip(trials[-count:], points, strict=True))
-
-    def record(self, trial: Trial, outcome: Callable[[], Any]) -> None:
-        """Tell the optimiser what ``outcome`` returns or raises."""
-        outputs, error, misshapen = self.outputs, None, False
+    def until_done(self) -> Result:
+        """Spend the budget. However that ends, the caller gets what was finished."""
+        optimizer, progress = self._optimizer, self._options.progress
+        shown = {"unit": "eval", "disable": None if progress is None else not progress}
         try:
-            value = outcome()
-        except BrokenExecutor:  # Nothing says that this point was the cause.
-            raise
-        except Exception as raised:
-            value, error = np.nan, raised
-        with uninterrupted():
-            try:
-                y = read_outputs(value, 1, outputs, "What fun returned")
-            except ValueError as raised:
-                y, misshapen = np.full((1, outputs), np.nan), True
-                error = ValueError(f"{raised} It was {_shown(value)}.")
-            message = None if error is None else f"{type(error).__name__}: {error}"
-            self.optimizer.tell([trial.x], y, [message])
-            self.running = {future: own for future, own in self.running.items() if own is not trial}
-        if not any(own.y for own in self.optimizer.trials) and not self.stopped:
-            self.failures.append(
-                ValueError(f"fun returned {value}, which is not finite.")
-                if error is None
-                else error
-            )
-            if misshapen or len(self.failures) >= min(_FIRST_FAILURES, self.budget):
-                self.failures[-1].add_note(
-                    "Every evaluation so far has failed, so the search stopped."
+            with _Bar(
+                total=self._budget, initial=min(optimizer.nfev, self._budget), **shown
+            ) as self._bar:
+                self._loop()
+        except KeyboardInterrupt:
+            self._stopped = "interrupted"
+            self._salvage(patiently=False)
+        except BaseException as error:
+            self._salvage(patiently=isinstance(error, Exception))
+            with contextlib.suppress(AttributeError):
+                result = error.result = self._last_result(error)  # type: ignore[attr-defined]
+                error.add_note(
+                    f"The {result.nfev} finished evaluations are in this error's .result."
                 )
-                raise self.failures[-1]
+            raise
+        finally:
+            self._workers.close()
+            # What was proposed and never evaluated must not steer a later run.
+            waiting = {trial.id for trial in optimizer.trials if trial.state == State.PENDING}
+            optimizer.forget([trial for trial in self._asked if trial.id in waiting])
+        try:
+            result = optimizer.result()
+        except KeyboardInterrupt:
+            result = optimizer.result(observed=True)
+        result.message = self._stopped or "the budget is spent"
+        return result
 
-    def report(self) -> None:
-        if not self.bar.disable:
-            found = self.optimizer.result(observed=True)
+    def _loop(self) -> None:
+        while True:
+            job = None if self._stopped else self._next_job()
+            if job is not None:
+                point = self._space.notation.point(np.array(job.x))
+                self._running[self._workers.start(point, job.alone)] = job
+            elif self._running:
+                wait(self._running, _POLL, FIRST_COMPLETED)
+            elif self._streak and self._stopped != _BY_CALLBACK and not self._worked():
+                raise self._outage(self._streak[-1][1], "Every evaluation so far has failed")
+            else:
+                return
+            for future, job in list(self._running.items()):
+                if (outcome := self._workers.outcome(future)) is not None:
+                    self._settle(future, job, outcome)
+
+    def _next_job(self) -> _Job | None:
+        """What to start now, if anything."""
+        running = list(self._running.values())
+        left = self._budget - self._optimizer.nfev - len(running)
+        if left <= 0 or len(running) >= self._capacity or any(job.probe for job in running):
+            return None
+        if self._suspects or any(job.alone for job in running):
+            free = all(job.alone for job in running) and len(running) < self._workers.isolation
+            return self._suspects.pop(0) if free and self._suspects else None
+        if len(self._streak) >= (SUSPICIOUS if left == 1 else self._patience):
+            good = self._known_good()
+            if good is not None or len(self._streak) >= self._patience:
+                if running:  # Failures come back sooner than successes do, so hear from all first.
+                    return None
+                if good is None:
+                    raise self._outage(self._streak[-1][1], "Every evaluation so far has failed")
+                return _Job(good.x, probe=True)
+        if not self._queue:
+            self._ask(1 if self._options.executor else min(self._options.batch_size, left))
+        return self._queue.popleft() if self._queue and not self._stopped else None
+
+    def _ask(self, count: int) -> None:
+        before = {trial.id for trial in self._optimizer.trials}
+        try:
+            self._optimizer.ask(count, remember=False)
+        except UsedUp as error:
+            self._stopped = None if self._running else str(error)
+        trials, tolerance = self._optimizer.trials, self._options.tolerance
+        self._asked += (
+            new := [t for t in trials if t.id not in before and t.state == State.PENDING]
+        )
+        self._queue.extend(_Job(trial.x, trial) for trial in new)
+        recent = [outlook.improvement for outlook in outlooks(trials)[-_QUIET_STEPS:]]
+        if tolerance is not None and len(recent) == _QUIET_STEPS and max(recent) < tolerance:
+            self._stopped = "the expected improvement fell below the tolerance"
+
+    def _worked(self) -> list[Trial]:
+        return [t for t in self._optimizer.trials if t.y and t.state != State.RETRACTED]
+
+    def _known_good(self) -> Trial | None:
+        """The last point that gave values and may be evaluated again."""
+        worked = reversed(self._worked())
+        return next((t for t in worked if self._space.contains(np.array([t.x]))[0]), None)
+
+    def _settle(self, future: Future[Any], job: _Job, outcome: Outcome) -> None:
+        if outcome.fate == Fate.NOT_RUN:
+            del self._running[future]
+            self._unsent[job.x] += 1
+            if self._unsent[job.x] >= _ATTEMPTS and outcome.error is not None:
+                outcome.error.add_note(
+                    "The executor could not run this evaluation, so no point is to blame. With "
+                    "processes, fun and what it returns must pickle: define it in a module."
+                )
+                raise outcome.error
+            if job.alone:
+                self._suspects.append(job)
+            elif not job.probe:
+                self._queue.appendleft(job)
+        elif outcome.fate == Fate.DIED and not (job.alone or job.probe):
+            del self._running[future]
+            if not self._suspects:
+                self._workers.require_sound()
+            self._suspects.append(_Job(job.x, alone=True))
+            self._optimizer.forget([job.trial] if job.trial else [], DIED)
+        else:
+            self._record(future, job, outcome)
+            self._report()
+
+    def _record(self, future: Future[Any], job: _Job, outcome: Outcome) -> None:
+        """Tell the optimiser what ``fun`` returned or raised."""
+        y, misshapen = None, False
+        with uninterrupted():
+            del self._running[future]  # First, so that a full disk cannot make it count twice.
+            if outcome.error is None:
+                try:
+                    y = self._read(outcome.value)
+                except ValueError as raised:
+                    error, misshapen = ValueError(f"{raised} It was {_shown(outcome.value)}."), True
+                    outcome = outcome._replace(error=error, message=f"ValueError: {error}")
+            worked = y is not None and bool(np.isfinite(y).any())
+            if job.probe and not worked:
+                raise self._outage(outcome, "A point that worked before now fails too")
+            self._optimizer.tell([job.x], y, [outcome.message])
+        if worked:
+            self._streak, self._patience = [], self._patience * (2 if job.probe else 1)
+        else:
+            self._streak.append((self._optimizer.trials[-1], outcome))
+        if misshapen and not self._worked():
+            raise self._outage(outcome, "Every evaluation so far has failed")
+
+    def _outage(self, outcome: Outcome, finding: str) -> BaseException:
+        """The error that ends a run whose set-up is broken."""
+        error = outcome.error
+        if not isinstance(error, Exception):
+            error = ValueError(
+                outcome.message or f"fun returned {outcome.value}, which is not finite."
+            )
+        error.add_note(
+            f"{finding}, so the search stopped. Mend the cause and run it again: the last "
+            f"{len(self._streak)} failures will cost no budget."
+        )
+        self._broken = error
+        return error
+
+    def _last_result(self, error: BaseException) -> Result:
+        """With the errors of ``fun`` to read, though in an outage they count no longer."""
+        excused = self._streak if error is self._broken else []
+        self._excuse([trial for trial, outcome in excused if outcome.fate != Fate.RAN])
+        result = self._optimizer.result(observed=True)
+        self._excuse([trial for trial, outcome in excused if outcome.fate == Fate.RAN])
+        return result
+
+    def _excuse(self, trials: list[Trial]) -> None:
+        with contextlib.suppress(OSError):
+            self._optimizer.retract(trials, "the set-up was broken")
+
+    def _report(self) -> None:
+        if not self._bar.disable:
+            found = self._optimizer.result(observed=True)
             best = (
                 f"best {found.fun:.6g}"
                 if isinstance(found.fun, float)
                 else f"front of {len(found.pareto_X)}"
             )
             failed = f", {len(found.errors)} failed" if found.errors else ""
-            self.bar.set_postfix_str(
+            self._bar.set_postfix_str(
                 (best if found.feasible else "none feasible") + failed, refresh=False
             )
-            self.bar.update()
-        if self.callback is not None and not self.stopped:
+            self._bar.update()
+        if self._options.callback is not None and not self._stopped:
             try:
-                stop = self.callback(self.optimizer.result())
+                stop = self._options.callback(self._optimizer.result())
             except StopIteration:
                 stop = True
-            self.stopped = "the callback stopped it" if stop else None
+            self._stopped = _BY_CALLBACK if stop else None
 
-    def in_this_process(self, batch_size: int) -> None:
-        while (count := self.room(batch_size)) > 0:
-            for trial, point in self.ask(count):
-                if not self.stopped:
-                    self.record(trial, partial(self.fun, point))
-                    self.report()
-
-    def on(self, executor: Executor, batch_size: int) -> None:
-        while self.running or self.room(batch_size) > 0:
-            if self.room(batch_size) > 0:
-                ((trial, point),) = self.ask(1)
-                if not self.stopped:
-                    self.running[executor.submit(self.fun, point)] = trial
-            done, _ = wait(self.running, 0 if self.room(batch_size) > 0 else _POLL, FIRST_COMPLETED)
-            for future in [future for future in self.running if future in done]:
-                self.record(self.running[future], future.result)
-                self.report()
-
-    def collect(self, patiently: bool) -> None:
-        """On the way out, keep what has finished or, if ``patiently``, what is still to."""
-        self.stopped = self.stopped or "an error"
+    def _salvage(self, patiently: bool) -> None:
+        """On the way out, keep the values that have come or, if ``patiently``, are still to."""
         try:
-            while self.running:
-                if not patiently:
-                    for future in self.running:
+            while self._running:
+                for future, job in list(self._running.items()):
+                    if not patiently:
                         future.cancel()
-                finished = [future for future in self.running if future.done()]
-                for future in finished:
-                    trial = self.running.pop(future)
-                    if not future.cancelled() and future.exception() is None:
-                        self.record(trial, future.result)
-                if not patiently:
-                    break
-                wait(self.running, _POLL, FIRST_COMPLETED)
+                    try:
+                        outcome = self._workers.outcome(future)
+                        if outcome and outcome.error is None:
+                            self._record(future, job, outcome)
+                    except Exception:  # A full disk, say: the value is in the result all the same.
+                        outcome = Outcome(Fate.NOT_RUN)
+                    if outcome or not patiently:
+                        self._running.pop(future, None)
+                wait(self._running, _POLL, FIRST_COMPLETED)
         except KeyboardInterrupt:
-            self.collect(patiently=False)
+            self._running = {f: job for f, job in self._running.items() if not _interrupted(f)}
+            self._salvage(patiently=False)
+
+
+def _interrupted(future: Future[Any]) -> bool:
+    return future.done() and not future.cancelled() and future.exception() is not None
 
 
 def _shown(value: Any) -> str:
     """A returned value in full if it is numbers, since it may be the only copy."""
     with contextlib.suppress(ValueError):
-        return str(as_float64(value, "value").tolist())
+        return str(value if isinstance(value, dict) else as_float64(value, "value").tolist())
     return reprlib.Repr().repr(value)
-
-
-def run_until_done(
-    fun: Objective, optimizer: AskAndTell, options: RunOptions, outputs: int
-) -> Result:
-    """Spend the budget. However that ends, the caller gets what was finished."""
-    if not callable(fun):
-        raise TypeError("fun must be a function of a point.")
-    if options.budget is None:
-        raise ValueError("There is no budget. Give the number of evaluations as budget.")
-    hidden = None if options.progress is None else not options.progress
-    done = min(optimizer.nfev, options.budget)
-    with tqdm(total=options.budget, initial=done, unit="eval", disable=hidden) as bar:
-        run, before = _Run(fun, optimizer, options, outputs, bar), len(optimizer.trials)
-        try:
-            if options.executor is None:
-                run.in_this_process(options.batch_size)
-            else:
-                run.on(options.executor, options.batch_size)
-        except KeyboardInterrupt:
-            run.stopped = "interrupted"
-            run.collect(patiently=False)
-        except BaseException as error:
-            with contextlib.suppress(Exception):
-                run.collect(patiently=isinstance(error, Exception))
-            with contextlib.suppress(AttributeError):
-                error.result = optimizer.result(observed=True)  # type: ignore[attr-defined]
-                error.add_note(
-                    f"The {optimizer.nfev} finished evaluations are in this error's .result."
-                )
-            raise
-        finally:
-            # What was proposed and never evaluated must not steer a later run.
-            own = [trial for trial in optimizer.trials if trial.id >= before]
-            optimizer.forget([trial.x for trial in own if trial.state == State.PENDING])
-    try:
-        result = optimizer.result()
-    except KeyboardInterrupt:
-        result = optimizer.result(observed=True)
-    result.message = run.stopped or "the budget is spent"
-    return result

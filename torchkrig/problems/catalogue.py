@@ -7,6 +7,7 @@ import numpy as np
 import scipy.optimize
 
 from torchkrig.problems.truss import Truss
+from torchkrig.space.inputs import Choice, Levels
 
 _SECTIONS = (2.0, 2.5, 3.15, 4.0, 5.0, 6.3, 8.0, 10.0, 12.5, 16.0, 20.0, 25.0)  # cm²
 _GROUP_IN_BAY = (0, 1, 2, 2, 3)  # of each of a bay's five bars
@@ -57,8 +58,6 @@ class CatalogueTruss:
     @property
     def bounds(self) -> dict[str, Any]:
         """``Levels`` for each bar and a ``Choice`` for each group."""
-        from torchkrig.space.inputs import Choice, Levels
-
         sections = {bar: Levels(self.sections) for bar in self.bars}
         return sections | {group: Choice(list(self.materials)) for group in self.groups}
 

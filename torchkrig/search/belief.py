@@ -1,4 +1,4 @@
-"""What the models make of a history: warp, fit, judge the noise, and learn where it fails."""
+"""What the models make of a history: warp it, fit it, see through noise, learn where it fails."""
 
 import math
 from dataclasses import dataclass, replace
@@ -16,7 +16,9 @@ from torchkrig.models.kriging import Kriging
 from torchkrig.search import noise, surrogate
 from torchkrig.search.history import History
 from torchkrig.search.regions import REGIONS
+from torchkrig.search.surrogate import Part, WorkingData
 from torchkrig.search.warps import Warp, choose_offsets, warped
+from torchkrig.space.coding import View
 from torchkrig.space.space import Space
 
 # A rough interpolator: between a success and a failure it expects the edge about halfway.
@@ -39,13 +41,17 @@ class SearchOptions:
         """Refuse what cannot work."""
         checks.one_of(self.region, "region", REGIONS)
         checks.one_of(self.warp, "warp", ("auto", None))
-        surrogate.check_factory(self.model, space.width)
+        surrogate.check_factory(self.model, self.view(space).width)
         if self.acquisition != "auto":
             criteria.wanted_arguments(self.acquisition)
 
     def tensor(self, values: np.ndarray) -> Tensor:
         """In float64, on the device."""
         return torch.tensor(values, dtype=torch.float64).to(self.device)
+
+    def view(self, space: Space) -> View:
+        """How the model takes codes."""
+        return View(space, surrogate.takes(self.model, "cat_dims"))
 
 
 class Fits(NamedTuple):
@@ -54,83 +60,152 @@ class Fits(NamedTuple):
     history: History
     offsets: list[float]  # of each output's warp
     warped_at: int  # the rows when those were chosen
-    parts: list[Model]
-    failures: list[Model]
+    parts: list[Part]
+    failures: list[Part]
 
     def stored(self) -> dict[str, object] | None:
         """With the length of the history in its place; None if the models start afresh anyway."""
-        if not isinstance(self.parts[0], surrogate.SelfScaling):
+        if not isinstance(self.parts[0].model, surrogate.SelfScaling):
             return None
-        return {"rows": len(self.history)} | {
-            name: getattr(self, name) for name in self._fields[1:]
+        models = {name: list(map(tuple, getattr(self, name))) for name in ("parts", "failures")}
+        return models | {
+            "rows": len(self.history),
+            "offsets": self.offsets,
+            "warped_at": self.warped_at,
         }
+
+    @classmethod
+    def restore(cls, stored: dict, history: History) -> "Fits":
+        """Undo ``stored``, for a ``history`` that starts with the fitted one."""
+        models = ([Part(*own) for own in stored[name]] for name in ("parts", "failures"))
+        return cls(
+            history.without_penalties().first(stored["rows"]),
+            stored["offsets"],
+            stored["warped_at"],
+            *models,
+        )
 
 
 class Belief(NamedTuple):
-    """What follows from the fits. Tensors are codes and working values."""
+    """What follows from the fits."""
 
-    history: History  # with noise, the model's estimates stand in for the values
+    history: History  # The model's estimates stand in for noisy values.
     model: Model
-    X: Tensor  # the evaluations that may win, best first
-    Y: Tensor
+    order: np.ndarray  # the evaluations that may win, best first
+    Y: np.ndarray  # their working values
     warps: list[Warp]
-    lengthscales: np.ndarray | None
+    lengthscales: np.ndarray | None  # of the codes
     noisy: bool
     suspects_noise: bool
 
 
-def fit(space: Space, options: SearchOptions, history: History, earlier: Fits | None) -> Fits:
+def fit(
+    space: Space, options: SearchOptions, history: History, earlier: Fits | None, seed: int
+) -> Fits:
     """Model the values, and the failures if there are any."""
-    if earlier is not None and not history.extends(earlier.history):
-        earlier = None
-    if earlier is not None and len(earlier.history) == len(history):
+    if (
+        earlier is not None
+        and len(earlier.history) == len(history)
+        and history.extends(earlier.history)
+    ):
         return earlier
-    earlier = earlier or Fits(history, [], 0, [], [])
-    rows, m, codes = (
-        history.succeeded,
+    if earlier is None or space.seeing(earlier.history.X).width != space.width:
+        earlier = Fits(history, [], 0, [], [])
+    view, m, codes = (
+        options.view(space),
         history.num_objectives,
         options.tensor(space.encode(history.X)),
     )
-    U, Y = options.tensor(space.encode(history.X[rows])), history.Y[rows]
-    offsets, warped_at = _offsets(options, U, Y, m, earlier)
-    working = options.tensor(warped(Y, m, offsets)[1])
-    parts, failures = surrogate.fit_parts(options.model, U, working, m, earlier.parts), []
-    if len(rows) < len(history):
-        labels = options.tensor(np.where(np.isnan(history.Y[:, :1]), 1.0, -1.0))
-        failures = surrogate.fit_parts(_FAILURE_MODEL, codes, labels, 1, earlier.failures)
+    offsets, warped_at = _offsets(space, options, history, earlier)
+    warps, working = warped(_with_margins(history), m, offsets)
+    data = WorkingData(view(codes), view.cat_dims, working, _variances(history, warps), m)
+    parts, failures = surrogate.fit_parts(options.model, data, earlier.parts, seed), []
+    if len(history.succeeded) < len(history):
+        labels = np.where(np.isnan(history.Y).any(1, keepdims=True), 1.0, -1.0)
+        data = data._replace(Y=labels, Yvar=None, num_objectives=1)
+        failures = surrogate.fit_parts(_FAILURE_MODEL, data, earlier.failures, seed)
     return Fits(history, offsets, warped_at, parts, failures)
 
 
+def _with_margins(history: History) -> np.ndarray:
+    """The values, with a margin for constraints that are the same wherever they hold.
+
+    At a flat 0, a model would give even odds that a pass is a pass.
+    """
+    Y, two_valued = history.Y.copy(), noise.is_pass_or_fail(history)
+    for j in range(history.num_objectives, Y.shape[1]):
+        y = Y[:, j]
+        passed, broken = y <= 0, y > 0
+        if two_valued[j]:
+            y[passed], y[broken] = -1, 1
+        elif passed.any() and not y[passed].any():
+            y[passed] = -np.median(y[broken])
+    return Y
+
+
+def _variances(history: History, warps: list[Warp]) -> np.ndarray | None:
+    """Known noise in working units."""
+    if history.Yvar is None:
+        return None
+    slopes = np.stack(
+        [warp.slope(y) for warp, y in zip(warps, _with_margins(history).T, strict=True)], -1
+    )
+    return np.where(noise.is_pass_or_fail(history), np.nan, history.Yvar * slopes**2)
+
+
 def _offsets(
-    options: SearchOptions, U: Tensor, Y: np.ndarray, m: int, earlier: Fits
+    space: Space, options: SearchOptions, history: History, earlier: Fits
 ) -> tuple[list[float], int]:
-    kinds = getattr(options.model, "func", options.model), *earlier.parts
-    if not options.warp or len(Y) < 5 or any(isinstance(k, surrogate.GoalOriented) for k in kinds):
-        return [math.inf] * Y.shape[1], 0
-    if len(Y) >= max(_WARP_GROWTH * earlier.warped_at, earlier.warped_at + 3):
-        return choose_offsets(U, Y, m), len(Y)
-    return earlier.offsets, earlier.warped_at
+    rows, kinds = history.succeeded, [getattr(options.model, "func", options.model)]
+    relaxes = any(
+        isinstance(k, surrogate.GoalOriented) for k in kinds + [p.model for p in earlier.parts]
+    )
+    if not options.warp or len(rows) < 5 or relaxes:
+        return [math.inf] * history.Y.shape[1], 0
+    offsets, warped_at = earlier.offsets, earlier.warped_at
+    if len(rows) >= max(_WARP_GROWTH * warped_at, warped_at + 3) or not history.extends(
+        earlier.history
+    ):
+        U = View(space, takes_indices=False)(options.tensor(space.encode(history.X[rows])))
+        offsets = choose_offsets(U, _with_margins(history)[rows], history.num_objectives)
+        warped_at = len(rows)
+    if history.Yvar is not None:  # Noise that is normal in the user's units is so in no others.
+        offsets = np.where((history.Yvar > 0).any(0), math.inf, offsets).tolist()
+    return offsets, warped_at
 
 
 def believe(space: Space, options: SearchOptions, fits: Fits) -> Belief:
-    """Judge the noise, and rank the evaluations by what they are believed to be worth."""
-    history, model = fits.history, surrogate.as_one(fits.parts)
-    rows, m, codes = history.succeeded, history.num_objectives, space.encode(history.X)
-    U, (warps, working) = options.tensor(codes[rows]), warped(history.Y[rows], m, fits.offsets)
-    noisy, suspects = bool(options.noisy), False
-    if options.noisy is None:
-        inferred = surrogate.noise_deviation(model, U)
-        noisy = noise.is_noisy(codes[rows], history.Y[rows], working, inferred)
-        suspects = bool((inferred > noise.SUSPECT).any())
-    if noisy:
-        working, Y = criteria.posterior_mean(model, U).cpu().numpy(), history.Y.copy()
-        Y[rows] = np.stack([w.inverse(y) for w, y in zip(warps, working.T, strict=True)], -1)
-        history = replace(history, Y=Y)
-    order = order if len(order := history.ranking()) else rows
-    ranked = options.tensor(codes[order]), options.tensor(working[np.searchsorted(rows, order)])
-    lengthscales = surrogate.lengthscales_of(model, space.width)
-    if fits.failures:
+    """Rank the evaluations by what they are believed to be worth."""
+    history, model, view = fits.history, surrogate.as_one(fits.parts), options.view(space)
+    m, X = history.num_objectives, view(options.tensor(space.encode(history.X)))
+    warps, working = warped(_with_margins(history), m, fits.offsets)
+    noisy, missing = noise.noisy_outputs(history, options.noisy), np.isnan(working)
+    suspects = options.noisy is None and history.Yvar is None and not noisy.any()
+    if suspects:
+        inferred = surrogate.noise_deviation(fits.parts, X)
+        suspects = bool((inferred > noise.SUSPECT)[~noise.is_pass_or_fail(history)].any())
+    if noisy.any():
+        seen = noisy & ~missing
+        working = np.where(seen, criteria.posterior_mean(model, X).cpu().numpy(), working)
+        estimates = np.stack([w.inverse(y) for w, y in zip(warps, working.T, strict=True)], -1)
+        history = replace(history, Y=np.where(seen, estimates, history.Y))
+    order = order if len(order := history.ranking()) else history.succeeded
+    lengthscales = surrogate.lengthscales_of(fits.parts[0].model, view.width)
+    if missing.any():
         # Left unexplored, the places that fail would look ever more promising.
-        ceiling = options.tensor(np.where(np.arange(len(warps)) < m, working.max(0), np.inf))
-        model, _ = criteria.believe(model, options.tensor(np.delete(codes, rows, 0)), ceiling)
-    return Belief(history, model, *ranked, warps, lengthscales, noisy, suspects)
+        ceiling = np.where(np.arange(len(warps)) < m, np.nanmax(working, 0), np.inf)
+        model = surrogate.as_one(
+            [_doubting(part, X, missing, options.tensor(ceiling)) for part in fits.parts]
+        )
+    lengthscales = None if lengthscales is None else view.of_codes(lengthscales)
+    return Belief(
+        history, model, order, working[order], warps, lengthscales, bool(noisy.any()), suspects
+    )
+
+
+def _doubting(part: Part, X: Tensor, missing: np.ndarray, ceiling: Tensor) -> Part:
+    """The part, conditioned on its own means where its outputs are missing."""
+    rows = np.flatnonzero(missing[:, part.outputs[0]]).tolist()
+    if not rows:
+        return part
+    return part._replace(model=criteria.believe(part.model, X[rows], ceiling[part.outputs])[0])

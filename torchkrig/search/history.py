@@ -6,49 +6,76 @@ import numpy as np
 import torch
 from botorch.utils.multi_objective import is_non_dominated
 
+from torchkrig.search.penalties import are_penalties
+
+_HUGE = 1e150  # Its square is still a number.
+
+
+def signs(directions: list[str], outputs: int) -> np.ndarray:
+    """What turns the user's outputs into ones to minimise, and back."""
+    objectives = [-1.0 if direction == "maximize" else 1.0 for direction in directions]
+    return np.r_[objectives, np.ones(outputs - len(directions))]
+
 
 @dataclass(frozen=True)
 class History:
-    """Evaluations in the user's units and in the order told."""
+    """Evaluations in the user's units and in the order told. Every objective is minimised."""
 
     num_objectives: int
     X: np.ndarray  # n x d
-    Y: np.ndarray  # n x outputs, NaN where it failed
-    inside: np.ndarray  # n, whether within the bounds
+    Y: np.ndarray  # n x outputs, NaN where missing
+    inside: np.ndarray  # n, whether it is a point of the space
     errors: tuple[str | None, ...] = ()
+    Yvar: np.ndarray | None = None  # as Y, NaN where not known
+    asked: np.ndarray | None = None  # as X, before the user rounded them
 
     def __len__(self) -> int:
         return len(self.X)
 
     @property
     def succeeded(self) -> np.ndarray:
-        """The indices of the evaluations that gave values."""
-        return np.flatnonzero(~np.isnan(self.Y[:, 0]))
+        """The indices of the evaluations that gave every value."""
+        return np.flatnonzero(~np.isnan(self.Y).any(1))
+
+    def taken(self, pending: np.ndarray) -> np.ndarray:
+        """The rows that are not to be proposed again."""
+        return np.vstack([self.X, pending] + ([] if self.asked is None else [self.asked]))
 
     def extends(self, other: "History") -> bool:
         """Whether it starts with those evaluations."""
         own = self.first(len(other))
-        return np.array_equal(own.X, other.X) and np.array_equal(own.Y, other.Y, equal_nan=True)
+        variances = [np.nan * h.Y if h.Yvar is None else h.Yvar for h in (own, other)]
+        pairs = (own.X, other.X), (own.Y, other.Y), variances
+        return all(np.array_equal(ours, theirs, equal_nan=True) for ours, theirs in pairs)
 
     def first(self, n: int) -> "History":
         """As it was after ``n`` evaluations, without a copy."""
-        parts = self.X[:n], self.Y[:n], self.inside[:n], self.errors[:n]
-        return History(self.num_objectives, *parts)
+        return self._at(slice(n), self.errors[:n])
 
     def take(self, rows: np.ndarray) -> "History":
         """Those evaluations, in that order."""
-        errors = tuple(self.errors[i] for i in rows)
-        return replace(
-            self, X=self.X[rows], Y=self.Y[rows], inside=self.inside[rows], errors=errors
+        return self._at(rows, tuple(self.errors[i] for i in rows))
+
+    def _at(self, rows: slice | np.ndarray, errors: tuple[str | None, ...]) -> "History":
+        Yvar, asked = (None if own is None else own[rows] for own in (self.Yvar, self.asked))
+        return History(
+            self.num_objectives, self.X[rows], self.Y[rows], self.inside[rows], errors, Yvar, asked
         )
+
+    def without_penalties(self) -> "History":
+        """With NaN for the values that stand for "invalid", which would flatten a model."""
+        Y = self.Y.clip(-_HUGE, _HUGE)
+        for j, y in enumerate(Y.T):
+            y[are_penalties(self.X, y, j < self.num_objectives)] = np.nan
+        return replace(self, Y=Y)
 
     def violation(self) -> np.ndarray:
         """Each row's broken constraints, summed on their own scales; infinite if it cannot win."""
-        constraints = self.Y[self.succeeded, self.num_objectives :]
-        total = np.full(len(self), np.inf)
-        if len(constraints):
+        rows, total = self.succeeded, np.full(len(self), np.inf)
+        constraints = self.Y[rows, self.num_objectives :].clip(-_HUGE, _HUGE)
+        if len(rows):
             scale = abs(constraints).mean(0)
-            total[self.succeeded] = (constraints.clip(0) / np.where(scale > 0, scale, 1)).sum(1)
+            total[rows] = (constraints.clip(0) / np.where(scale > 0, scale, 1)).sum(1)
         return np.where(self.inside, total, np.inf)
 
     def pareto(self) -> np.ndarray:

@@ -6,28 +6,24 @@ the trials restores it.
 
 import numpy as np
 
-from torchkrig.space.space import Region, Space
+
+def _stretched(side: float, lengthscales: np.ndarray | None, most: float) -> np.ndarray:
+    """Radii of about ``side^d`` in volume, longer where the lengthscales are."""
+    if lengthscales is None or np.isnan(lengthscales).all():
+        return np.array(side / 2)
+    logs = np.log(lengthscales.clip(1e-4, 1e4))
+    return side / 2 * np.exp(np.nan_to_num(logs - np.nanmean(logs))).clip(1 / most, most)
 
 
 class Everywhere:
     """No region: the papers' EGO."""
 
-    def __init__(self, space: Space):
-        self.space = space
+    def __init__(self, d: int):
+        self.d = d
 
-    def region(self, centre: np.ndarray, lengthscales: np.ndarray | None, ahead: int) -> Region:
-        """The region for the proposal that comes after ``ahead`` pending ones."""
-        return self.space.everywhere
-
-    def _stretched(
-        self, centre: np.ndarray, side: float, lengthscales: np.ndarray | None, most: float
-    ) -> Region:
-        """About ``side^d`` in volume, and longer where the lengthscales are."""
-        radii = np.full(len(centre), side / 2)
-        if lengthscales is not None:
-            logs = np.log(lengthscales.clip(1e-4, 1e4))
-            radii *= np.exp(logs - logs.mean()).clip(1 / most, most)
-        return self.space.around(centre, radii)
+    def radii(self, lengthscales: np.ndarray | None, ahead: int) -> np.ndarray | None:
+        """Around the best code, for the proposal after ``ahead`` pending ones; None is no limit."""
+        return None
 
     def update(self, progress: float) -> None:
         """Take note of an evaluation."""
@@ -36,15 +32,15 @@ class Everywhere:
 class Trego(Everywhere):
     """One global step and, if that fails, four local ones (Diouane et al. 2023)."""
 
-    def __init__(self, space: Space):
-        super().__init__(space)
-        self.radius = 0.5 * 0.2 ** (1 / space.width)
+    def __init__(self, d: int):
+        super().__init__(d)
+        self.radius = 0.5 * 0.2 ** (1 / d)
         self._step, self._progress = 0, 0.0
 
-    def region(self, centre: np.ndarray, lengthscales: np.ndarray | None, ahead: int) -> Region:
+    def radii(self, lengthscales: np.ndarray | None, ahead: int) -> np.ndarray | None:
         if (self._step + ahead) % 5 == 0:
-            return self.space.everywhere
-        return self._stretched(centre, 2 * self.radius, None, 1)
+            return None
+        return np.array(self.radius)
 
     def update(self, progress: float) -> None:
         self._step, self._progress = self._step + 1, self._progress + progress
@@ -60,13 +56,13 @@ class Turbo(Everywhere):
     START, SMALLEST, LARGEST = 0.8, 2.0**-7, 1.6
     growth, successes_to_grow, stretch, enough = 2.0, 3, 100.0, 1e-3
 
-    def __init__(self, space: Space):
-        super().__init__(space)
-        self.side, self.failures_to_shrink = self.START, max(4, space.width)
+    def __init__(self, d: int):
+        super().__init__(d)
+        self.side, self.failures_to_shrink = self.START, max(4, d)
         self._successes = self._failures = 0
 
-    def region(self, centre: np.ndarray, lengthscales: np.ndarray | None, ahead: int) -> Region:
-        return self._stretched(centre, self.side, lengthscales, self.stretch)
+    def radii(self, lengthscales: np.ndarray | None, ahead: int) -> np.ndarray | None:
+        return _stretched(self.side, lengthscales, self.stretch)
 
     def update(self, progress: float) -> None:
         success = progress > self.enough
@@ -86,14 +82,14 @@ class Alternating(Turbo):
     growth, successes_to_grow, stretch, enough = 1.5, 1, 4.0, 0.0
     period, fails = 5, 3
 
-    def __init__(self, space: Space):
-        super().__init__(space)
+    def __init__(self, d: int):
+        super().__init__(d)
         self.failures_to_shrink, self._step = self.fails, 0
 
-    def region(self, centre: np.ndarray, lengthscales: np.ndarray | None, ahead: int) -> Region:
+    def radii(self, lengthscales: np.ndarray | None, ahead: int) -> np.ndarray | None:
         if (self._step + ahead) % self.period == 0:
-            return self.space.everywhere
-        return super().region(centre, lengthscales, ahead)
+            return None
+        return super().radii(lengthscales, ahead)
 
     def update(self, progress: float) -> None:
         if self._step % self.period:

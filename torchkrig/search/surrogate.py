@@ -1,27 +1,26 @@
 """The user's choice of model. The search asks what a model can do, never what class it is."""
 
-import contextlib
+import inspect
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
-from typing import Protocol, Self, runtime_checkable
+from typing import Any, NamedTuple, Protocol, Self, cast, runtime_checkable
 
 import numpy as np
 import torch
-from botorch.exceptions import BotorchWarning
 from botorch.fit import fit_fully_bayesian_model_nuts, fit_gpytorch_mll
 from botorch.models import ModelListGP
 from botorch.models.model import Model
 from gpytorch.mlls import ExactMarginalLogLikelihood, SumMarginalLogLikelihood
 from gpytorch.models import ExactGP
-from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
+from torchkrig.core.draws import Seeded
 from torchkrig.data.checks import OptionError
 from torchkrig.data.tables import Table
 from torchkrig.models.adaptive import AdaptiveKriging
 
-ModelFactory = Callable[[Tensor, Tensor], Model]
+ModelFactory = Callable[..., Model]
 
 SEARCHING = partial(AdaptiveKriging, submodels="modes", num_submodels=3, bowl=True, max_rows=None)
 """The weighted modes steer a search as well as the draws do, at a fraction of the cost."""
@@ -38,7 +37,7 @@ class Refittable(Protocol):
 class SelfScaling(Protocol):
     """A model that takes data in any units, and knows which of its options depend on them."""
 
-    def similar(self, train_X: Table, train_Y: Table) -> Self: ...
+    def similar(self, train_X: Table, train_Y: Table, *rest: Any, **changes: Any) -> Self: ...
     def options_in_user_units(self) -> list[str]: ...
 
 
@@ -46,22 +45,32 @@ class SelfScaling(Protocol):
 class GoalOriented(Protocol):
     """A model that is told what each output is for. It takes the place of a warp."""
 
-    def by_role(self, X: Table, Y: Tensor, objectives: int, maximize: bool) -> list[Self]: ...
+    def for_role(self, role: str, X: Table, Y: Table, Yvar: Table | None = None) -> Self: ...
 
 
-@contextlib.contextmanager
-def own_randomness(seed: int, device: torch.device) -> Iterator[None]:
-    """Seed torch for the block and restore it afterwards; mute numerical chatter meanwhile."""
-    cuda = device.type == "cuda"
-    with torch.random.fork_rng([device] * cuda, device_type="cuda"), warnings.catch_warnings():
-        torch.default_generator.manual_seed(seed)
-        if cuda:
-            with torch.cuda.device(device):
-                torch.cuda.manual_seed(seed)
-        for category in (BotorchWarning, NumericalWarning):
-            warnings.simplefilter("ignore", category)
-        warnings.filterwarnings("ignore", "train_X repeats a row")
-        yield
+class WorkingData(NamedTuple):
+    """What the search's models are fitted to."""
+
+    X: Tensor  # n x width
+    cat_dims: dict[int, range]
+    Y: np.ndarray  # n x outputs, NaN where missing
+    Yvar: np.ndarray | None  # likewise
+    num_objectives: int
+
+
+class Part(NamedTuple):
+    """A model of some of the outputs."""
+
+    outputs: list[int]
+    model: Model
+
+
+def takes(factory: ModelFactory, name: str) -> bool:
+    """Whether it has an argument of that name."""
+    try:
+        return name in inspect.signature(factory).parameters
+    except (TypeError, ValueError):
+        return False
 
 
 def _refuse_user_units(model: Model) -> None:
@@ -99,26 +108,100 @@ def fit(model: Model) -> Model:
     return model
 
 
+def groups(Y: np.ndarray, Yvar: np.ndarray | None) -> list[list[int]]:
+    """The outputs that one model can hold: with the same rows, and known noise or not."""
+    known = np.zeros(Y.shape[1], bool) if Yvar is None else ~np.isnan(Yvar + Y).all(0)
+    found: dict[tuple[bytes, bool], list[int]] = {}
+    for j, y in enumerate(Y.T):
+        found.setdefault((np.isnan(y).tobytes(), known[j]), []).append(j)
+    return list(found.values())
+
+
+def columns(
+    Y: np.ndarray, Yvar: np.ndarray | None, outputs: list[int]
+) -> tuple[list[int], list[np.ndarray]]:
+    """A group's rows, and its values with any variances. An unknown variance is the mean one."""
+    rows = np.flatnonzero(~np.isnan(Y[:, outputs[0]]))
+    own = [table[rows][:, outputs] for table in (Y, Y * np.nan if Yvar is None else Yvar)]
+    if np.isnan(own[1]).all():
+        return rows.tolist(), own[:1]
+    return rows.tolist(), [own[0], np.where(np.isnan(own[1]), np.nanmean(own[1], 0), own[1])]
+
+
+def build(
+    factory: ModelFactory, X: Tensor, tables: list[Tensor], cat_dims: dict[int, range], seed: int
+) -> Model:
+    """An unfitted model of working data, with what it takes of the variances and categories."""
+    kind = getattr(factory, "func", factory)
+    options: dict[str, Any] = {}
+    if len(tables) > 1 and takes(factory, "train_Yvar"):
+        options["train_Yvar"] = tables[1]
+    if cat_dims:
+        options["cat_dims"] = cat_dims if isinstance(kind, SelfScaling) else list(cat_dims)
+    with Seeded(seed):
+        model = factory(X, tables[0], **options)
+    if len(tables) > 1 and "train_Yvar" not in options:
+        if isinstance(model, SelfScaling):
+            return model.similar(X, *tables)
+        warnings.warn("Yvar is ignored, since model has no argument train_Yvar.", stacklevel=2)
+    return model
+
+
+def by_role(
+    model: GoalOriented, X: Table, tables: list[Tensor], outputs: list[int], directions: list[str]
+) -> list[Part]:
+    """Unfitted models like this one: for the objectives of each direction, and for constraints."""
+    roles: dict[str, list[int]] = {}
+    for i, j in enumerate(outputs):
+        roles.setdefault(directions[j] if j < len(directions) else "constraint", []).append(i)
+    return [
+        Part([outputs[i] for i in own], model.for_role(role, X, *(t[:, own] for t in tables)))
+        for role, own in roles.items()
+    ]
+
+
 def fit_parts(
-    factory: ModelFactory, X: Tensor, Y: Tensor, num_objectives: int, earlier: list[Model]
-) -> list[Model]:
-    """Models of all the columns of working data, each started from an ``earlier`` one if it can."""
-    if earlier and isinstance(earlier[0], Refittable):
-        columns = Y.tensor_split([num_objectives], -1) if len(earlier) > 1 else [Y]
-        return [part.refit(X, own) for part, own in zip(earlier, columns, strict=True)]
-    model = (SEARCHING if factory is AdaptiveKriging else factory)(X, Y)
-    _refuse_user_units(model)
-    parts = (
-        model.by_role(X, Y, num_objectives, True) if isinstance(model, GoalOriented) else [model]
-    )
-    return [fit(part) for part in parts]
+    factory: ModelFactory, data: WorkingData, earlier: list[Part], seed: int
+) -> list[Part]:
+    """Models of all the outputs, each started from an ``earlier`` one if it can be."""
+
+    def own_data(outputs: list[int]) -> tuple[Tensor, list[Tensor]]:
+        rows, tables = columns(data.Y, data.Yvar, outputs)
+        X = data.X if len(rows) == len(data.X) else data.X[rows]
+        return X, [data.X.new_tensor(table) for table in tables]
+
+    parts = []
+    for outputs in groups(data.Y, data.Yvar):
+        before = [part for part in earlier if set(part.outputs) <= set(outputs)]
+        if sum(len(p.outputs) for p in before) == len(outputs) and isinstance(
+            before[0].model, Refittable
+        ):
+            for part in before:
+                X, tables = own_data(part.outputs)
+                parts.append(Part(part.outputs, part.model.refit(X, *tables)))
+            continue
+        X, tables = own_data(outputs)
+        model = build(
+            SEARCHING if factory is AdaptiveKriging else factory, X, tables, data.cat_dims, seed
+        )
+        _refuse_user_units(model)
+        fresh = [Part(outputs, model)]
+        if isinstance(model, GoalOriented):
+            fresh = by_role(model, X, tables, outputs, ["maximize"] * data.num_objectives)
+        parts += [Part(own, fit(model)) for own, model in fresh]
+    return parts
 
 
-def as_one(parts: list[Model]) -> Model:
-    """One model of all the parts' outputs."""
+def as_one(parts: list[Part]) -> Model:
+    """One model of all the parts' outputs, in order."""
     if len(parts) == 1:
-        return parts[0]
-    return ModelListGP(*(p.subset_output([j]) for p in parts for j in range(p.num_outputs)))
+        return parts[0].model
+    each = {
+        j: model if len(own) == 1 else model.subset_output([i])
+        for own, model in parts
+        for i, j in enumerate(own)
+    }
+    return ModelListGP(*(each[j] for j in sorted(each)))
 
 
 def lengthscales_of(model: Model, width: int) -> np.ndarray | None:
@@ -136,13 +219,17 @@ def lengthscales_of(model: Model, width: int) -> np.ndarray | None:
     return scales.detach().reshape(-1, width)[0].cpu().numpy()
 
 
-def noise_deviation(model: Model, X: Tensor) -> np.ndarray:
-    """The deviation of the noise that the model sees in each output."""
-    own = isinstance(model, SelfScaling) and not hasattr(model, "outcome_transform")
-    if own:  # Its likelihood is in the units of the data.
-        return model.likelihood.noise.sqrt().flatten().cpu().numpy()
-    with torch.no_grad():
-        plain, noisy = (
-            model.posterior(X[:1], observation_noise=flag).variance for flag in (False, True)
-        )
-    return (noisy - plain).clamp_min(0).reshape(-1, plain.shape[-1]).mean(0).sqrt().cpu().numpy()
+def noise_deviation(parts: list[Part], X: Tensor) -> np.ndarray:
+    """The deviation of the noise that the models see in each output."""
+    variances: dict[int, float] = {}
+    for outputs, model in parts:
+        if isinstance(model, SelfScaling) and not hasattr(model, "outcome_transform"):
+            own = cast(Model, model).likelihood.noise.flatten()  # in the units of the data
+        else:
+            with torch.no_grad():
+                plain, noisy = (
+                    model.posterior(X[:1], observation_noise=flag) for flag in (False, True)
+                )
+            own = (noisy.variance - plain.variance).clamp_min(0).reshape(-1, len(outputs)).mean(0)
+        variances.update(zip(outputs, own.tolist(), strict=True))
+    return np.sqrt([variances[j] for j in sorted(variances)])

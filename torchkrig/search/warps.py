@@ -68,19 +68,23 @@ class Warp:
             z = np.exp(z) - self.offset if self.objective else np.sinh(z) * self.offset
         return self.origin + self.unit * z
 
-    def log_jacobian(self, y: np.ndarray) -> float:
-        """The log of the map's slope, summed over the values."""
-        z, total = (y - self.origin) / self.unit, -len(y) * math.log(abs(self.unit * self.scale))
+    def slope(self, y: np.ndarray) -> np.ndarray:
+        """The size of the map's slope at the values."""
+        z, gain = (y - self.origin) / self.unit, 1 / abs(self.unit * self.scale)
         if math.isinf(self.offset):
-            return total
-        return total - np.log(z + self.offset if self.objective else np.hypot(z, self.offset)).sum()
+            return np.full(len(y), gain)
+        return gain / (z + self.offset if self.objective else np.hypot(z, self.offset))
+
+    def log_jacobian(self, y: np.ndarray) -> float:
+        """Its log, summed over the values."""
+        return float(np.log(self.slope(y)).sum())
 
 
 def warped(
     Y: np.ndarray, num_objectives: int, offsets: list[float]
 ) -> tuple[list[Warp], np.ndarray]:
     """A warp for each column of ``Y``, and the working values."""
-    warps = [Warp.of(Y[:, j], j < num_objectives, offset) for j, offset in enumerate(offsets)]
+    warps = [Warp.of(y[~np.isnan(y)], j < num_objectives, offsets[j]) for j, y in enumerate(Y.T)]
     return warps, np.stack([warp(y) for warp, y in zip(warps, Y.T, strict=True)], -1)
 
 
