@@ -123,7 +123,7 @@ def test_an_optimizer_keeps_its_pending_points_and_carries_on(name, entry):
         else:
             assert len(opened.ask()) == 1
     optimizer.forget(optimizer.pending[-1:])
-    optimizer.tell(pending, [(9, 9) if name == "named" else bowl(x) for x in pending])
+    optimizer.tell(pending, [fun(x) for x in pending])
     assert not len(optimizer.pending)
     result = optimizer.run(fun)
     assert result.nfev == {"named": 16, "given": 9}.get(name, 12)

@@ -30,7 +30,8 @@ def climb_within(
 
     def limits(Z: np.ndarray) -> np.ndarray:
         """The inequalities and then the equalities, with SciPy's sign."""
-        X = space.decode(codes(Z))
+        X = np.tile(x, (len(Z), 1))
+        X[:, space.columns[free]] = space.unrounded(codes(Z))[:, space.columns[free]]
         return np.hstack([-known.inequalities(X), X @ known.A.T - known.b])
 
     def jacobian(z: np.ndarray) -> np.ndarray:

@@ -56,9 +56,7 @@ class Campaign:
     def ask(self) -> Trial:
         """A new pending trial: the next of the design, or the search's proposal."""
         finished, pending = self.trials.finished, self.trials.having(State.PENDING)
-        slot = outlook = None
-        if len(finished) + len(pending) < len(self.design):
-            slot = self._next_slot(self.rows(finished + pending))
+        slot, outlook = self._next_slot(finished + pending), None
         if slot is None:
             last = [None, *outlooks(self.trials)][-1]
             seed = self.seed + 2**32 * len(self.trials.having(State.RETRACTED))
@@ -69,13 +67,19 @@ class Campaign:
             Trial(self.trials.next_id, tuple(x.tolist()), slot=slot, outlook=outlook)
         )
 
-    def _next_slot(self, taken: np.ndarray) -> int | None:
-        tries = Counter(trial.slot for trial in self.trials.having(State.RETRACTED))
+    def _next_slot(self, taken: list[Trial]) -> int | None:
+        """Any evaluation takes the place of a drawn point, but none that of a given one."""
+        if not self.given and len(taken) >= len(self.design):
+            return None
+        retracted = self.trials.having(State.RETRACTED)
+        tries, doubted = Counter(t.slot for t in retracted), {t.slot for t in retracted if t.y}
         for slot in sorted(self.trials.free_slots(len(self.design)), key=tries.__getitem__):
             x = self.design[[slot]]
-            if self.given and self.space.contains(x)[0]:
-                return slot
-            if not self.given and tries[slot] < _MOST_TRIES and self.space.is_new(x, taken)[0]:
+            if self.given:
+                wanted = slot not in doubted and self.space.contains(x)[0]
+            else:
+                wanted = tries[slot] < _MOST_TRIES and self.space.is_new(x, self.rows(taken))[0]
+            if wanted:
                 return slot
         return None
 

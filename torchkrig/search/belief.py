@@ -37,11 +37,11 @@ class SearchOptions:
     noisy: bool | None
     device: torch.device
 
-    def check(self, space: Space) -> None:
-        """Refuse what cannot work."""
+    def check(self, space: Space | None) -> None:
+        """Refuse what cannot work, in that space if it is known."""
         checks.one_of(self.region, "region", REGIONS)
         checks.one_of(self.warp, "warp", ("auto", None))
-        surrogate.check_factory(self.model, self.view(space).width)
+        surrogate.check_factory(self.model, None if space is None else self.view(space).width)
         if self.acquisition != "auto":
             criteria.wanted_arguments(self.acquisition)
 

@@ -84,11 +84,11 @@ def _refuse_user_units(model: Model) -> None:
             )
 
 
-def check_factory(factory: ModelFactory, width: int) -> None:
+def check_factory(factory: ModelFactory, width: int | None) -> None:
     """Find what is wrong with ``model`` before an evaluation is spent, where that can be seen."""
     if isinstance(factory, torch.nn.Module) or not callable(factory):
         raise OptionError("model must be a class or a function (train_X, train_Y), not a model.")
-    if isinstance(factory, partial) and isinstance(factory.func, SelfScaling):
+    if width and isinstance(factory, partial) and isinstance(factory.func, SelfScaling):
         # Whether a named trend has too many terms depends on the data.
         options = {k: v for k, v in factory.keywords.items() if k != "trend" or callable(v)}
         X = torch.from_numpy(np.random.default_rng(0).random((200, width)))

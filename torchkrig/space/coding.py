@@ -78,12 +78,16 @@ class Coding:
 
     def decode(self, U: np.ndarray) -> np.ndarray:
         """Codes to the nearest rows that the inputs allow."""
+        return self.snap(self.unrounded(U))
+
+    def unrounded(self, U: np.ndarray) -> np.ndarray:
+        """The inverse of ``encode``, within the bounds."""
         numbers, X = self._origin + U * self._span, np.tile(self.low, (len(U), 1))
         if logs := self._logs:  # The exponential would miss the ends by a rounding error.
             inner = np.where(U[:, logs] >= 1, np.inf, np.exp(numbers[:, logs].clip(None, 700)))
             numbers[:, logs] = inner * (U[:, logs] > 0)
         X[:, self.columns] = numbers
-        return self.snap(X)
+        return X
 
     def snap(self, X: np.ndarray) -> np.ndarray:
         """The nearest rows that the inputs allow, rounded as the user will see them."""

@@ -28,7 +28,15 @@ def restored(
         if np.array_equal(X, moved):
             break
         freedom = freedom * (moved == X)
-    return coding.snap(X)
+    X, rng = coding.snap(X), np.random.default_rng(0)
+    # Spread over many integers, a correction is rounded away: give it to one at a time.
+    lattice = _adjustable(coding, known)[coding.columns[list(coding.discrete)]].any()
+    for _ in range(2 * coding.d if lattice and held is None else 0):
+        if not len(off := np.flatnonzero(known.residuals(X).any(1))):
+            break
+        mask = partners(coding, known, np.full((len(off), 0), 0), rng)
+        X[off] = coding.snap(known.project(X[off], mask * (coding.high - coding.low)))
+    return X
 
 
 def _adjustable(coding: Coding, known: KnownConstraints) -> np.ndarray:
@@ -42,10 +50,10 @@ def _adjustable(coding: Coding, known: KnownConstraints) -> np.ndarray:
 def partners(
     coding: Coding, known: KnownConstraints, moved: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
-    """For the input that each row ``moved``, a mask of one other for each equality, ``n x d``."""
+    """For any input that each row ``moved``, a mask of one other for each equality, ``n x d``."""
     odds = rng.random((len(moved), *known.A.shape)) * (known.A != 0) * _adjustable(coding, known)
     rows, mask = np.arange(len(moved)), np.zeros((len(moved), coding.d), bool)
-    odds[rows, :, moved] = 0
+    odds[rows[:, None], :, moved if moved.ndim > 1 else moved[:, None]] = 0
     mask[rows[:, None], odds.argmax(-1)] = True
     return mask
 

@@ -63,8 +63,11 @@ class KnownConstraints:
 
     def breaches(self, X: np.ndarray) -> np.ndarray:
         """By how much each row breaks each constraint of either kind, ``n x (k + equalities)``."""
-        residuals = abs(X @ self.A.T - self.b) - self._slack
-        return np.hstack([self.inequalities(X), residuals]).clip(0)
+        return np.hstack([self.inequalities(X).clip(0), self.residuals(X)])
+
+    def residuals(self, X: np.ndarray) -> np.ndarray:
+        """By how much each row misses each equality, beyond rounding."""
+        return (abs(X @ self.A.T - self.b) - self._slack).clip(0)
 
     def hold(self, X: np.ndarray) -> np.ndarray:
         """Which rows meet them all."""
