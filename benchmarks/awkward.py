@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 import torchkrig as tk
-from benchmarks.common import Record, parser, table, timed
+from benchmarks.common import Record, parser, table
 
 MODELS = {
     "AdaptiveKriging": tk.AdaptiveKriging,
@@ -30,7 +30,7 @@ FAULTS = {
     "misfit": "Misses its data",
 }
 BLOCK, QUERIES = 250, 20
-OFF_SCALE = 10  # ranges of the outputs, beyond the least or the largest
+OFF_SCALE = 10  # ranges of the outputs, from both the nearest of them and the truth
 
 # Each maps a generator and the training and total rows to a column.
 COLUMNS = {
@@ -117,20 +117,19 @@ def faults(seed):
     if not np.isfinite([mean, std]).all() or not loo.isfinite().all() or scales.isnan().any():
         return ["not finite"]
     span = max(np.ptp(own.y), 1e-12 * abs(own.y).max(), 1e-300)
-    off = abs(mean - mean.clip(own.y.min(), own.y.max())) > OFF_SCALE * span
-    off &= abs(mean - own.truth) > OFF_SCALE * span
+    excess = np.minimum(abs(mean - mean.clip(own.y.min(), own.y.max())), abs(mean - own.truth))
+    off = excess > OFF_SCALE * span
     found = {
         "off scale": off.any(),
-        "sure": (off & (abs(mean - own.truth) > 4 * std)).any(),
+        "sure": (off & (excess > 4 * std)).any(),
         "misfit": _misses_its_data(model, own, span),
     }
     return [fault for fault, present in found.items() if present]
 
 
 def measure(start):
-    found, seconds = timed(lambda: {seed: faults(seed) for seed in range(start, start + BLOCK)})
-    seeds = {fault: [seed for seed in found if fault in found[seed]] for fault in FAULTS}
-    return seeds | {"seconds": round(seconds, 1)}
+    found = {seed: faults(seed) for seed in range(start, start + BLOCK)}
+    return {fault: [seed for seed in found if fault in found[seed]] for fault in FAULTS}
 
 
 def report(blocks):

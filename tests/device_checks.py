@@ -85,6 +85,31 @@ def test_every_member_stays_on_the_device_and_agrees_with_the_cpu(Model, noise):
 
 
 @every_model
+def test_categories_and_far_points_agree_with_the_cpu(Model, simulation):
+    def results(X, Y, T):
+        torch.manual_seed(0)
+        model = Model(X, Y, noise=0.01, cat_dims=[1], input_transform=Normalize(3)).fit()
+        if simulation:
+            simulation.reset()
+        moments = model.predict(T.clone().requires_grad_())
+        assert not (simulation and simulation.reads)
+        return [
+            *(part.detach() for part in moments),
+            model.lengthscales.log(),
+            model.importance.share,
+            *model.condition_on_observations(T[:2], Y[:2]).predict(T),
+            *model.refit(X, Y).predict(T),
+            draw_matheron_paths(model, torch.Size([2]))(T),
+        ]
+
+    (X, Y), T = data(16), 4 * points(4, 3)
+    X[:, 1], T[:, 1] = (2 * X[:, 1]).round(), torch.tensor([3.0, 0, 1, 2])
+    for ours, expected in zip(results(*there(X, Y, T)), results(X, Y, T), strict=True):
+        assert ours.device == DEVICE
+        close(ours.cpu(), expected, 1e-3)
+
+
+@every_model
 def test_to_moves_a_fitted_model(Model):
     T = points(4, 3)
     model = Model(*data(), input_transform=Normalize(3), outcome_transform=Standardize(1))

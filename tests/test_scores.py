@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from scipy.integrate import quad
@@ -48,3 +49,21 @@ def test_q2_and_coverage():
         scores.q2(mean[:5, 0], y[:, 0])
     with pytest.raises(ValueError, match="level"):
         scores.coverage(mean, 1, y, 90)
+
+
+def test_labelled_columns_are_matched_by_name():
+    y = pd.DataFrame(points(9, 2).numpy() * [1, 50], columns=["lift", "drag"])
+    mean, std = y + [0.1, -3], 0 * y + [0.01, 5]
+    turned = mean[["drag", "lift"]], std[["drag", "lift"]].to_dict("list")
+    close(scores.q2(turned[0], y), r2_score(y, mean, multioutput="raw_values"))
+    assert scores.coverage(*turned, y).tolist() == [0, 1]
+    close(scores.crps(*turned, y), scores.crps(mean.to_numpy(), std.to_numpy(), y.to_numpy()))
+    with pytest.raises(ValueError, match="mean lacks.*'drag'"):
+        scores.q2(mean.rename(columns={"drag": "moment"}), y)
+    with pytest.raises(ValueError, match="different orders"):
+        scores.q2(mean.lift[::-1], y.lift)
+
+
+def test_a_missing_value_is_not_scored_as_a_miss():
+    y = np.ma.masked_equal([1.0, 2.0, -9999.0], -9999.0)
+    assert np.isnan([scores.coverage([1, 2, 3], 1, y), scores.q2([1, 2, 3], y)]).all()

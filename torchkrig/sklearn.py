@@ -3,6 +3,7 @@
 from typing import Any, Self
 
 import numpy as np
+from scipy.sparse import issparse
 
 from torchkrig.data.cat_dims import read_categories
 from torchkrig.data.tables import Table, as_float64, column_names, require_same_rows
@@ -19,7 +20,7 @@ __all__ = ["KrigingRegressor"]
 
 def _unmasked(table: Any, name: str) -> Any:
     """scikit-learn would read what lies under a mask."""
-    return as_float64(table, name).numpy() if np.ma.is_masked(table) else table
+    return as_float64(table, name).numpy() if isinstance(table, np.ma.MaskedArray) else table
 
 
 def _labelled(array: np.ndarray, given: Any) -> Table:
@@ -57,8 +58,8 @@ class KrigingRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         """Fit to ``n x d`` inputs and ``n`` or ``n x m`` outputs."""
         require_same_rows({"X": X, "y": y})
         X, y = _unmasked(X, "X"), _unmasked(y, "y")
-        if read_categories(X, (self.options or {}).get("cat_dims")):  # The model checks these.
-            validate_data(self, X, y, skip_check_array=True)
+        if not issparse(X) and read_categories(X, (self.options or {}).get("cat_dims")):
+            validate_data(self, X, y, skip_check_array=True)  # The model checks the values.
         else:
             array, y = validate_data(
                 self, X, y, multi_output=True, y_numeric=True, dtype=np.float64

@@ -1,11 +1,16 @@
 """Every model reads every kind of table, and names what is wrong with one."""
 
+from collections import namedtuple
+
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.optimize
 import torch
 
 from tests.support import close, data, every_model, points, same_predictions
+from torchkrig.data.ranges import read_bounds
+from torchkrig.data.tables import as_float64
 
 
 @every_model
@@ -87,3 +92,129 @@ def test_too_many_rows_are_refused_before_allocating(Model):
     with pytest.raises(ValueError, match=r"limit of 5,000.*max_rows=1000000000"):
         Model(X, X[:, 0])
     assert Model(*data(5001), max_rows=5001).train_targets.shape == (5001,)
+
+
+NAMES, Row = ["a", "b", "c"], namedtuple("Row", "c a b")
+ROWS = [{"c": 3, "a": 1, "b": 2}, {"b": 5, "c": 6, "a": 4}]
+FRAME = pd.DataFrame(ROWS, index=[7, 3])
+
+
+@pytest.mark.parametrize(
+    "point",
+    [
+        ROWS[0],
+        ROWS[0] | {"note": "ignored"},
+        {name: torch.tensor(value) for name, value in ROWS[0].items()},
+        FRAME.iloc[0],
+        FRAME.assign(note="ignored").iloc[0],
+        FRAME.astype("Int64").iloc[0],
+        Row(3, 1, 2),
+        next(FRAME.itertuples()),
+        FRAME.to_records(index=False)[0],
+        pd.Series([1, 2, 3]),
+        (1, 2, 3),
+    ],
+)
+def test_a_point_is_read_by_its_labels(point):
+    assert as_float64(point, "X", NAMES).tolist() == [1, 2, 3]
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        FRAME,
+        FRAME.convert_dtypes(),
+        FRAME.astype({"a": "Float32", "b": object}),
+        FRAME.to_records(),
+        list(FRAME.to_records()),
+        FRAME.to_dict("list"),
+        FRAME.to_dict("series"),
+        ROWS,
+        [pd.Series(row) for row in ROWS],
+        [Row(**row) for row in ROWS],
+        list(FRAME.itertuples()),
+        [ROWS[0], pd.Series(ROWS[1])],
+        [torch.tensor([1, 2, 3]), ROWS[1]],
+        pd.Series(ROWS),
+        np.array(ROWS),
+    ],
+)
+def test_rows_are_read_by_their_labels(table):
+    assert as_float64(table, "X", NAMES).tolist() == [[1, 2, 3], [4, 5, 6]]
+
+
+def test_without_names_the_first_row_sets_the_order():
+    for rows in ROWS, [pd.Series(row) for row in ROWS]:
+        assert as_float64(rows, "X").tolist() == [[3, 1, 2], [6, 4, 5]]
+
+
+@pytest.mark.parametrize(
+    ("table", "message"),
+    [
+        ({"a": 1, "b": 2, "d": 3}, "lacks.*'c'"),
+        (pd.Series({"a": 1, "b": 2, "d": 3}), "lacks.*'c'"),
+        (pd.Series({"x": 1, "y": 2, "z": 3}), "lacks"),
+        ([ROWS[0], {"a": 1, "b": 2}], "lacks.*'c'"),
+        (FRAME[["a", "b", "c", "a"]], "several columns called 'a'"),
+        ({"a": [1, 2], "b": [1, 2, 3], "c": 0}, "differ in length"),
+        (FRAME.to_dict("series") | {"a": FRAME.a[::-1]}, "different orders"),
+        (FRAME.assign(b=pd.Timestamp(2020, 1, 1)), "'b' of X holds text or dates"),
+    ],
+)
+def test_labels_that_do_not_match_are_refused(table, message):
+    with pytest.raises(ValueError, match=message):
+        as_float64(table, "X", NAMES)
+
+
+MASKED = np.ma.masked_equal([[1, -9999]], -9999)
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        MASKED,
+        list(MASKED),
+        [list(MASKED[0])],
+        {"a": MASKED[:, 0], "b": MASKED[:, 1]},
+        [{"a": 1, "b": np.ma.masked}],
+        np.ma.masked_array([(1, 2)], [(False, True)], [("a", int), ("b", int)]),
+        np.ma.masked_array([[1, "n/a"]], [[False, True]], object),
+        [[1, None]],
+        [[1, pd.NA]],
+        [{"a": 1, "b": None}],
+        [pd.Series([1, pd.NA], dtype="Int64")],
+        *(pd.DataFrame([[1, None]]).astype(t) for t in ("Int64", "Float64", "boolean", object)),
+    ],
+)
+def test_what_is_missing_becomes_nan(table):
+    np.testing.assert_equal(as_float64(table, "X").numpy(), [[1, np.nan]])
+
+
+@pytest.mark.parametrize("d", [1, 2, 3])
+@pytest.mark.parametrize(
+    "form",
+    [
+        lambda box: box,
+        lambda box: box[::-1],
+        lambda box: box.T,
+        lambda box: box.T[["high", "low"]],
+        lambda box: box.reset_index(drop=True),
+        lambda box: box.T.set_axis([0, 1], axis=1),
+        lambda box: box.T.set_axis(["from", "to"], axis=1),
+        lambda box: box.T.reset_index(),
+        lambda box: box.T.reset_index()[["high", "low", "index"]],
+        lambda box: box.agg(["max", "min"]),
+        lambda box: box.convert_dtypes(),
+        lambda box: box.to_dict(),
+        lambda box: box.to_dict("list"),
+        lambda box: pd.Series(box.to_dict("list")),
+        lambda box: (box.min(), box.max()[::-1]),
+        lambda box: (dict(box.min()), dict(box.max()[::-1])),
+        lambda box: scipy.optimize.Bounds(*box.sort_index(axis=1).to_numpy()),
+        lambda box: pd.DataFrame(box.sort_index(axis=1).to_numpy().T),
+    ],
+)
+def test_bounds_are_read_by_their_labels_in_either_layout(form, d):
+    box = pd.DataFrame([[0, 10, 20], [1, 11, 21]], ["low", "high"], NAMES).iloc[:, :d]
+    turned = box[box.columns[::-1]]
+    assert read_bounds(form(turned), d, NAMES[:d]).tolist() == box.to_numpy().tolist()

@@ -158,3 +158,31 @@ def test_many_queries_and_fantasies_stay_small(Model):
         fantasy = model.fantasize(points(40, 1, 3), SobolQMCNormalSampler(torch.Size([4])))
         fantasy.posterior(points(4, 40, 1, 3))
     assert largest.elements < 40 * p * n * n / 4
+
+
+def rough():
+    """A noisy line with rows that nearly repeat, and points far from it."""
+    rng = np.random.default_rng(0)
+    x = rng.random(15).repeat(2) + 1e-9 * rng.random(30)
+    return x[:, None], x + 0.1 * rng.normal(size=30), np.array([[-300.0], [20.0], [1000.0]])
+
+
+@pytest.mark.parametrize("Model", [tk.Kriging, tk.KPLS, tk.KPLSK, tk.MixtureKriging, tk.RelaxedGP])
+def test_data_too_rough_to_interpolate_does_not_blow_up_the_variance(Model):
+    X, y, far = rough()
+    model, noisy = Model(X, y, seed=0), Model(X, y, noise="infer", seed=0)
+    assert abs(model.predict(far)[0]).max() < 5
+    close(model.predict(X)[0], noisy.predict(X)[0], 0.02)
+    assert model.predict(far)[1].max() < 10
+
+
+def test_a_rough_output_leaves_the_others_exact():
+    (X, y, _), T = rough(), points(5, 1)
+    both = tk.KPLS(X, np.c_[y, np.sin(9 * X[:, 0])], seed=0)
+    same_predictions(both.subset_output([1]), tk.KPLS(X, np.sin(9 * X[:, 0]), seed=0), T, 1e-3)
+    same_predictions(both.subset_output([0]), tk.KPLS(X, y, seed=0), T, 1e-3)
+
+
+def test_understated_noise_does_not_blow_up_the_variance():
+    X, y, far = rough()
+    assert tk.KPLS(X, y, noise=1e-12, seed=0).predict(far)[1].max() < 2e3 * y.std()

@@ -1,22 +1,29 @@
 """What BoTorch expects of a model, for every model."""
 
+import subprocess
+import sys
+
 import pytest
 import torch
 from botorch import acquisition as acq
 from botorch.acquisition.max_value_entropy_search import qLowerBoundMaxValueEntropy
 from botorch.acquisition.multi_objective import logei, parego
+from botorch.acquisition.multi_objective import predictive_entropy_search as pes
 from botorch.acquisition.objective import ScalarizedPosteriorTransform
 from botorch.acquisition.thompson_sampling import PathwiseThompsonSampling
 from botorch.acquisition.utils import get_optimal_samples
-from botorch.cross_validation import batch_cross_validation, gen_loo_cv_folds
+from botorch.cross_validation import batch_cross_validation, gen_loo_cv_folds, loo_cv
+from botorch.exceptions import UnsupportedError
 from botorch.fit import fit_gpytorch_mll
 from botorch.generation import MaxPosteriorSampling
 from botorch.models import ModelListGP, SingleTaskGP
 from botorch.models.transforms import Log, Normalize, Standardize
+from botorch.models.transforms.input import AppendFeatures, InputPerturbation
 from botorch.optim import optimize_acqf
 from botorch.posteriors import GPyTorchPosterior
 from botorch.sampling import SobolQMCNormalSampler
 from botorch.sampling.pathwise import draw_matheron_paths, get_matheron_path_model
+from botorch.utils.evaluation import compute_in_sample_model_fit_metric
 from botorch.utils.multi_objective.box_decompositions import FastNondominatedPartitioning
 from gpytorch.mlls import ExactMarginalLogLikelihood, SumMarginalLogLikelihood
 
@@ -327,3 +334,86 @@ def test_one_output_keeps_its_own_given_lengthscales():
     model, T = tk.Kriging(*data(m=2), lengthscales=scales), points(4, 3)
     close(model.subset_output([1]).lengthscales, scales[1])
     close(model.subset_output([1]).predict(T)[0], model.predict(T)[0][:, 1:])
+
+
+@every_model
+@pytest.mark.parametrize("m", [1, 2])
+def test_what_needs_gpytorchs_prior_is_refused(Model, m):
+    X, Y = data(m=m)
+    model = Model(X, Y).fit()
+    close(model(X).mean, model.posterior(X).mean.squeeze(-1))
+    with pytest.raises(UnsupportedError, match=r"model\.loo\(\)"):
+        loo_cv(model)
+    with pytest.raises(UnsupportedError, match="BIC"):
+        compute_in_sample_model_fit_metric(model, "BIC")
+
+
+@every_model
+@pytest.mark.parametrize("cat_dims", [None, [0]])
+def test_transforms_that_repeat_each_point(Model, cat_dims):
+    (X, Y), T, W = data(), points(2, 5, 3), points(4, 1, seed=2)
+    X[:, 0], T[..., 0] = X[:, 0].round(), T[..., 0].round()
+    plain, repeated = Model(X, Y, cat_dims=cat_dims), T.repeat_interleave(4, -2)
+    shifts = W * W.new_tensor([0, 0, 0.1])
+    appending, perturbing = (
+        Model(X, Y, cat_dims=cat_dims, input_transform=own)
+        for own in (AppendFeatures(W), InputPerturbation(shifts))
+    )
+    whole = torch.cat([repeated[..., :2], W.repeat(2, 5, 1)], -1)
+    close(
+        appending.posterior(T[..., :2]).covariance_matrix, plain.posterior(whole).covariance_matrix
+    )
+    close(appending.predict(T[0, :, :2])[0], plain.predict(whole[0])[0])
+    close(perturbing.posterior(T).mean, plain.posterior(repeated + shifts.repeat(5, 1)).mean)
+    assert draw_matheron_paths(appending, torch.Size([3]))(T[0, :, :2]).shape == (3, 20)
+    fantasy = appending.fantasize(T[0], SobolQMCNormalSampler(torch.Size([3])))
+    assert fantasy.posterior(T[1, :, :2]).mean.shape == (3, 20, 1)
+    with pytest.raises(ValueError, match="appends"):
+        appending.posterior(T)
+
+
+@pytest.mark.parametrize("batch", [(), (4,)])
+@pytest.mark.parametrize("m", [1, 2])
+def test_the_training_data_has_the_shapes_of_single_task_gps(batch, m):
+    X, Y = data(m=m, batch=batch)
+    ours, theirs = tk.Kriging(X, Y), SingleTaskGP(X, Y, outcome_transform=None)
+    assert torch.equal(ours.train_inputs[0], theirs.train_inputs[0])
+    assert torch.equal(ours.train_targets, theirs.train_targets)
+    assert torch.equal(ours.train_X, X)
+
+
+def test_criteria_that_read_the_inputs_of_several_outputs():
+    (X, Y), T, pareto = data(14, m=2), points(5, 1, 3), points(2, 2, 3, seed=4)
+    both = tk.Kriging(X, Y, noise=0.01, seed=0).fit()
+    apart = ModelListGP(both.subset_output([0]), both.subset_output([1]))
+    total = ScalarizedPosteriorTransform(X.new_ones(2))
+    for build in (
+        lambda model: pes.qMultiObjectivePredictiveEntropySearch(model, pareto),
+        lambda model: acq.ProximalAcquisitionFunction(
+            acq.ProbabilityOfImprovement(model, 0.0, total), X.new_ones(3)
+        ),
+    ):
+        close(build(both)(T), build(apart)(T), 1e-4)
+
+
+def test_blocks_do_not_change_a_path():
+    paths = draw_matheron_paths(tk.AdaptiveKriging(*data(), noise=0.01), torch.Size([2]))
+    T = points(1500, 3)
+    close(paths(T)[:, -5:], paths(T[-5:]))
+    close(paths(T.view(-1, 1, 1, 3)).squeeze(-1).T, paths(T))
+
+
+PATHS = """
+import torch, torchkrig
+from botorch.sampling.pathwise import draw_matheron_paths
+X, pool = torch.rand(100, 35).double(), torch.rand(50_000, 35).double()
+model = torchkrig.AdaptiveKriging(X, (3 * X[:, :3]).sin().sum(-1), seed=0)
+assert draw_matheron_paths(model, torch.Size([4]))(pool).shape == (4, 50_000)
+print(next(line for line in open("/proc/self/status") if "VmHWM" in line).split()[1])
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="it reads the peak memory from /proc")
+def test_four_paths_at_50_000_points_take_under_a_gibibyte():
+    assert int(subprocess.check_output([sys.executable, "-c", PATHS])) < 2**20

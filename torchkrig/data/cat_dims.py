@@ -89,8 +89,10 @@ class Cells:
     """The columns of any table of inputs, as the user's own values."""
 
     def __init__(self, table: Any, names: Names | None = None):
-        self.table, self.coded = table, False  # whether it is nothing but numbers
-        own = column_names(table)
+        own, self.coded = column_names(table), False  # whether it is nothing but numbers
+        of_dicts = own is not None and getattr(table, "dtype", None) == "O"
+        self.table = list(table) if of_dicts else table
+        self._present = set(own or ())
         self.names = own if own is None or names is None else list(names)
         if self.names is None:
             try:
@@ -100,6 +102,10 @@ class Cells:
             self._array = self._array.reshape(-1, 1) if self._array.ndim < 2 else self._array
         self.d = self._array.shape[-1] if self.names is None else len(self.names)
 
+    def _column(self, i: int) -> Any:
+        """Nothing if it is missing, which reading the table will report."""
+        return self.table[self.names[i]] if self.names and self.names[i] in self._present else []
+
     def values(self, i: int) -> list[Any]:
         """Those of column ``i``."""
         if self.names is None:
@@ -108,15 +114,15 @@ class Cells:
         if isinstance(self.table, list | tuple):
             rows = (row._asdict() if isinstance(row, tuple) else row for row in self.table)  # type: ignore[attr-defined]
             return [row[name] for row in rows if name in row]
-        column = self.table[name] if name in (column_names(self.table) or ()) else []
+        column = self._column(i)
         if isinstance(column, Tensor | np.ndarray):
             return column.reshape(-1).tolist()
         return list(column) if np.iterable(column) and not isinstance(column, str) else [column]
 
     def declared(self, i: int) -> list[Any] | None:
         """The categories of column ``i``, if it is a pandas ``category``."""
-        by_name = self.names is not None and not isinstance(self.table, list | tuple)
-        column = self.table[self.names[i]] if by_name and self.names else self.table
+        listed = self.names is None or isinstance(self.table, list | tuple)
+        column = self.table if listed else self._column(i)
         categories = getattr(getattr(column, "dtype", None), "categories", None)
         return None if categories is None else list(categories)
 
@@ -138,6 +144,8 @@ class Cells:
         """The ``known`` options of column ``i``, and those that it adds."""
         if self.coded and not known.by_value:
             return known
+        if (declared := self.declared(i)) is not None:  # Its NaN is missing, and not an option.
+            return known.including(declared, ordered=True)
         return known.including(self.values(i))
 
 
@@ -165,9 +173,7 @@ def read_categories(table: Table, cat_dims: Any) -> dict[int, Options]:
         if (i := cells.position(dim)) in found:
             raise ValueError(f"cat_dims has the input {dim!r} twice. Give each one once.")
         found[i] = _listed(cat_dims[dim], dim) if isinstance(cat_dims, Mapping) else Options()
-    for i in range(cells.d):
-        if (declared := cells.declared(i)) is not None:
-            found[i] = found.get(i, Options()).including(declared, ordered=True)
+    found = {i: Options() for i in range(cells.d) if cells.declared(i) is not None} | found
     return {i: cells.options(i, found[i]) for i in sorted(found)}
 
 

@@ -87,8 +87,12 @@ class TrainingData:
     def select_outputs(self, outputs: list[int]) -> "TrainingData":
         """That of some of the outputs."""
         names = self.output_names and [self.output_names[j] for j in outputs]
-        data = self.map(lambda block: block.map(lambda t: t[..., outputs])._replace(X=block.X))
-        return replace(data, output_names=names)
+
+        def select(block: Observations) -> Observations:
+            X, Y, Yvar = block
+            return Observations(X, Y[..., outputs], None if Yvar is None else Yvar[..., outputs])
+
+        return replace(self.map(select), output_names=names)
 
     def names_in(self, X: Table) -> Names | None:
         """The labels under which ``X`` should have the inputs."""

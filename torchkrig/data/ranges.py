@@ -28,8 +28,10 @@ def labelled_bounds(bounds: Any, names: Names | None = None) -> Mapping[Hashable
         return dict(bounds.items()) if row_labels(bounds) else None
     if not (is_frame(bounds) and hasattr(bounds, "iloc")):
         return bounds if isinstance(bounds, Mapping) else None
-    if bounds.shape[1] == 3:  # a sheet of name, low, high
-        bounds = bounds.set_index(bounds.columns[0]) if _ends(bounds.columns[1:]) else bounds
+    for label in bounds.columns if bounds.shape[1] == 3 else ():  # a sheet of name, low, high
+        if _ends(bounds.columns.drop(label)):
+            bounds = bounds.set_index(label)
+            break
     named = (
         names is not None
         and set(names) <= set(bounds.columns)
@@ -46,9 +48,10 @@ def labelled_bounds(bounds: Any, names: Names | None = None) -> Mapping[Hashable
 
 def corner_labels(bounds: Bounds) -> list[Hashable] | None:
     """The inputs' labels, if the bounds are two labelled points such as ``(X.min(), X.max())``."""
-    if not (isinstance(bounds, list | tuple) and len(bounds) == 2 and is_series(bounds[0])):
+    if not (isinstance(bounds, list | tuple) and len(bounds) == 2):
         return None
-    return None if _ends(bounds[0].index) else row_labels(bounds[0])
+    labels = None if isinstance(bounds[0], tuple) else row_labels(bounds[0])
+    return None if _ends(labels or ()) else labels
 
 
 def _ends(labels: Iterable[Hashable]) -> list[Hashable] | None:

@@ -35,6 +35,12 @@ def is_series(data: object) -> bool:
     return hasattr(data, "iloc") and getattr(data, "ndim", 0) == 1
 
 
+def _is_column_of_rows(data: Any) -> bool:
+    """Whether it is an array or a Series of dicts."""
+    objects = getattr(data, "ndim", 0) == 1 and getattr(data, "dtype", None) == "O"
+    return objects and len(data) > 0 and all(isinstance(row, Mapping) for row in data)
+
+
 def column_names(data: Any) -> list[Hashable] | None:
     """The labels of a table's columns, if it has any."""
     if isinstance(data, Mapping):
@@ -43,15 +49,19 @@ def column_names(data: Any) -> list[Hashable] | None:
         return list(data.columns)
     if fields := getattr(getattr(data, "dtype", None), "names", None):
         return list(fields)
+    if _is_column_of_rows(data):
+        return row_labels(next(iter(data)))
     if isinstance(data, list | tuple) and data and not hasattr(data, "_fields"):
         return row_labels(data[0])
     return None
 
 
 def row_labels(row: Any) -> list[Hashable] | None:
-    """The labels of one row: a dict's keys, a Series' index, or a named tuple's fields."""
+    """The labels of one row: a dict's keys, a Series' index, or a tuple's or record's fields."""
     if is_series(row):
         return None if list(row.index) == list(range(len(row))) else list(row.index)
+    if isinstance(row, np.void):
+        return list(row.dtype.names or ()) or None
     if isinstance(row, tuple):
         return list(getattr(row, "_fields", ())) or None
     return list(row) if isinstance(row, Mapping) else None
@@ -84,6 +94,7 @@ def as_float64(
         if isinstance(data, torch.masked.MaskedTensor):
             return data.get_data().double().where(data.get_mask(), torch.nan)
         return data.to(torch.float64)
+    data = list(data) if _is_column_of_rows(data) else data
     listed = isinstance(data, list | tuple)
     present = None if listed else column_names(data)
     if present is None and columns is not None and (own := row_labels(data)):
@@ -107,7 +118,7 @@ def _needs_care(row: object) -> bool:
     """Whether NumPy would drop a label, a mask or a device on the way in."""
     if type(row) in (list, tuple):
         return any(map(_needs_care, row))  # type: ignore[call-overload]
-    return isinstance(row, Tensor | np.ma.MaskedArray | Mapping | tuple) or is_series(row)
+    return isinstance(row, Tensor | np.ma.MaskedArray | np.void | Mapping | tuple) or is_series(row)
 
 
 def _by_name(
@@ -149,6 +160,8 @@ def _by_position(data: Any, name: str, coders: Coders) -> np.ndarray:
             raise TypeError("dates and complex numbers are not supported")
         if array.dtype.kind not in "biuf":
             array = np.array(data, dtype=object)
+            if isinstance(data, np.ma.MaskedArray):
+                array[np.ma.getmaskarray(data)] = None
             array = np.where(np.vectorize(is_missing, [bool])(array), np.nan, array)
         if coders and array.dtype == object and array.ndim and array.shape[-1] > max(coders):
             own = {
@@ -198,6 +211,7 @@ def in_order(table: Any, names: Names | None) -> Table:
     """A table that has just those columns, with them in that order. Any other is left alone."""
     if not names or set(column_names(table) or ()) != set(names):
         return table
+    table = list(table) if _is_column_of_rows(table) else table
     if isinstance(table, Mapping):
         return {name: table[name] for name in names}
     if isinstance(table, list | tuple):

@@ -23,7 +23,7 @@ _WARM_SURPRISE = 10.0  # nats lost or won per new row, likewise
 class AdaptiveFit(LevelledFit):
     """The first four fields complete the kernel. A refit goes on from the others."""
 
-    by_column = ("rates", "ridge", "ridge_unit")
+    by_column = (*LevelledFit.by_column, "ridge", "ridge_unit")
 
     ridge: Tensor  # p x d
     terms: Tensor  # p x J
@@ -84,7 +84,7 @@ class AdaptiveMethod(Method[AdaptiveFit]):
         fit, rule = data.by_output(fit), None
         if likelihood.profiled:
             fit, rule = self.profiled(data, fit, max(n - 1, 1))
-        return level_off(fit, rule or self.condition(data, fit), self.columns.numeric)
+        return level_off(fit, rule or self.condition(data, fit), self.columns.numeric, self.bowl)
 
 
 def _resume(

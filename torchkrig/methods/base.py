@@ -133,6 +133,7 @@ class Start(NamedTuple, Generic[F]):
 
     fit: F
     stretch: Tensor  # batch x 1 x 1 x inputs
+    sound: bool = True  # If not, keep its counts and sizes, but do not step on from it.
 
 
 class Estimate(NamedTuple, Generic[F]):

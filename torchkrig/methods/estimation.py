@@ -113,5 +113,6 @@ def earlier_modes(
 def flat_prior(layout: Layout, **limits: tuple[Tensor, Tensor]) -> Prior:
     """Flat between the ``(lower, upper)`` of each of the kernel's parts, and wide for the noise."""
     lower = layout.join(**{k: ends[0] for k, ends in limits.items()}, nugget=-25.0, variance=-30.0)
-    upper = layout.join(**{k: ends[1] for k, ends in limits.items()}, nugget=7.0, variance=25.0)
+    # With a larger variance, the jitter would pass for more noise than the user gave.
+    upper = layout.join(**{k: ends[1] for k, ends in limits.items()}, nugget=7.0, variance=14.0)
     return Prior(torch.zeros_like(lower), torch.zeros_like(lower), lower, upper)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import TypeVar
 
+import torch
 from torch import Tensor
 
 from torchkrig.core.batch import Batch
@@ -11,15 +12,21 @@ from torchkrig.core.linalg import matmul
 from torchkrig.core.rules import Mixture
 from torchkrig.methods.base import Estimate, Fit
 
+_MARGIN = 0.15  # of an input's range, beyond the data
 _STRAIGHT = 10.0  # times its error and its bends, the slope that is trusted to carry on
-_STEEP = 2.0  # An average slope understates that at the edge.
+# The variance of a slope beyond the data, over its square within:
+_BENT = 2.0  # An average slope understates that at the edge.
+_STILL_STRAIGHT = 0.25  # Any curve is straight over a short enough range.
+_EDGE = 16.0  # for the bends, which are steepest there
 
 
 @dataclass(frozen=True, kw_only=True)
 class LevelledFit(Fit):
     """The fields of a ``Levelled`` kernel. Without them, the linear term carries on for ever."""
 
-    reach: Tensor | None = None
+    by_column = ("rates", "box")
+
+    box: Tensor | None = None  # 2 x d
     straight: Tensor | None = None  # p x numeric
     doubt: Tensor | None = None  # p x numeric
 
@@ -29,10 +36,20 @@ F = TypeVar("F", bound=LevelledFit)
 
 def levelled(kernel: WithTerms, fit: LevelledFit) -> WithTerms:
     """``kernel``, as the fit says that it goes on."""
-    if fit.reach is None or fit.straight is None or fit.doubt is None:
+    if fit.box is None or fit.straight is None or fit.doubt is None:
         return kernel
+    low, high = fit.box[..., :1, None, :, :].split(1, -2)  # The outputs share their inputs.
     own = kernel.kernel, kernel.features, kernel.terms
-    return Levelled(*own, reach=float(fit.reach.max()), straight=fit.straight, doubt=fit.doubt)
+    return Levelled(*own, low=low, high=high, straight=fit.straight, doubt=fit.doubt)
+
+
+def _box(X: Tensor, numeric: int, bowl: bool) -> Tensor:
+    """The corners, ``... x 2 x d``, within which the polynomials are trusted."""
+    low, high = X.amin(-2, keepdim=True) - _MARGIN, X.amax(-2, keepdim=True) + _MARGIN
+    wide = slice(0 if bowl else numeric, None)  # A bowl is expected to go on curving.
+    low[..., wide].clamp_max_(-1)
+    high[..., wide].clamp_min_(1)
+    return torch.cat([low, high], -2)
 
 
 def _slopes(batch: Batch, kernel: WithTerms, d: int) -> tuple[Tensor, Tensor, Tensor]:
@@ -48,7 +65,7 @@ def _slopes(batch: Batch, kernel: WithTerms, d: int) -> tuple[Tensor, Tensor, Te
     return squares[..., 0, :], bends, (linear - linear.square() * seen).clamp_min(0)
 
 
-def level_off(fit: F, rule: Mixture, numeric: int) -> Estimate[F]:
+def level_off(fit: F, rule: Mixture, numeric: int, bowl: bool = False) -> Estimate[F]:
     """Judge from each sub-model's ``rule`` which of the first inputs act in a straight line."""
     batch, kernel, variance = rule.batch, rule.batch.kernel, rule.variance.unsqueeze(-1)
     assert isinstance(kernel, WithTerms)
@@ -58,11 +75,11 @@ def level_off(fit: F, rule: Mixture, numeric: int) -> Estimate[F]:
     straight = slopes > _STRAIGHT**2 * (bends + variance * errors)
     # A lengthscale far beyond the data is a slope too, of which the warp hides most.
     rates = kernel.kernel.lengthscales()[..., :numeric].to(slopes) ** -2
-    doubt = (_STEEP * (slopes / variance + errors)).masked_fill(straight, 0)
-    reach = batch.site.x.abs().amax((-3, -2, -1)).clamp_min(1).expand(variance.shape[:-2])
+    squares = slopes / variance + errors
+    doubt = (_STILL_STRAIGHT * squares).where(straight, _BENT * squares + _EDGE * bends / variance)
     fit = replace(
         fit,
-        reach=reach.contiguous(),
+        box=_box(batch.site.x.squeeze(-3), numeric, bowl).expand(*slopes.shape[:-2], 2, -1).clone(),
         straight=straight.to(slopes.dtype),
         doubt=doubt + rates * (-4 * rates).exp(),
     )

@@ -131,7 +131,7 @@ class KPLSMethod(PLSMethod[PLSFit]):
         directions = self.directions(data, plain, start, seed)
         likelihood, prior, level = self.problem(plain, directions.rotations)
         spread = estimation.spread_starts(level, 2, np.random.default_rng(seed))
-        if start is not None and start.fit.theta.shape[-1] == level.shape[-1]:
+        if start and start.sound and start.fit.theta.shape[-1] == level.shape[-1]:
             spread[1] = start.fit.theta.reshape(level.shape).log()
         starts = estimation.cold_starts(likelihood.layout, theta=spread)
         solution = Solution.best(likelihood, prior, starts, tolerance=3e-3)

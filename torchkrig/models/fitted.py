@@ -14,7 +14,8 @@ from torchkrig.core.rules import Mixture
 from torchkrig.core.threads import threads_for
 from torchkrig.data.observations import Observations, TrainingData
 from torchkrig.data.units import Units
-from torchkrig.methods.base import F, Method, ScaledData, Start
+from torchkrig.methods.base import Estimate, F, Method, ScaledData, Start
+from torchkrig.methods.roughness import tamed
 from torchkrig.models.posterior import LAZY_FROM, gaussian, jointly, pointwise
 
 _VARIANCE_FLOOR = 1.001e-10  # of the outputs' variance; GPyTorch warns below 1e-10
@@ -47,6 +48,8 @@ class Fitted(Generic[F]):
         scaled = replace(scaled, noise=noise, infer_noise=infer_noise and noise is None)
         start = None if earlier is None else earlier._as_start(units, scaled)
         fit, rule = method.estimate(scaled, start, seed)
+        if noise is None and not infer_noise:
+            fit, rule = tamed(method, scaled, Estimate(fit, rule), seed)
         if noise is not None:
             fit = replace(fit, nugget=noise.mean(-1) / fit.variance)
             rule = rule and replace(rule, nugget=fit.nugget)

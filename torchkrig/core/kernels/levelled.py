@@ -18,29 +18,27 @@ def _inner(a: Site) -> Site:
 
 @dataclass(frozen=True, kw_only=True)
 class Levelled(WithTerms):
-    """``WithTerms`` within ``reach`` of the origin. Its first ``d`` features must be ``x`` itself.
+    """``WithTerms`` between ``low`` and ``high``. Its first ``d`` features must be ``x`` itself.
 
     Write ``x = z + e`` with ``z`` clipped to that box. The features see ``z``, and the stationary
     part sees ``z ± log(1 + |e|)``. Along ``e_i`` the linear term carries on where ``straight`` is
     1, and a new slope of variance ``doubt`` is added. Both are ``... x d``.
     """
 
-    reach: float
+    low: Tensor  # shaped as one point
+    high: Tensor
     straight: Tensor
     doubt: Tensor
 
     def _split(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        z = x[..., : self.doubt.shape[-1]].clamp(-self.reach, self.reach)
-        return z, x[..., : z.shape[-1]] - z
+        z, d = x.clamp(self.low, self.high), self.doubt.shape[-1]
+        return z[..., :d], (x - z)[..., :d]
 
     def site(self, x: Tensor) -> Site:
-        # Only a CPU can afford to look. Other devices get the same numbers the long way.
-        if x.is_cpu and not (
-            x.numel() and torch.linalg.vector_norm(x.detach(), torch.inf) > self.reach
-        ):
+        z = x.clamp(self.low, self.high)
+        if x.is_cpu and torch.equal(z, x):  # Other devices get the same numbers without looking.
             return super().site(x)
-        z = x.clamp(-self.reach, self.reach)
-        warped = z + x.sign() * ((x - z) * x.sign()).log1p()
+        warped = z + (x - z).sign() * (x - z).abs().log1p()
         return Site(x, self.kernel.site(warped).norms, self.features(z), warped)
 
     def _weights(self) -> tuple[Tensor, Tensor]:
@@ -80,7 +78,9 @@ class Levelled(WithTerms):
 
     def flattened(self, shape: torch.Size, flat: tuple[int, ...]) -> Self:
         straight, doubt = (reshaped(own, shape, flat) for own in (self.straight, self.doubt))
-        return replace(super().flattened(shape, flat), straight=straight, doubt=doubt)
+        point = (*flat[:-1], *[1] * len(flat), -1)
+        box = {"low": self.low.reshape(point), "high": self.high.reshape(point)}
+        return replace(super().flattened(shape, flat), straight=straight, doubt=doubt, **box)
 
     def cross(self, a: Site, b: Site) -> tuple[Tensor, Tensor]:
         K, slope = super().cross(_inner(a), _inner(b))
@@ -89,7 +89,7 @@ class Levelled(WithTerms):
     def pull(self, a: Site, b: Site, slope: Tensor, by_cross: Tensor, by_square: Tensor) -> Tensor:
         if a.warped is None and b.warped is None:
             return super().pull(a, b, slope, by_cross, by_square)
-        excess = (a.x.abs() - self.reach).clamp_min(0)
+        excess = (a.x - a.x.clamp(self.low, self.high)).abs()
         gradient = self.kernel.pull(_inner(a), _inner(b), slope, by_cross, by_square) / (1 + excess)
         gradient += self.pull_terms(a, b, by_cross, by_square) * (excess == 0)
         shared, own = self._weights()
