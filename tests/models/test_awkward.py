@@ -167,7 +167,9 @@ def rough():
     return x[:, None], x + 0.1 * rng.normal(size=30), np.array([[-300.0], [20.0], [1000.0]])
 
 
-@pytest.mark.parametrize("Model", [tk.Kriging, tk.KPLS, tk.KPLSK, tk.MixtureKriging, tk.RelaxedGP])
+@pytest.mark.parametrize(
+    "Model", [tk.Kriging, tk.KPLS, tk.KPLSK, tk.MixtureKriging, tk.RelaxedGP, tk.CombinedKriging]
+)
 def test_data_too_rough_to_interpolate_does_not_blow_up_the_variance(Model):
     X, y, far = rough()
     model, noisy = Model(X, y, seed=0), Model(X, y, noise="infer", seed=0)

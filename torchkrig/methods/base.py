@@ -155,6 +155,11 @@ class Method(ABC, Generic[F]):
     def estimate(self, data: ScaledData, start: Start[F] | None, seed: int) -> Estimate[F]:
         """Fit. Draw on the host and share the draws, so that no output depends on the others."""
 
+    @property
+    def prescribed(self) -> bool:
+        """Whether the user gave the lengthscales, and so gets just that model."""
+        return False
+
     def kernel(self, fit: F) -> Kernel:
         """The sub-models' covariance."""
         return Stationary((self.family,), fit.rates)

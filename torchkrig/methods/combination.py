@@ -36,6 +36,10 @@ class CombinationMethod(Method[CombinationFit]):
     threshold: float
     rates: Tensor | None
 
+    @property
+    def prescribed(self) -> bool:
+        return self.rates is not None
+
     def estimate(
         self, data: ScaledData, start: Start | None, seed: int
     ) -> Estimate[CombinationFit]:

@@ -22,6 +22,10 @@ class KrigingMethod(Method[LikelihoodFit]):
     rates: Tensor | None = None
     limits: tuple[Tensor, Tensor] | None = None
 
+    @property
+    def prescribed(self) -> bool:
+        return self.rates is not None
+
     def estimate(self, data: ScaledData, start: Start | None, seed: int) -> Estimate[LikelihoodFit]:
         if self.rates is None:
             fit = LikelihoodFit.of(self.search(data, start, seed).tensors())

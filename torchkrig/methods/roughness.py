@@ -1,6 +1,6 @@
 """Data that is too rough to interpolate.
 
-The likelihood then drives ``σ²`` up until the jitter can absorb the roughness. Such a fit smooths
+``σ²`` is then driven up until the jitter can absorb the roughness. Such a fit smooths
 after all, and is wild away from the data. One with a nugget smooths better, and is tame.
 """
 
@@ -8,18 +8,16 @@ from dataclasses import replace
 
 from torch import Tensor
 
-from torchkrig.core.linalg import nugget_floor
 from torchkrig.methods.base import Estimate, F, Method, ScaledData, Start
 
-_ROUGH = 1e-3  # of the outputs' variance
+_ROUGH = 1e7  # times the outputs' variance: the jitter is then a thousandth of theirs
 
 
 def tamed(method: Method[F], data: ScaledData, exact: Estimate[F], seed: int) -> Estimate[F]:
     """An interpolating fit, but with noise inferred for the outputs whose jitter stands for it."""
     fit = exact.fit
-    jitter = fit.nugget.clamp_max(nugget_floor(fit.nugget.double()))
-    rough = (fit.variance * jitter).amax(-1) > _ROUGH
-    if not rough.any():
+    rough = fit.variance.amax(-1) > _ROUGH * data.y.square().mean((-2, -1)).clamp_min(1)
+    if method.prescribed or not rough.any():
         return exact
     start = Start(fit, data.X.new_ones(*data.X.shape[:-2], data.columns.inputs), sound=False)
     noisy = method.estimate(replace(data, infer_noise=True), start, seed)

@@ -22,7 +22,8 @@ class Levelled(WithTerms):
 
     Write ``x = z + e`` with ``z`` clipped to that box. The features see ``z``, and the stationary
     part sees ``z ± log(1 + |e|)``. Along ``e_i`` the linear term carries on where ``straight`` is
-    1, and a new slope of variance ``doubt`` is added. Both are ``... x d``.
+    1, and a new slope of variance ``doubt`` is added: on ``e_i`` there, and elsewhere on the slower
+    ``u_i = e_i / sqrt(1 + |e_i|)``. Both are ``... x d``.
     """
 
     low: Tensor  # shaped as one point
@@ -30,9 +31,11 @@ class Levelled(WithTerms):
     straight: Tensor
     doubt: Tensor
 
-    def _split(self, x: Tensor) -> tuple[Tensor, Tensor]:
+    def _split(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """``z``, ``e`` and ``u``."""
         z, d = x.clamp(self.low, self.high), self.doubt.shape[-1]
-        return z[..., :d], (x - z)[..., :d]
+        e = (x - z)[..., :d]
+        return z[..., :d], e, e * (1 + e.abs()).rsqrt()
 
     def site(self, x: Tensor) -> Site:
         z = x.clamp(self.low, self.high)
@@ -41,16 +44,16 @@ class Levelled(WithTerms):
         warped = z + (x - z).sign() * (x - z).abs().log1p()
         return Site(x, self.kernel.site(warped).norms, self.features(z), warped)
 
-    def _weights(self) -> tuple[Tensor, Tensor]:
-        """Those of ``z e'`` and of ``e e'`` in the covariance, ``... x 1 x d``."""
-        shared = self.terms[..., :1] * self.straight
-        return shared.unsqueeze(-2), (shared + self.doubt).unsqueeze(-2)
+    def _weighted(self, z: Tensor, e: Tensor, u: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """What multiplies another point's ``z``, ``e`` and ``u`` in the covariance."""
+        straight, doubt = self.straight.unsqueeze(-2), self.doubt.unsqueeze(-2)
+        linear = self.terms[..., :1, None] * straight
+        return linear * e, linear * (z + e) + straight * doubt * e, (1 - straight) * doubt * u
 
     def _add_beyond_(self, K: Tensor, a: Site, b: Site) -> Tensor:
         if a.warped is None and b.warped is None:
             return K
-        (z, e), (shared, own) = self._split(a.x), self._weights()
-        weighted = torch.cat([shared * e, shared * z + own * e], -1)
+        weighted = torch.cat(self._weighted(*self._split(a.x)), -1)
         return K.add_(matmul(weighted, torch.cat(self._split(b.x), -1).mT))
 
     def __call__(self, a: Site, b: Site) -> Tensor:
@@ -60,18 +63,20 @@ class Levelled(WithTerms):
     def diagonal(self, a: Site) -> Tensor:
         if a.warped is None:
             return super().diagonal(a)
-        (z, e), (shared, own) = self._split(a.x), self._weights()
-        return super().diagonal(a) + (e * (2 * shared * z + own * e)).sum(-1)
+        parts = self._split(a.x)
+        pairs = zip(parts, self._weighted(*parts), strict=True)
+        return super().diagonal(a) + sum((part * weighted).sum(-1) for part, weighted in pairs)
 
     def prior_path(self, samples: torch.Size) -> Path:
         rest, beta = self.kernel.prior_path(samples), self.coefficients(samples)
         fresh = draws.normal((*samples, *self.doubt.shape)).to(beta) * self.doubt.sqrt()
-        slopes = self.straight * beta[..., 0, : fresh.shape[-1]] + fresh
+        onward = self.straight * (beta[..., 0, : fresh.shape[-1]] + fresh)
+        slopes = torch.cat([onward, (1 - self.straight) * fresh], -1)
 
         def path(x: Tensor) -> Tensor:
             site = self.site(x)
             terms = torch.einsum("...jnr,...jr->...n", site.features, beta)
-            beyond = torch.einsum("...nd,...d->...n", self._split(x)[1], slopes)
+            beyond = torch.einsum("...nd,...d->...n", torch.cat(self._split(x)[1:], -1), slopes)
             return rest(_inner(site).x) + terms + beyond
 
         return path
@@ -92,10 +97,10 @@ class Levelled(WithTerms):
         excess = (a.x - a.x.clamp(self.low, self.high)).abs()
         gradient = self.kernel.pull(_inner(a), _inner(b), slope, by_cross, by_square) / (1 + excess)
         gradient += self.pull_terms(a, b, by_cross, by_square) * (excess == 0)
-        shared, own = self._weights()
         pairs = zip(self._split(a.x), self._split(b.x), strict=True)
-        z, e = (matmul(by_cross, theirs) - by_square.unsqueeze(-1) * ours for ours, theirs in pairs)
-        d = z.shape[-1]
-        beyond = torch.where(excess[..., :d] == 0, shared * e, shared * z + own * e)
+        sums = (matmul(by_cross, theirs) - by_square.unsqueeze(-1) * ours for ours, theirs in pairs)
+        by_z, by_e, by_u = self._weighted(*sums)
+        excess = excess[..., : (d := by_z.shape[-1])]
+        beyond = by_z.where(excess == 0, by_e + by_u * (1 + excess / 2) / (1 + excess) ** 1.5)
         gradient[..., :d] += beyond.sum(-3).view(*a.x.shape[:-1], d)
         return gradient
