@@ -253,8 +253,8 @@ class KrigingModel(legacy.StateHooks, BoTorchModel[F]):
     def importance(self) -> Importance:
         """How much each input matters over the training data, as shares that sum to 1.
 
-        An input's part is its variance times the mean squared slope along it. The interval comes
-        from paths of the posterior.
+        An input's part is its variance times the mean squared slope along it. A category's comes
+        from swapping options between rows, and the interval from paths of the posterior.
         """
         rule, scaling = self.fitted.rule, self.fitted.units.scaling
         with Seeded(self.seed), torch.inference_mode(False):
