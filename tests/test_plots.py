@@ -93,3 +93,25 @@ def test_pareto_front(ax):
         [[0, 0]],
         [[1, 4], [2, 2]],
     )
+
+
+def test_a_maximised_mixed_search(ax):
+    def fun(x):
+        return (x["solvent"] is None) - (np.log10(x["rate"]) + 2) ** 2
+
+    bounds = {"rate": tk.Real(1e-4, 1, log=True), "solvent": tk.Choice(["water", None, NAMES[0]])}
+    result = tk.maximize(fun, bounds, budget=15, initial=15, seed=0)
+    best = np.maximum.accumulate(result.Y[:, 0])
+    close(plots.convergence(result).lines[0].get_ydata(), best)
+    close(plots.convergence([result, result], optimum=1).lines[0].get_ydata(), 1 - best)
+    at = pd.Series({"solvent": None, "rate": 0.1})
+    close(
+        plots.slice(result.model, "solvent", at, ax=ax).lines[0].get_ydata().astype(float),
+        [-1, 0, -1],
+        0.02,
+    )
+    assert [label.get_text() for label in ax.get_xticklabels()] == ["water", "None", NAMES[0]]
+    along = plots.slice(result.model, "rate", at)
+    rates, mean = along.lines[0].get_xydata().T
+    close(mean, 1 - (np.log10(rates) + 2) ** 2, 0.02)
+    assert along.get_xscale() == "log"

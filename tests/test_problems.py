@@ -8,7 +8,7 @@ import scipy.optimize
 import torch
 
 from tests.support import close, points
-from torchkrig import problems
+from torchkrig import minimize, problems
 
 
 @pytest.mark.parametrize(
@@ -120,3 +120,12 @@ def test_the_catalogue_trusss_reference_is_the_best_of_a_small_catalogue():
     least = min(problem(catalogue_design(problem, x[:5], x[5:])) for x in every)
     design, value = problem.optimum()
     assert value == problem(design) == pytest.approx(least)
+
+
+def test_the_catalogue_truss_takes_the_points_of_its_bounds():
+    truss = problems.CatalogueTruss()
+    result = minimize(truss, truss.bounds, budget=24, initial=24, seed=0)
+    frame = result.to_dataframe()
+    assert not result.errors and result.fun == truss(result.x)
+    assert all(set(frame[bar]) == set(truss.sections) for bar in truss.bars)
+    assert all(set(frame[group]) == set(truss.materials) for group in truss.groups)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import scipy.stats
 import torch
+from botorch.models.transforms.input import Log10
 
 from torchkrig import scores
 from torchkrig.data.tables import Names, Table, as_float64
@@ -73,34 +74,43 @@ def _names(model: KrigingModel, names: Names | None) -> list[str]:
     return [f"x{i}" for i in range(d)] if listed is None else [str(name) for name in listed]
 
 
-def _best_so_far(run: Any) -> np.ndarray:
+def _best_so_far(run: Any, sign: float) -> np.ndarray:
+    """Times ``sign``, so that it falls."""
     if not isinstance(run, Result):
-        return np.fmin.accumulate(_array(run).ravel())
+        return np.fmin.accumulate(sign * _array(run).ravel())
     if run.pareto_Y.shape[1] > 1:
         raise ValueError("convergence needs one objective. Use pareto_front for several.")
     Y = _array(run.Y)
-    return np.fmin.accumulate(np.where((Y[:, 1:] <= 0).all(1), Y[:, 0], np.nan))
+    return np.fmin.accumulate(np.where((Y[:, 1:] <= 0).all(1), sign * Y[:, 0], np.nan))
 
 
 def convergence(runs: Any, optimum: float | None = None, ax: Axes | None = None) -> Axes:
     """The best feasible value against evaluations: the median over seeds, and the middle half.
 
     ``runs`` is a ``Result``, a sequence of values, a list of either, or a dict of those by label.
-    With ``optimum``, the regret is drawn on a log scale.
+    With ``optimum``, the regret is drawn on a log scale. If a ``Result`` among them was maximised,
+    all are.
     """
-    ax = _axes(
-        ax, "Evaluations", "Best value" if optimum is None else "Best value above the optimum"
-    )
-    lines = []
+    groups = []
     for group in runs.values() if isinstance(runs, Mapping) else [runs]:
-        single = isinstance(group, Result) or not (
+        several = not isinstance(group, Result) and (
             isinstance(group[0], Result) or np.ndim(group[0])
         )
-        curves = [_best_so_far(run) - (optimum or 0) for run in ([group] if single else group)]
+        groups.append(group if several else [group])
+    directions = [getattr(run, "directions", [None])[0] for group in groups for run in group]
+    sign = -1.0 if "maximize" in directions else 1.0
+    side = "above" if sign > 0 else "below"
+    ax = _axes(
+        ax, "Evaluations", "Best value" if optimum is None else f"Best value {side} the optimum"
+    )
+    lines = []
+    for group in groups:
+        curves = [_best_so_far(run, sign) - sign * (optimum or 0) for run in group]
         longest = max(map(len, curves))
         table = np.nan_to_num(
             [np.pad(c, (0, longest - len(c)), "edge") for c in curves], nan=np.inf
         )
+        table *= sign if optimum is None else 1
         low, high = np.quantile(table, [0.25, 0.75], axis=0, method="nearest")
         steps = np.arange(1, longest + 1)
         lines += ax.step(steps, np.median(table, 0), where="post")
@@ -185,28 +195,39 @@ def slice(
 ) -> Axes:
     """The prediction and its 90% interval along one input, given by position or by name.
 
-    The others are held ``at`` a point, by default the medians. With one input the data is shown.
+    The others are held ``at`` a point: by default their medians, or their commonest options. With
+    one input the data is shown.
     """
     y, X, labels = _observed(model, output), _array(model.train_inputs[0]), _names(model, None)
     if input not in (labels if isinstance(input, str) else range(len(labels))):
         raise ValueError(f"input must be a position below {len(labels)} or one of {labels}.")
-    i = labels.index(input) if isinstance(input, str) else input
-    if isinstance(at, Mapping):
-        at = [at[name] for name in model.input_names or at]
-    line = np.tile(np.median(X, 0) if at is None else _array(at).ravel(), (200, 1))
+    i, categories = labels.index(input) if isinstance(input, str) else input, model.data.categories
+    typical = np.median(X, 0)
+    typical[list(categories)] = scipy.stats.mode(X[:, list(categories)]).mode
+    if isinstance(at, Mapping) and model.input_names is None:
+        at = list(at.values())
     low, high = limits or (X[:, i].min(), X[:, i].max())
-    line[:, i] = np.linspace(low, high, 200)
+    logs = np.ravel(_array(getattr(getattr(model, "input_transform", None), "indices", [])))
+    log = i in logs and isinstance(model.input_transform, Log10)
+    steps = (
+        categories[i].codes
+        if i in categories
+        else (np.geomspace if log else np.linspace)(low, high, 200)
+    )
+    line = np.tile(
+        typical if at is None else _array(model.read_points(at)).ravel(), (len(steps), 1)
+    )
+    line[:, i] = steps
     mean, std = (part[:, output] for part in model.predict(line))
     ax = _axes(ax, labels[i], "Prediction")
-    (curve,) = ax.plot(line[:, i], mean)
-    ax.fill_between(
-        line[:, i],
-        mean - _Z90 * std,
-        mean + _Z90 * std,
-        color=curve.get_color(),
-        alpha=0.2,
-        linewidth=0,
-    )
+    if i in categories:
+        ax.errorbar(steps, mean, _Z90 * std, fmt="o")
+        ax.set_xticks(steps, map(str, categories[i].values), parse_math=False)
+    else:
+        (curve,) = ax.plot(steps, mean)
+        band = mean - _Z90 * std, mean + _Z90 * std
+        ax.fill_between(steps, *band, color=curve.get_color(), alpha=0.2, linewidth=0)
+        ax.set_xscale("log" if log else ax.get_xscale())
     if X.shape[1] == 1:
         ax.plot(X[:, 0], y, "ko", markersize=4)
     return ax
@@ -257,6 +278,7 @@ def pareto_front(
         ax.plot(*Y[~feasible][:, pair].T, "x", color="0.7", markersize=4, label="infeasible")
     ax.plot(*Y[feasible][:, pair].T, "o", markersize=3, alpha=0.6, label="feasible")
     front = front[np.argsort(front[:, pair[0]])][:, pair]
-    ax.step(*front.T, "o-" if m == 2 else "o", where="post", markersize=5, label="Pareto set")
+    where: Any = "post" if result.directions[pair[0]] == "minimize" else "pre"
+    ax.step(*front.T, "o-" if m == 2 else "o", where=where, markersize=5, label="Pareto set")
     ax.legend(frameon=False)
     return ax
