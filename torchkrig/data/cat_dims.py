@@ -91,7 +91,7 @@ class Cells:
     def __init__(self, table: Any, names: Names | None = None):
         own, self.coded = column_names(table), False  # whether it is nothing but numbers
         of_dicts = own is not None and getattr(table, "dtype", None) == "O"
-        self.table = list(table) if of_dicts else table
+        self.table: Any = list(table) if of_dicts else table
         self._present = set(own or ())
         self.names = own if own is None or names is None else list(names)
         if self.names is None:

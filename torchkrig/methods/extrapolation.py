@@ -1,7 +1,7 @@
 """What the adaptive covariance expects far from the data. See docs/adaptive.md."""
 
 from dataclasses import dataclass, replace
-from typing import TypeVar
+from typing import ClassVar, TypeVar
 
 import torch
 from torch import Tensor
@@ -24,7 +24,7 @@ _EDGE = 16.0  # for the bends, which are steepest there
 class LevelledFit(Fit):
     """The fields of a ``Levelled`` kernel. Without them, the linear term carries on for ever."""
 
-    by_column = ("rates", "box")
+    by_column: ClassVar[tuple[str, ...]] = ("rates", "box")
 
     box: Tensor | None = None  # 2 x d
     straight: Tensor | None = None  # p x numeric

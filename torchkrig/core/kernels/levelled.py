@@ -84,8 +84,9 @@ class Levelled(WithTerms):
     def flattened(self, shape: torch.Size, flat: tuple[int, ...]) -> Self:
         straight, doubt = (reshaped(own, shape, flat) for own in (self.straight, self.doubt))
         point = (*flat[:-1], *[1] * len(flat), -1)
-        box = {"low": self.low.reshape(point), "high": self.high.reshape(point)}
-        return replace(super().flattened(shape, flat), straight=straight, doubt=doubt, **box)
+        low, high = self.low.reshape(point), self.high.reshape(point)
+        inner = super().flattened(shape, flat)
+        return replace(inner, low=low, high=high, straight=straight, doubt=doubt)
 
     def cross(self, a: Site, b: Site) -> tuple[Tensor, Tensor]:
         K, slope = super().cross(_inner(a), _inner(b))
