@@ -131,3 +131,18 @@ def test_a_pool_that_forks_after_threaded_work_does_not_hang():
     command = ["timeout", "120", sys.executable, "-c", FORKING]
     run = subprocess.run(command, cwd=Path(__file__).parents[2], capture_output=True, text=True)
     assert run.stdout == "12\n", run.stderr
+
+
+SPAWNING = """
+import multiprocessing, threading, torchkrig
+
+torchkrig.minimize(sum, [(0, 1)] * 2, budget=6, initial=5, progress=True)
+print(multiprocessing.get_start_method(allow_none=True), threading.active_count())
+"""
+
+
+@pytest.mark.slow
+def test_the_progress_bar_leaves_no_thread_and_no_choice_of_start_method():
+    command = [sys.executable, "-c", SPAWNING]
+    run = subprocess.run(command, cwd=Path(__file__).parents[2], capture_output=True, text=True)
+    assert run.stdout == "None 1\n", run.stderr

@@ -2,6 +2,7 @@
 
 import contextlib
 import reprlib
+import threading
 from collections import Counter, deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
@@ -68,6 +69,8 @@ class RunOptions:
 
 class _Bar(tqdm):
     monitor_interval = 0  # Or it leaves a thread behind.
+    # tqdm's own lock fixes multiprocessing's start method, and a killed child keeps it for ever.
+    _lock = threading.RLock()
 
 
 @dataclass
