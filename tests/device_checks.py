@@ -222,6 +222,20 @@ def test_a_short_search(options):
     assert next(result.model.parameters()).device == DEVICE
 
 
+@pytest.mark.parametrize("last", [(0, 1), tk.Integer(0, 3)], ids=["climbed", "listed"])
+def test_a_short_mixed_search(last):
+    bounds = {"plies": tk.Integer(1, 9), "base": tk.Choice(["a", "b", None]), "last": last}
+    known = [lambda x: x["plies"] + x["last"] - 9]
+
+    def fun(x):
+        return (x["plies"] - 4) ** 2 + (x["base"] is None) + (x["last"] - 0.3) ** 2
+
+    options = {"budget": 10, "initial": 8, "known_constraints": known, "seed": 0}
+    result = tk.minimize(fun, bounds, device=DEVICE, batch_size=2, **options)
+    assert len({tuple(x) for x in result.X}) == 10 and (result.X[:, [0, 2]].sum(1) <= 9).all()
+    assert next(result.model.parameters()).device == DEVICE
+
+
 @every_model
 def test_float32_is_a_choice_that_costs_little(Model):
     X, Y, T, truth = there(*data(60, 2), *data(200, 2, seed=1))

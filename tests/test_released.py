@@ -4,6 +4,7 @@ import json
 import lzma
 import pickle
 import shutil
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +14,7 @@ import torch
 import torchkrig as tk
 from tests.stored import freeze
 from tests.stored.freeze import NAMED, T, X, Y, bowl, wing
-from tests.support import close
+from tests.support import MODELS, close
 from torchkrig.core.correlations import family
 from torchkrig.core.kernels import Stationary
 from torchkrig.models.base import KrigingModel
@@ -25,8 +26,8 @@ FOLDERS = sorted(path.parent for path in STORED.glob("*/interface.json"))
 def stored(kind, part=None):
     """One test case for each entry of that file, in each frozen folder."""
     cases = []
-    for folder in FOLDERS:
-        entries = pickle.loads(lzma.decompress((folder / f"{kind}.pickle.xz").read_bytes()))
+    for folder in sorted(path.parent for path in STORED.glob(f"*/{kind}.pickle.xz")):
+        entries = load(folder, kind)
         for name, entry in (entries[part] if part else entries).items():
             cases.append(pytest.param(name, entry, id=f"{folder.name}-{name}"))
     return pytest.mark.parametrize(("name", "entry"), cases)
@@ -138,6 +139,39 @@ def test_a_journal_opens_and_finishes_its_design(folder, tmp_path):
     assert result.X[0].tolist() == [1.8407595781696364, 2.0, -0.33723339220483783]
     assert sorted(((result.X[:8, 0] - 1) * 4).astype(int)) == list(range(8))
     same(tk.minimize(pytest.fail, NAMED, budget=10, num_constraints=1, journal=path).Y, result.Y)
+
+
+@stored("categories")
+def test_a_model_of_categories_predicts_the_same(name, entry):
+    pickled, state, codes, moments = entry
+    loaded = MODELS[name](codes, Y, cat_dims=[2])
+    loaded.load_state_dict(state)
+    for model in pickle.loads(pickled), loaded:
+        same_moments(model.predict(codes.roll(1, 0) * freeze.SHRINK), moments)
+
+
+@stored("mixed")
+def test_a_mixed_campaign_keeps_every_state_and_carries_on(name, entry):
+    pickled, trials, result, fields, moments = entry
+    lab, result = pickle.loads(pickled), pickle.loads(result)
+    assert [(t.id, t.state.value, t.x) for t in lab.trials] == trials
+    for field, expected in fields.items():
+        same(getattr(result, field), expected)
+    same_moments(result.model.predict(result.X), moments)
+    (x,) = lab.pending
+    lab.tell(x, freeze.coat(x))
+    assert lab.run(freeze.coat).nfev == 12
+
+
+@pytest.mark.parametrize("path", sorted(STORED.glob("*/mixed.jsonl")), ids=lambda p: p.parent.name)
+def test_a_mixed_journal_keeps_every_state(path, tmp_path):
+    journal = shutil.copy(path, tmp_path)
+    with tk.Optimizer(freeze.kinds(), directions="maximize", journal=journal) as lab:
+        states = Counter(trial.state.value for trial in lab.trials)
+        assert states == {"done": 4, "failed": 1, "retracted": 1, "forgotten": 1, "pending": 1}
+        assert {trial.variance for trial in lab.trials if trial.state == "done"} == {(0.01,)}
+        table = lab.result(observed=True).to_dataframe().head(4)
+        assert [freeze.coat(row) for row in table.to_dict("records")] == list(table.iloc[:, 4])
 
 
 @every_folder

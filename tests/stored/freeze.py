@@ -1,7 +1,7 @@
 """Store what users of this checkout can store, for later releases to open.
 
 Run it once for a release, or for a new format: ``python -m tests.stored.freeze FOLDER``. It uses
-only public names, so it also runs against an earlier commit.
+only public names.
 """
 
 import inspect
@@ -22,11 +22,13 @@ from botorch.sampling import SobolQMCNormalSampler
 
 import torchkrig as tk
 from tests.support import MODELS, data, points
+from torchkrig import extend, optuna
 from torchkrig.sklearn import KrigingRegressor
 
 (X, Y), T = data(12, 3, 2), points(4, 3)
 NAMED = {"span": (1, 3), "flap": (2, 2), "twist": (-5, 5)}
 SQUARE = [(-1.0, 1.0)] * 2
+SHRINK = torch.tensor([0.9, 0.8, 1])
 PRIOR = {"beta_mean": [1, 2], "delta": 2, "log_theta_mean": 0}
 
 
@@ -119,6 +121,55 @@ def optimizers():
     return stored
 
 
+def kinds():
+    return {
+        "rate": tk.Real(1e-3, 1, log=True),
+        "plies": tk.Integer(2, 12, step=2),
+        "gauge": tk.Levels([0.5, 0.8, 2.0]),
+        "solvent": tk.Choice(["water", "DMF", None]),
+    }
+
+
+def coat(x):
+    return x["plies"] * x["gauge"] - np.log(x["rate"]) ** 2 + (x["solvent"] is None)
+
+
+def thin(x):
+    return x["plies"] * x["gauge"] - 12
+
+
+def mixed_campaign(**options):
+    """It has a trial in every state."""
+    lab = tk.Optimizer(kinds(), budget=12, initial=8, directions="maximize", seed=0, **options)
+    asked = lab.ask(8)
+    lab.tell(asked[:5], [coat(x) for x in asked[:5]], Yvar=[0.01] * 5)
+    lab.tell(asked[5], None, ["it peeled"])
+    lab.retract(asked[:1], "wrong sample")
+    lab.forget(asked[6:7])
+    return lab
+
+
+def mixed():
+    table = pd.DataFrame(tk.Optimizer(kinds(), initial=30, seed=1).ask(30))
+    stored = {}
+    for name, options in {"known": {"known_constraints": thin}, "table": {"candidates": table}}.items():
+        lab = mixed_campaign(**options)
+        result = lab.result()
+        moments = result.model.predict(result.X)
+        trials = [(t.id, t.state.value, t.x) for t in lab.trials]
+        stored[name] = pickle.dumps(lab), trials, pickle.dumps(result), fields(result), moments
+    return stored
+
+
+def categories():
+    codes = torch.cat([X[:, :2], torch.arange(12.0).remainder(3)[:, None]], 1)
+    built = {name: Model(codes, Y, cat_dims=[2], seed=0).fit() for name, Model in MODELS.items()}
+    return {
+        name: (pickle.dumps(m), m.state_dict(), codes, m.predict(codes.roll(1, 0) * SHRINK))
+        for name, m in built.items()
+    }
+
+
 def others():
     regressor = KrigingRegressor(tk.KPLS, {"num_components": 2}, random_state=0).fit(X, Y[:, 0])
     model, kernel = MODELS["BayesianKPLS"](X, Y[:, 0], seed=0), tk.KPLSKernel(X, Y[:, 0])
@@ -147,7 +198,7 @@ def signature(function):
 def interface():
     """The signature of every public function and method. A property has None."""
     names = {}
-    for module in tk, tk.acquisition, tk.plots, tk.problems, tk.scores, tk.sklearn:
+    for module in tk, tk.acquisition, tk.plots, tk.problems, tk.scores, tk.sklearn, extend, optuna:
         for name in module.__all__:
             value, path = getattr(module, name), f"{module.__name__}:{name}"
             names[path] = signature(value) if callable(value) else None
@@ -160,16 +211,19 @@ def interface():
 
 def main(folder):
     folder.mkdir(exist_ok=True)
-    for make in models, results, optimizers, others:
+    for make in models, results, optimizers, others, mixed, categories:
         torch.manual_seed(0)
         (folder / f"{make.__name__}.pickle.xz").write_bytes(lzma.compress(pickle.dumps(make())))
     with tk.Optimizer(
         NAMED, initial=8, num_constraints=1, journal=folder / "run.jsonl", seed=0
     ) as lab:
         evaluate(lab, wing, 6)
+    mixed_campaign(journal=folder / "mixed.jsonl").close()
     lines = [f"{json.dumps(name)}: {json.dumps(value)}" for name, value in interface().items()]
     (folder / "interface.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]))
+    from tests.stored import freeze  # Pickles must not refer to __main__.
+
+    freeze.main(Path(sys.argv[1]))
