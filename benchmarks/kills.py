@@ -159,7 +159,7 @@ def run(seed):
 
 
 def main():
-    options = parser(__doc__, seeds=15).parse_args()
+    options = parser(__doc__, seeds=18).parse_args()
     record, total = Record("kills", options), Counter()
     torchkrig.minimize(truth, BOUNDS, budget=12, initial=10, seed=0)  # Each life starts warm.
     gc.freeze()  # Or each life would copy the heap as it collects.

@@ -67,7 +67,7 @@ def _observed(model: KrigingModel, output: int) -> np.ndarray:
 
 
 def _names(model: KrigingModel, names: Names | None) -> list[str]:
-    d = model.train_inputs[0].shape[-1]
+    d = model.train_X.shape[-1]
     listed = model.input_names if names is None else names
     if listed is not None and len(listed) != d:
         raise ValueError(f"names has {len(listed)} entries. Give one for each of the {d} inputs.")
@@ -198,7 +198,7 @@ def slice(
     The others are held ``at`` a point: by default their medians, or their commonest options. With
     one input the data is shown.
     """
-    y, X, labels = _observed(model, output), _array(model.train_inputs[0]), _names(model, None)
+    y, X, labels = _observed(model, output), _array(model.train_X), _names(model, None)
     if input not in (labels if isinstance(input, str) else range(len(labels))):
         raise ValueError(f"input must be a position below {len(labels)} or one of {labels}.")
     i, categories = labels.index(input) if isinstance(input, str) else input, model.data.categories

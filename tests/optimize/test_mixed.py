@@ -69,7 +69,8 @@ def test_a_mixed_search_finds_the_best_and_hands_out_the_users_values():
 def test_every_model_drives_a_mixed_search(name):
     others = {"SingleTaskGP": SingleTaskGP, "MixedSingleTaskGP": MixedSingleTaskGP}
     model = (MODELS | others).get(name, lambda X, Y: tk.Kriging(X, Y))
-    result = maximize(lambda x: -panel(x), BOUNDS, budget=22, initial=14, model=model, seed=0)
+    budget = 17 if name == "MixedSingleTaskGP" else 22  # It takes seconds to fit.
+    result = maximize(lambda x: -panel(x), BOUNDS, budget=budget, initial=14, model=model, seed=0)
     assert result.fun > result.Y[:14].max() and distinct(result)
     assert result.model.predict(result.x)[0].item() == pytest.approx(result.fun, abs=0.3)
 

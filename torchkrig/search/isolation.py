@@ -32,8 +32,13 @@ def isolated(rows: int, seed: int, foreign: bool) -> Iterator[None]:
         stack.enter_context(torch.enable_grad())
         if foreign:
             stack.enter_context(_turns)
-            stack.enter_context(Seeded(seed))
-        if foreign and threading.active_count() == 1:
+            alone = threading.active_count() == 1
+            if alone and not torch.cuda.is_initialized():  # The same draws as Seeded, for less.
+                stack.callback(torch.set_rng_state, torch.get_rng_state())
+                torch.default_generator.manual_seed(seed)
+            else:
+                stack.enter_context(Seeded(seed))
+        if foreign and alone:
             stack.enter_context(warnings.catch_warnings())
             for category in (BotorchWarning, NumericalWarning):
                 warnings.simplefilter("ignore", category)

@@ -14,6 +14,7 @@ SUSPECT = 0.02
 """An inferred noise above this share of the outputs' deviation is worth an evaluation to check."""
 
 _HAIR = 2e-6
+_FIRST = 10  # evaluations, which are spread out
 
 
 def _repeats(X: np.ndarray) -> np.ndarray:
@@ -23,13 +24,20 @@ def _repeats(X: np.ndarray) -> np.ndarray:
     return pairs[pairs[:, 0] != pairs[:, 1]] if len(X) else np.empty((0, 2), int)
 
 
-def _differ(Y: np.ndarray, pairs: np.ndarray) -> np.ndarray:
-    """For each output, the share of the pairs that differ beyond rounding; NaN without a pair."""
+def _spread(y: np.ndarray) -> float:
+    return float(np.median(abs(y - np.median(y))) or y.std())
+
+
+def _differ(Y: np.ndarray, pairs: np.ndarray, apart: bool = False) -> np.ndarray:
+    """For each output, the share of the pairs that differ beyond rounding; NaN without a pair.
+
+    Pairs that lie ``apart`` differ by the slope too, which does not shrink as a search converges.
+    """
     shares = np.full(Y.shape[1], np.nan)
     for j, y in enumerate(Y.T):
         gaps, known = abs(y[pairs[:, 0]] - y[pairs[:, 1]]), y[~np.isnan(y)]
         if len(gaps := gaps[~np.isnan(gaps)]):
-            typical = np.median(abs(known - np.median(known))) or known.std()
+            typical = max(_spread(known), apart * _spread(known[:_FIRST]))
             shares[j] = (gaps > 1e-4 * typical).mean()
     return shares
 
@@ -64,5 +72,5 @@ def check(
     if not len(near):
         return space.nudge(best, _HAIR)
     pairs = KDTree(space.encode(done.X)).query_pairs(2 * _HAIR, output_type="ndarray")
-    differ = (_differ(done.Y, pairs) >= 0.5) & ~is_pass_or_fail(done)
+    differ = (_differ(done.Y, pairs, apart=True) >= 0.5) & ~is_pass_or_fail(done)
     return best if differ.any() and space.contains(best[None])[0] else None
