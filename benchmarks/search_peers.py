@@ -8,6 +8,8 @@ import warnings
 import numpy as np
 import torch
 
+from benchmarks.common import latin_hypercube
+
 
 def botorch_loop(fun, start, steps, seed, device):
     """``SingleTaskGP`` refitted at each step, with LogEI."""
@@ -41,7 +43,7 @@ def botorch_loop(fun, start, steps, seed, device):
             X, Y = torch.cat([X, x]), torch.cat([Y, X.new_tensor([[-fun(x[0].cpu().numpy())]])])
 
 
-def optuna_gp(fun, start, steps, seed, device):
+def optuna_gp(fun, start, steps, seed, device, exact=True):
     import optuna
 
     optuna.logging.set_verbosity(optuna.logging.ERROR)
@@ -49,7 +51,7 @@ def optuna_gp(fun, start, steps, seed, device):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         sampler = optuna.samplers.GPSampler(
-            seed=seed, deterministic_objective=True, n_startup_trials=len(start)
+            seed=seed, deterministic_objective=exact, n_startup_trials=len(start)
         )
         study = optuna.create_study(sampler=sampler)
         for x in start:
@@ -60,13 +62,66 @@ def optuna_gp(fun, start, steps, seed, device):
         )
 
 
-def cma_es(fun, start, steps, seed, device):
-    """CMA-ES from the best initial point, with a step of a fifth of the range."""
+def turbo(fun, start, steps, seed, device):
+    """TuRBO-1 with the settings of Eriksson et al. (2019). It restarts from a new design."""
+    torch.manual_seed(seed)
+    (n, d), left = start.shape, len(start) + steps
+    while left > 0:
+        X = torch.tensor(start[:left], device=device)
+        y = X.new_tensor([fun(x) for x in start[:left]])
+        side, successes, failures = 0.8, 0, 0
+        while side >= 2**-7 and len(y) < left:
+            x = _thompson(X, y, side)
+            value = fun(x.cpu().numpy())
+            success = bool(value < y.min() - 1e-3 * y.min().abs())
+            successes, failures = (successes + 1, 0) if success else (0, failures + 1)
+            if successes == 3:
+                side, successes = min(2 * side, 1.6), 0
+            if failures == max(4, d):
+                side, failures = side / 2, 0
+            X, y = torch.cat([X, x[None]]), torch.cat([y, y.new_tensor([value])])
+        left -= len(y)
+        start = latin_hypercube(n, d, seed + 1000 + left)
+
+
+def _thompson(X, y, side):
+    """The least point of a posterior path, among moves of the best row within its region."""
+    from botorch.models import SingleTaskGP
+    from botorch.sampling.pathwise import draw_matheron_paths
+    from gpytorch import ExactMarginalLogLikelihood, constraints, kernels, likelihoods
+
+    d, within = X.shape[1], constraints.Interval
+    matern = kernels.MaternKernel(ard_num_dims=d, lengthscale_constraint=within(0.005, 2))
+    kernel = kernels.ScaleKernel(matern, outputscale_constraint=within(0.05, 20))
+    noise = likelihoods.GaussianLikelihood(noise_constraint=within(5e-4, 0.2))
+    matern.lengthscale, kernel.outputscale, noise.noise = 0.5, 1.0, 0.005
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        model = SingleTaskGP(X, y[:, None], likelihood=noise, covar_module=kernel)
+        evidence = ExactMarginalLogLikelihood(noise, model)
+        adam = torch.optim.Adam(model.parameters(), lr=0.1)
+        for _ in range(50):
+            adam.zero_grad()
+            evidence(model(X), model.train_targets).neg().backward()
+            adam.step()
+        with torch.no_grad():
+            logs, best, count = matern.lengthscale[0].log(), X[y.argmin()], min(100 * d, 5000)
+            radii = side / 2 * (logs - logs.mean()).exp()
+            low, high = (best - radii).clamp(0, 1), (best + radii).clamp(0, 1)
+            moved = torch.rand(count, d) < 20 / d
+            moved[torch.arange(count), torch.randint(d, (count,))] = True
+            V = torch.quasirandom.SobolEngine(d, scramble=True).draw(count).to(X)
+            points = torch.lerp(low, high, V).where(moved.to(X.device), best)
+            return points[draw_matheron_paths(model.eval(), torch.Size([]))(points).argmin()]
+
+
+def cma_es(fun, start, steps, seed, device, centred=False):
+    """CMA-ES from the best initial point, or the centre, with a step of a fifth of the range."""
     import cma
 
     best = start[np.argmin([fun(x) for x in start])]
     options = {"bounds": [0, 1], "seed": seed + 1, "verbose": -9}
-    strategy = cma.CMAEvolutionStrategy(best, 0.2, options)
+    strategy = cma.CMAEvolutionStrategy([0.5] * len(best) if centred else best, 0.2, options)
     while steps > 0:
         points = strategy.ask()
         values = [fun(x) for x in points[:steps]]

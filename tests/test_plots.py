@@ -75,10 +75,10 @@ def test_slice(model, ax):
         plots.slice(model, "speed")
 
 
-def test_slice_of_one_of_several_outputs_goes_through_a_row_of_the_data(ax):
-    both = tk.Kriging(X, np.c_[Y[:, 0], -Y[:, 0]], seed=0)
+def test_slice_of_one_of_several_outputs_goes_through_the_medians(ax):
+    both = tk.Kriging(X, Y, seed=0)
     xs, means = plots.slice(both, 0, output=1, ax=ax).lines[0].get_xydata().T
-    at = np.asarray(X)[np.argmax(Y[:, 0])]
+    at = np.median(X.numpy(), 0)
     assert means[50] == pytest.approx(both.predict([xs[50], *at[1:]])[0][0, 1])
 
 

@@ -152,7 +152,10 @@ def mixed_campaign(**options):
 def mixed():
     table = pd.DataFrame(tk.Optimizer(kinds(), initial=30, seed=1).ask(30))
     stored = {}
-    for name, options in {"known": {"known_constraints": thin}, "table": {"candidates": table}}.items():
+    for name, options in {
+        "known": {"known_constraints": thin},
+        "table": {"candidates": table},
+    }.items():
         lab = mixed_campaign(**options)
         result = lab.result()
         moments = result.model.predict(result.X)
