@@ -80,6 +80,7 @@ def test_every_model_drives_a_search(name):
         lambda model, best_f: tk.acquisition.IntegratedAcquisition(model, "wb2", best_f),
     ],
 )
+@pytest.mark.filterwarnings("ignore:A not p.d.")  # BoTorch's own, if the process has threads
 def test_any_criterion_drives_a_search(criterion):
     result = minimize(
         bowl, SQUARE, budget=12, initial=8, acquisition=criterion, batch_size=2, seed=0

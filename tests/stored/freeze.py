@@ -8,6 +8,7 @@ import inspect
 import json
 import lzma
 import pickle
+import re
 import sys
 from functools import partial
 from pathlib import Path
@@ -192,7 +193,9 @@ def signature(function):
     def shown(default):
         if default is inspect.Parameter.empty:
             return None
-        return "DEFAULT" if "DefaultType" in repr(default) else repr(default)
+        return (
+            "DEFAULT" if "DefaultType" in repr(default) else re.sub(r" at 0x\w+", "", repr(default))
+        )
 
     parameters = inspect.signature(function).parameters.values()
     return [[p.name, p.kind.name, shown(p.default)] for p in parameters]

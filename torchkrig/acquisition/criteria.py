@@ -6,23 +6,16 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import torch
-from botorch.acquisition import AcquisitionFunction, LogExpectedImprovement
-from botorch.acquisition.analytic import (
-    LogConstrainedExpectedImprovement,
-    LogProbabilityOfFeasibility,
-    _ei_helper,
-)
-from botorch.acquisition.multi_objective.logei import (
-    qLogExpectedHypervolumeImprovement,
-)
+from botorch.acquisition import AcquisitionFunction
+from botorch.acquisition.analytic import _ei_helper
 from botorch.acquisition.multi_objective.objective import IdentityMCMultiOutputObjective
 from botorch.acquisition.objective import GenericMCObjective, MCAcquisitionObjective
 from botorch.models.model import Model
-from botorch.sampling import SobolQMCNormalSampler
 from botorch.utils.multi_objective.box_decompositions import FastNondominatedPartitioning
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
 from torch import Tensor
 
+from torchkrig.acquisition.improvement import LogImprovement
 from torchkrig.acquisition.integrated import MixedLogExpectedImprovement
 from torchkrig.data.checks import OptionError
 from torchkrig.models.base import KrigingModel
@@ -42,7 +35,6 @@ class CriterionInputs:
     pending: Tensor  # k x d
     num_objectives: int
     sample: Callable[[int], Tensor]  # random points of the space
-    seed: int
     margin: float = 0.0  # by which an improvement must beat the best
 
     @property
@@ -51,9 +43,9 @@ class CriterionInputs:
         return self.Y[(self.Y[:, self.num_objectives :] <= 0).all(-1), : self.num_objectives]
 
     @property
-    def limits(self) -> dict[int, tuple[None, float]]:
-        """The constraints, as BoTorch's analytic criteria take them."""
-        return dict.fromkeys(range(self.num_objectives, self.Y.shape[-1]), (None, 0.0))
+    def limits(self) -> range:
+        """Which outputs are constraints."""
+        return range(self.num_objectives, self.Y.shape[-1])
 
     def reference(self) -> Tensor:
         """A deviation beyond the worst values seen.
@@ -171,19 +163,10 @@ def build(criterion: CriterionFactory, now: CriterionInputs) -> AcquisitionFunct
 def default(now: CriterionInputs) -> AcquisitionFunction:
     """The log expected improvement that suits the case, over what is believed of every point."""
     now = now.believing_pending() if len(now.pending) else now
-    factory: CriterionFactory = LogExpectedImprovement
-    if not len(now.feasible):
-        factory = partial(LogProbabilityOfFeasibility, constraints=now.limits)
-    elif now.num_objectives > 1:
-        sampler = SobolQMCNormalSampler(torch.Size([32]), seed=now.seed)
-        factory = partial(qLogExpectedHypervolumeImprovement, sampler=sampler)
-    elif now.limits:
-        factory = partial(
-            LogConstrainedExpectedImprovement, objective_index=0, constraints=now.limits
-        )
-    elif getattr(now.model, "is_mixture", False):
-        factory = MixedLogExpectedImprovement
-    return build(factory, now)
+    if now.Y.shape[-1] == 1 and getattr(now.model, "is_mixture", False):
+        return build(MixedLogExpectedImprovement, now)
+    front = now.feasible + now.margin * (now.num_objectives == 1)
+    return LogImprovement(now.model, front, now.reference())
 
 
 class AvoidingFailures(AcquisitionFunction):

@@ -16,6 +16,7 @@ from botorch.optim import optimize_acqf
 from torch import Tensor
 
 from torchkrig.acquisition.constrained import climb_within
+from torchkrig.acquisition.improvement import LogImprovement
 from torchkrig.acquisition.lbfgs import gen_candidates_lbfgs
 from torchkrig.data.checks import OptionError
 from torchkrig.space.coding import Region, View
@@ -126,7 +127,8 @@ class Maximiser:
             return X, self._values(X)
         starts, bounds = self.tensor(U).unsqueeze(-2), self.tensor(np.array(self.region))
         held = {int(j): starts[:, 0, j] for j in np.flatnonzero(~free)} or None
-        steps = _PLAIN_STEPS if type(self.criterion) is LogExpectedImprovement else _STEPS
+        plain = type(self.criterion) in (LogImprovement, LogExpectedImprovement)
+        steps = _PLAIN_STEPS if plain and self.criterion.model.num_outputs == 1 else _STEPS
         options = {"maxiter": steps, "ftol": 1e-2}
         if threading.active_count() > 1:
             # optimize_acqf swaps the process's warning filters around this very call.

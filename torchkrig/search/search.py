@@ -167,7 +167,6 @@ class Search:
             belief.model,
             *(seen(history.X[belief.order]), options.tensor(belief.Y), seen(pending), m),
             sample=lambda count: seen(space.sample(count, space.everywhere, rng)),
-            seed=seed,
             margin=10 * _RESOLUTION * (stalled or len(pending) > 0),
         )
         own = options.acquisition if callable(options.acquisition) else None
@@ -186,7 +185,7 @@ class Search:
         if own or m > 1 or not len(now.feasible):
             return x, None
         if fits.failures:
-            value = float(plain(seen(x[None])).detach())
+            value = float(plain(seen(x[None])[None]).detach())
         ends = float(now.feasible.max()) + np.array([0, math.exp(min(value, 5))])
         before, after = belief.warps[0].inverse(ends)
         return x, Outlook(float(before - after), not stalled and value < math.log(_RESOLUTION))

@@ -1,0 +1,74 @@
+"""The search's criterion against BoTorch's, Monte Carlo and finite differences."""
+
+import pytest
+import torch
+from botorch.acquisition.analytic import (
+    LogConstrainedExpectedImprovement,
+    LogExpectedImprovement,
+    LogProbabilityOfFeasibility,
+    _log_ei_helper,
+)
+from botorch.acquisition.multi_objective import ExpectedHypervolumeImprovement
+from botorch.models import ModelListGP, SingleTaskGP
+from botorch.utils.multi_objective.box_decompositions import FastNondominatedPartitioning
+
+from tests.support import close, points
+from torchkrig import Kriging
+from torchkrig.acquisition.improvement import LogImprovement, _LogGain
+
+
+def problem(m, kind):
+    X = points(10, 3)
+    Y = torch.sin(X @ (3 * torch.randn(3, m, dtype=X.dtype)))
+    Y = (Y - Y.mean(0)) / Y.std(0)
+    if kind == "list":
+        return ModelListGP(*(Kriging(X, y[:, None], seed=0).fit() for y in Y.T)), Y
+    return (Kriging(X, Y, seed=0) if kind == "ours" else SingleTaskGP(X, Y).eval()), Y
+
+
+def agree(ours, theirs):
+    T = torch.rand(30, 1, 3, dtype=torch.float64, requires_grad=True)
+    values = [criterion(T) for criterion in (ours, theirs)]
+    torch.testing.assert_close(*values, rtol=1e-6, atol=1e-6)
+    slopes = [torch.autograd.grad(own.sum(), T)[0] for own in values]
+    torch.testing.assert_close(*slopes, rtol=1e-4, atol=1e-4)
+
+
+def test_the_log_gain_and_its_slope_hold_from_certainty_to_no_hope():
+    sizes = torch.logspace(-3, 5, 200, dtype=torch.float64)
+    z = torch.cat([-sizes, sizes[:1] * 0, sizes]).requires_grad_()
+    value = _LogGain.apply(z)
+    torch.testing.assert_close(value, _log_ei_helper(z), rtol=1e-9, atol=1e-9)
+    step = 1e-6 * (1 + z.detach().abs())
+    expected = (_log_ei_helper(z + step) - _log_ei_helper(z - step)) / (2 * step)
+    torch.testing.assert_close(torch.autograd.grad(value.sum(), z)[0], expected, rtol=1e-6, atol=0)
+
+
+@pytest.mark.parametrize("kind", ["ours", "list", "botorch"])
+def test_one_objective_gives_botorchs_values_and_slopes(kind):
+    model, Y = problem(1, kind)
+    agree(LogImprovement(model, Y, Y[0]), LogExpectedImprovement(model, Y.max()))
+    (model, Y), limits = problem(3, kind), {1: (None, 0.0), 2: (None, 0.0)}
+    front = Y[:, :1]
+    expected = LogConstrainedExpectedImprovement(model, front.max(), 0, limits)
+    agree(LogImprovement(model, front, front[0]), expected)
+    agree(LogImprovement(model, front[:0], front[0]), LogProbabilityOfFeasibility(model, limits))
+
+
+@pytest.mark.filterwarnings("ignore::botorch.exceptions.BotorchWarning")
+@pytest.mark.parametrize("m", [2, 3, 4])
+def test_several_objectives_give_the_expected_gain_in_hypervolume(m):
+    (model, Y), T = problem(m, "ours"), torch.rand(30, 1, 3, dtype=torch.float64)
+    reference = Y.amin(0) - 1
+    cells = FastNondominatedPartitioning(reference, Y)
+    expected = ExpectedHypervolumeImprovement(model, reference.tolist(), cells)(T)
+    criterion = LogImprovement(model, Y, reference)
+    close(criterion(T).exp(), expected, 1e-6)
+    assert torch.autograd.gradcheck(criterion, T[:3].requires_grad_(), atol=1e-4)
+
+
+def test_it_stays_finite_at_the_data_and_with_ties_on_the_front():
+    model, Y = problem(2, "ours")
+    X = model.train_X[:, None].clone().requires_grad_()
+    values = LogImprovement(model, torch.cat([Y, Y]).round(), Y.amin(0) - 1)(X)
+    assert values.isfinite().all() and torch.autograd.grad(values.sum(), X)[0].isfinite().all()
