@@ -14,7 +14,7 @@ import torch
 from scipy.stats import qmc
 
 RESULTS = Path(__file__).parent / "results"
-PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
+DOCS = Path(__file__).parents[1] / "docs"
 
 
 def parser(description: str, seeds: int = 3) -> argparse.ArgumentParser:
@@ -100,8 +100,9 @@ class Record:
         print(text)
         if self.into_docs:
             mark = f"<!-- {self.name} -->"
-            before, _, after = PAGE.read_text(encoding="utf-8").split(mark)
-            PAGE.write_text(f"{before}{mark}\n{text}\n{mark}{after}", encoding="utf-8")
+            (page,) = (page for page in DOCS.rglob("*.md") if mark in page.read_text("utf-8"))
+            before, _, after = page.read_text(encoding="utf-8").split(mark)
+            page.write_text(f"{before}{mark}\n{text}\n{mark}{after}", encoding="utf-8")
 
 
 def latin_hypercube(n: int, d: int, seed: int) -> np.ndarray:

@@ -40,7 +40,7 @@ def main():
             f"n = {n}: {runs[-1]['peak_mib']} MiB at the peak on {runs[-1]['hardware']}",
             file=sys.stderr,
         )
-    record.publish(table(["Seconds", "n", *(" ".join(setting) for setting in settings)], rows))
+    print(table(["Seconds", "n", *(" ".join(setting) for setting in settings)], rows))
 
 
 if __name__ == "__main__":
