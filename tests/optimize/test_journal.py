@@ -206,3 +206,16 @@ def test_a_journal_of_format_1_opens(tmp_path):
     result = minimize(pytest.fail, bounds, budget=4, num_constraints=1, journal=path)
     assert (result.x, result.fun) == ({"span": 2.0, "twist": 0.5}, 1.25)
     assert result.errors == {2: "RuntimeError: mesh is tangled"}
+
+
+@pytest.mark.parametrize("central", [True, False])
+def test_a_resumed_design_is_the_kind_that_the_header_names(tmp_path, central):
+    path, cube = tmp_path / "run.jsonl", [(0, 1)] * 6
+    whole = Optimizer(cube, seed=3, initial=None if central else 10).ask(10)
+    with Optimizer(cube, seed=3, initial=None if central else 10, journal=path) as first:
+        first.tell(first.ask(4), range(4))
+    if not central:  # as a release without the field wrote it
+        path.write_text(path.read_text().replace(', "central": false', ""))
+        assert "central" not in path.read_text()
+    with Optimizer(cube, journal=path) as second:
+        np.testing.assert_array_equal(second.ask(6), whole[4:])

@@ -183,7 +183,7 @@ class Maximiser:
     def _one_shot(self) -> tuple[np.ndarray, float]:
         """Such a criterion needs starts for its fantasies too, which BoTorch makes in a box."""
         space = self.space
-        if space.discrete or space.known is not None or space.listing is not None:
+        if not space.is_box:
             raise OptionError(
                 f"{type(self.criterion).__name__} searches a box of real inputs only. With "
                 "discrete inputs, known_constraints or candidates, choose another acquisition."

@@ -74,6 +74,7 @@ class Journal:
         num_constraints: int,
         seed: int,
         initial: int,
+        central: bool,
     ):
         names = space.notation.names
         self._space, self._outputs = space, len(directions) + num_constraints
@@ -87,6 +88,7 @@ class Journal:
             "directions": directions,
             "seed": seed,
             "initial": initial,
+            "central": central,
         }
         self._file = JournalFile(path, _identity)
         self.path, self._format = self._file.path, FORMAT
@@ -121,6 +123,7 @@ class Journal:
                 problem = f"was written with different {name}: {theirs}, not {ours}"
                 raise refuse(problem, "Use the same, or choose another path.")
         self.header |= {"seed": found["seed"], "initial": found["initial"]}
+        self.header["central"] = found.get("central") is True
         self._format = version
 
     def _read(self, number: int, record: Any) -> tuple[str, int | None, Evaluation]:

@@ -59,7 +59,8 @@ def minimize(
             from the columns of ``candidates``.
         budget: The number of evaluations, the initial and the journalled ones included.
         initial: The size of a spread-out design, points to evaluate first, or ``(X, Y)`` already
-            evaluated.
+            evaluated. By default it is ten points near the centre for one objective in a box of
+            five or more real inputs, and otherwise a design of ``2d + 2``.
         model: Any ``(train_X, train_Y) -> BoTorch model``. It gets inputs in the unit cube and
             objectives that are warped, standardised and negated.
         acquisition: ``"auto"``, a BoTorch acquisition class, or a function that builds one.

@@ -29,7 +29,7 @@ from torchkrig.optimize.runner import SUSPICIOUS, Run, RunOptions
 from torchkrig.optimize.trials import Evaluation, State, Trial
 from torchkrig.optimize.workers import Objective
 from torchkrig.search.belief import SearchOptions
-from torchkrig.search.search import design_size
+from torchkrig.search.search import default_design
 from torchkrig.search.surrogate import ModelFactory
 from torchkrig.space.known import Constraint
 from torchkrig.space.reading import read_space
@@ -89,16 +89,20 @@ class Optimizer:
         options.check(space)
         self._names = outputs.output_names(m, m + c)
         self._labels: list[Hashable] | None = None
-        count, given, told = self._read_initial(initial, space, budget)
+        count, central = default_design(space, m, budget)
+        own = count if initial is None else initial
+        count, given, told = self._read_initial(own, space, budget)
+        central = central and initial is None
         own_seed = int(torch.randint(2**31, (), device="cpu")) if seed is None else seed
         own_seed = checks.whole_number(own_seed, "seed", 0)
 
         self._journal: Journal | None = None
         if journal is not None:
-            self._journal = Journal(journal, space, directions, c, own_seed, count)
+            self._journal = Journal(journal, space, directions, c, own_seed, count, central)
             own_seed = self._journal.header["seed"] if seed is None else own_seed
-            count = self._journal.header["initial"] if initial is None else count
-        design = space.design(count, own_seed) if given is None else given
+            if initial is None:
+                count, central = self._journal.header["initial"], self._journal.header["central"]
+        design = space.design(count, own_seed, central) if given is None else given
         self._campaign = Campaign(
             space, directions, c, options, own_seed, design, given is not None
         )
@@ -112,8 +116,6 @@ class Optimizer:
         self, initial: Any, space: Space, budget: int | None
     ) -> tuple[int, np.ndarray | None, list[Evaluation]]:
         """The size of the design, any given points, and any evaluations of them."""
-        if initial is None:
-            return design_size(space, budget), None, []
         if isinstance(initial, numbers.Number):
             count = checks.whole_number(initial, "initial", 0)
             return min(count, budget or count), None, []

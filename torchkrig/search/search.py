@@ -19,6 +19,7 @@ from torchkrig.search.isolation import isolated
 from torchkrig.search.regions import REGIONS, Everywhere
 from torchkrig.space.space import Space, UsedUp
 
+_CENTRAL_POINTS = 10
 _STEPS_BEFORE_TWIN = 6
 _RESOLUTION = 3e-5  # of the outputs' deviation: a few times the root of the smallest nugget
 _MISTAKES = (TypeError, NameError, AttributeError, ImportError)
@@ -32,10 +33,16 @@ class Outlook(NamedTuple):
     stalled: bool  # It was below the model's resolution, so the next one looks for a real gain.
 
 
-def design_size(space: Space, budget: int | None) -> int:
-    """How many points to evaluate before there is a model."""
+def default_design(space: Space, num_objectives: int, budget: int | None) -> tuple[int, bool]:
+    """How many points to evaluate before there is a model, and whether to keep to the middle.
+
+    No design fills a box of many inputs, so a search learns more by starting sooner, from points
+    that are near enough to inform each other. A front, or a set of options, needs the spread.
+    """
     size = 2 * space.width + 2
-    return min(size, 50) if budget is None else min(size, budget, max(budget // 3, 3))
+    central = space.is_box and num_objectives == 1 and size > _CENTRAL_POINTS
+    most = 50 if budget is None else min(budget, max(budget // 3, 3))
+    return min(_CENTRAL_POINTS if central else size, most), central
 
 
 def can_guide(history: History) -> bool:

@@ -34,6 +34,12 @@ def latin_hypercube(coding: Coding, count: int, seed: int) -> np.ndarray:
     return max(designs, key=len)
 
 
+def central(coding: Coding, count: int, seed: int) -> np.ndarray:
+    """The centre, and then a Latin hypercube in the middle half of every input's range."""
+    V = qmc.LatinHypercube(coding.width, seed=seed).random(max(count - 1, 0))
+    return spread(coding, np.vstack([np.full(coding.width, 0.5), 0.25 + V / 2])[:count])
+
+
 def completed(coding: Coding, X: np.ndarray, pool: np.ndarray, count: int) -> np.ndarray:
     """``X`` and then rows of the shuffled ``pool``, up to ``count``.
 

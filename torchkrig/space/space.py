@@ -174,8 +174,18 @@ class Space(Coding):
         X = feasible.restored(self, self.known, X)
         return X[self.known.hold(X)]
 
-    def design(self, count: int, seed: int) -> np.ndarray:
-        """Distinct rows that spread over the space and its options; fewer if it has no more."""
+    @property
+    def is_box(self) -> bool:
+        """Whether every input is real, and every point within the bounds is allowed."""
+        return not self.discrete and self.known is None and self.listing is None
+
+    def design(self, count: int, seed: int, central: bool = False) -> np.ndarray:
+        """Distinct rows that spread over the space and its options; fewer if it has no more.
+
+        In a box, ``central`` ones keep to its middle.
+        """
+        if central and self.is_box:
+            return design.central(self, count, seed)
         X, rng = np.empty((0, self.d)), np.random.default_rng(seed)
         if self.known is None and self.candidates is None:
             X = design.latin_hypercube(self, count, seed)
