@@ -14,7 +14,7 @@ from torchkrig.core.columns import Columns
 from torchkrig.core.correlations import family
 from torchkrig.core.likelihood import Likelihood
 from torchkrig.core.newton import Curvature, find_modes
-from torchkrig.core.parameters import FreeRates, Layout, LinearRates, Prior
+from torchkrig.core.parameters import FreeRates, Layout, LinearRates, Prior, ProductRates
 from torchkrig.core.trends import linear
 from torchkrig.methods.adaptive_prior import AdaptiveCovariance, Terms
 from torchkrig.methods.additive import AdditiveRates
@@ -58,6 +58,12 @@ CASES = {
         {"covariance": LinearRates(family("matern52"), MAP[None])},
         2,
         lambda p: matern52(GAPS**2 @ (p.exp() @ MAP)),
+    ),
+    "product": (
+        "matern52",
+        {"covariance": ProductRates(family("matern52"), MAP[None])},
+        2,
+        lambda p: matern52(GAPS**2 @ MAP.T * p.exp()).prod(-1),
     ),
     "additive": (
         "matern52",

@@ -1,10 +1,12 @@
 """The KPLS family against scikit-learn, SMT and quadrature."""
 
+import pickle
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
-import scipy.signal
+import scipy.optimize
 import scipy.stats
 import smt.surrogate_models
 import torch
@@ -15,8 +17,10 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 from sklearn.cross_decomposition import PLSRegression
 
 from tests import reference
-from tests.support import close, data, points
+from tests.support import close, data, points, same_predictions
 from torchkrig import KPLS, KPLSK, BayesianKPLS, KPLSKernel, KPLSPrior, scores
+from torchkrig.core.correlations import family
+from torchkrig.core.kernels import Product
 from torchkrig.methods import pls
 
 X, Y = data(40, 8)
@@ -48,6 +52,79 @@ def test_predictions_equal_smts_at_our_hyperparameters(kernel, theirs):
     mean, std = model.predict(T)
     close(mean, peer.predict_values(T.numpy()), 1e-5)
     close(std**2, peer.predict_variances(T.numpy()), 1e-5)
+
+
+class SMTProduct(smt.surrogate_models.KPLS):
+    """SMT's KPLS with its own Matérn kernels let in, on the distances of equation 12."""
+
+    def _initialize(self):
+        super()._initialize()
+        self.options.declare("corr", "matern52", values=("matern52", "matern32"))
+
+    def _componentwise_distance(self, dx, *_, **__):
+        return np.sqrt(dx**2 @ self.coeff_pls**2)
+
+
+@pytest.mark.parametrize("kernel", ["matern52", "matern32"])
+def test_the_product_kernel_predicts_as_smts(kernel):
+    model = KPLS(X, Y, num_components=3, kernel=kernel, product=True, seed=0)
+    theta = list((2 * model.theta[0]).sqrt().numpy())
+    options = {"theta_bounds": [1e-12, 1e3], "hyper_opt": "NoOp", "print_global": False}
+    peer = SMTProduct(n_comp=3, corr=kernel, theta0=theta, **options)
+    peer.set_training_values(X.numpy(), Y.numpy())
+    peer.train()
+    mean, std = model.predict(T)
+    close(mean, peer.predict_values(T.numpy()), 1e-5)
+    close(std**2, peer.predict_variances(T.numpy()), 1e-5)
+
+
+def product_correlation(A, B, rotations, theta, kernel):
+    scales = X.std(0) / rotations.T.abs() / (2 * torch.as_tensor(theta)).sqrt().unsqueeze(-1)
+    return np.prod([reference.correlation(A, B, own, kernel) for own in scales], 0)
+
+
+@pytest.mark.parametrize("kernel", ["matern52", "matern32", "matern12"])
+def test_the_product_kernel_is_fitted_to_its_maximum(kernel):
+    model = KPLS(X, Y, num_components=3, kernel=kernel, product=True, seed=0)
+
+    def misfit(logs):
+        K = product_correlation(X, X, model.rotations, np.exp(logs), kernel)
+        return -reference.log_likelihood(K, np.ones((40, 1)), Y[:, 0].numpy())
+
+    found = model.theta[0].log().numpy()
+    close(model.log_likelihood, [-misfit(found)], 1e-6)
+    assert scipy.optimize.minimize(misfit, found).fun > misfit(found) - 0.05
+
+
+def test_the_product_kernel_in_gpytorch_and_in_paths():
+    kernel = KPLSKernel(X, Y, kernel="matern32", product=True)
+    rotations, theta = KPLS(X, Y, num_components=3).rotations, kernel.theta.detach()
+    expected = product_correlation(T, X[:6], rotations, theta, "matern32")
+    close(kernel(T, X[:6]).to_dense().detach(), expected)
+    close(kernel(T, X[:6], diag=True).detach(), expected.diagonal().copy())
+    factors = (theta.unsqueeze(-1) * kernel.rate_matrix).expand(100, -1, -1)
+    paths = Product(family("matern32"), factors).prior_path(torch.Size([50]))(T).flatten(0, 1)
+    close(paths.T.cov(), product_correlation(T, T, rotations, theta, "matern32"), 0.07)
+
+
+@pytest.mark.parametrize("Model", [KPLS, partial(BayesianKPLS, inference="map")])
+def test_a_product_model_saves_grows_and_has_slopes(Model):
+    (design, values), test = data(20, 3, m=2), points(3, 3)
+    design[:, 1], test[:, 1] = design[:, 1].round(), torch.tensor([0.0, 1, 2])
+    model = Model(design, values, kernel="matern52", product=True, cat_dims=[1], seed=0).fit()
+    same_predictions(pickle.loads(pickle.dumps(model)), model, test)
+    close(model.condition_on_observations(test, values[:3]).predict(test)[0], values[:3], 1e-3)
+    along = torch.tensor([1.0, 0, 0])
+    step = torch.zeros(1, dtype=torch.float64, requires_grad=True)
+    assert torch.autograd.gradcheck(lambda t: model.predict(test + t * along), step, atol=1e-4)
+
+
+def test_a_product_of_gaussians_is_the_plain_model_and_kplsk_takes_no_other():
+    same_predictions(KPLSK(X, Y, product=True, seed=0), KPLSK(X, Y, seed=0), T, 0)
+    with pytest.raises(ValueError, match="Leave out product=True"):
+        KPLSK(X, Y, kernel="matern52", product=True)
+    with pytest.raises(ValueError, match="True or False"):
+        KPLS(X, Y, product="matern52")
 
 
 def test_lengthscales_follow_from_theta_and_the_rotations():

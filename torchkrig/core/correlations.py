@@ -74,6 +74,11 @@ class Family:
     power: float = 2.0
     smoothness: float | None = None
 
+    @property
+    def exponential(self) -> bool:
+        """Whether a product of such kernels is one of them, at the sum of their distances."""
+        return self.smoothness in (None, math.inf)
+
 
 _FAMILIES = {
     "matern52": Family("matern52", _matern52, smoothness=2.5),

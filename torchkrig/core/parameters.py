@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchkrig.core.columns import Columns
 from torchkrig.core.correlations import Family
-from torchkrig.core.kernels import Kernel, Stationary
+from torchkrig.core.kernels import Kernel, Product, Stationary
 from torchkrig.core.linalg import broadcast
 
 Parts = dict[str, Tensor]
@@ -92,13 +92,24 @@ class LinearRates:
     def _summands(self, parts: Parts) -> Tensor:
         return parts["theta"].exp().unsqueeze(-1) * self.matrix
 
-    def kernel(self, parts: Parts) -> Stationary:
+    def kernel(self, parts: Parts) -> Kernel:
         return Stationary((self.family,), self._summands(parts).sum(-2))
 
     def pull(self, parts: Parts, rows: Parts) -> Parts:
         summands = self._summands(parts)
         rates = summands.sum(-2, keepdim=True).clamp_min(torch.finfo(summands.dtype).tiny)
         return {"theta": summands / rates @ rows["rates"]}
+
+
+@dataclass(frozen=True)
+class ProductRates(LinearRates):
+    """Each row of ``M``, times its ``θ``, has a kernel of its own: Bouhlel 2016, equation 11."""
+
+    def kernel(self, parts: Parts) -> Product:
+        return Product(self.family, self._summands(parts))
+
+    def pull(self, parts: Parts, rows: Parts) -> Parts:
+        return {"theta": rows["factors"]}
 
 
 @dataclass(frozen=True)

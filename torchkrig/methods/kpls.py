@@ -10,8 +10,9 @@ from torch import Tensor
 from torchkrig.core.batch import Batch
 from torchkrig.core.columns import Columns
 from torchkrig.core.indexing import BatchIndex
+from torchkrig.core.kernels import Kernel, Product
 from torchkrig.core.likelihood import Likelihood
-from torchkrig.core.parameters import FreeRates, LinearRates, Prior
+from torchkrig.core.parameters import FreeRates, LinearRates, Prior, ProductRates
 from torchkrig.core.rules import relative_noise
 from torchkrig.methods import estimation, pls
 from torchkrig.methods.base import Estimate, Fit, Method, ScaledData, Start
@@ -25,10 +26,13 @@ _LOCAL_SPREAD = 2.0  # of the log rates around the KPLS solution
 
 @dataclass(frozen=True, kw_only=True)
 class PLSFit(Fit):
+    by_column = ("rates", "factors")
+
     rotations: Tensor  # h x inputs
     theta: Tensor  # p x h
     components: Tensor  # how many are in use
     counted_at: Tensor  # the rows when that was chosen
+    factors: Tensor | None = None  # p x h x d, the rates of a product's kernels
 
 
 class Directions(NamedTuple):
@@ -48,6 +52,10 @@ class PLSMethod(Method[F]):
 
     num_components: int | str
     columns: Columns
+    product: bool = False  # of one kernel for each component, in place of one radial kernel
+
+    def kernel(self, fit: F) -> Kernel:
+        return super().kernel(fit) if fit.factors is None else Product(self.family, fit.factors)
 
     def _rotations(self, X: Tensor, y: Tensor, count: int) -> Tensor:
         return pls.by_input(pls.rotations(X, y, count), self.columns)
@@ -76,7 +84,8 @@ class PLSMethod(Method[F]):
         matrix = pls.tied_rate_matrix(rotations, plain.X, self.columns, self.family)
         level = estimation.neutral_level(plain.X, self.family.power, matrix)
         level = level.expand(-1, matrix.shape[-2])
-        likelihood = replace(plain, covariance=LinearRates(self.family, matrix))
+        kind = ProductRates if self.product and not self.family.exponential else LinearRates
+        likelihood = replace(plain, covariance=kind(self.family, matrix))
         prior = estimation.flat_prior(likelihood.layout, theta=(level - 16, level + 9))
         return likelihood, prior, level
 

@@ -48,6 +48,7 @@ class BayesianKPLS(PLSModel[BayesianFit]):
         draws: The length of each after its warm-up.
         kernel: The kernel's name.
         power: The exponent of the ``"power_exponential"`` kernel.
+        product: As for ``KPLS``.
     """
 
     is_mixture = True
@@ -72,6 +73,7 @@ class BayesianKPLS(PLSModel[BayesianFit]):
         draws: int = 200,
         kernel: str = "gaussian",
         power: float = DEFAULT_POWER,
+        product: bool = False,
         cat_dims: CatDims | None = None,
         max_rows: int | None = MAX_ROWS,
         dtype: torch.dtype = torch.float64,
@@ -96,6 +98,7 @@ class BayesianKPLS(PLSModel[BayesianFit]):
             inference=inference,
             kernel=kernel,
             power=power,
+            product=self.checked_product(product),
             num_submodels=checks.whole_number(num_submodels, "num_submodels"),
             chains=checks.whole_number(chains, "chains"),
             draws=checks.whole_number(draws, "draws", 8),
@@ -108,6 +111,7 @@ class BayesianKPLS(PLSModel[BayesianFit]):
             family=self.family,
             terms=self.options["trend"] if units.scaling.layout.numeric else "constant",
             columns=units.scaling.layout,
+            product=self.options.get("product", False),
             beliefs=beliefs(self.options["prior"] or KPLSPrior(), units),
             corners=None if bounds is None else units.training_inputs(bounds),
             **{name: self.options[name] for name in plain},

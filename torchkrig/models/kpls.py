@@ -35,6 +35,12 @@ class PLSModel(EstimatedModel[F]):
             )
         return count
 
+    def checked_product(self, product: bool) -> bool:
+        """Refuse what is neither True nor False."""
+        if product not in (True, False):
+            raise ValueError(f"product must be True or False, not {product!r}.")
+        return bool(product)
+
     @property
     def num_components(self) -> int | Tensor:
         """How many components are in use: an integer, or a tensor with one for each output."""
@@ -57,9 +63,12 @@ class KPLS(PLSModel[PLSFit]):
 
     Args:
         num_components: How many directions, or ``"auto"`` to cross-validate one to four.
-        kernel: The kernel's name. With a Matérn kernel the model is our extension.
+        kernel: The kernel's name.
         trend: As for ``Kriging``.
         power: The exponent of the ``"power_exponential"`` kernel.
+        product: Give each component a Matérn kernel of its own, and multiply them (equation 11).
+            Otherwise they share one radial distance, which is cheaper. For the Gaussian and the
+            exponential kernels the two are the same.
     """
 
     def __init__(
@@ -77,6 +86,7 @@ class KPLS(PLSModel[PLSFit]):
         outcome_transform: OutcomeTransform | None = DEFAULT,
         *,
         power: float = DEFAULT_POWER,
+        product: bool = False,
         cat_dims: CatDims | None = None,
         max_rows: int | None = MAX_ROWS,
         dtype: torch.dtype = torch.float64,
@@ -88,6 +98,7 @@ class KPLS(PLSModel[PLSFit]):
         )
         trend, count = self.checked_trend(trend), self.checked_components(num_components)
         self.options.update(kernel=kernel, power=power, trend=trend, num_components=count)
+        self.options.update(product=self.checked_product(product))
 
     def method(self, units: Units) -> KPLSMethod:
         count = self.options["num_components"]
@@ -96,6 +107,7 @@ class KPLS(PLSModel[PLSFit]):
             trend=self.basis(units),
             num_components=count,
             columns=units.scaling.layout,
+            product=self.options.get("product", False),
         )
 
 
@@ -104,6 +116,15 @@ class KPLSK(KPLS):
 
     It takes the arguments of ``KPLS``, and its likelihood is never below that model's.
     """
+
+    def checked_product(self, product: bool) -> bool:
+        """Refuse a product that is no Kriging kernel, and so cannot start the search (section 3)."""
+        if super().checked_product(product) and not self.family.exponential:
+            raise ValueError(
+                "A product of Matérn kernels has no lengthscales for KPLSK to refine. Leave out "
+                "product=True, or use KPLS."
+            )
+        return bool(product)
 
     def method(self, units: Units) -> KPLSMethod:
         return replace(super().method(units), refined=True)

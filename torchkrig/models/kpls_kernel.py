@@ -7,8 +7,8 @@ from gpytorch.constraints import Interval
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from torchkrig.core.correlations import DEFAULT_POWER, correlation, family
-from torchkrig.core.kernels import Stationary
+from torchkrig.core.correlations import DEFAULT_POWER, family
+from torchkrig.core.kernels import Product, Stationary
 from torchkrig.data import checks
 from torchkrig.data.observations import read_observations
 from torchkrig.data.tables import Table
@@ -25,9 +25,11 @@ class KPLSKernel(Kernel):
         num_components: How many PLS directions; at most ``d`` are used.
         kernel: The kernel's name.
         power: The exponent of the ``"power_exponential"`` kernel.
+        product: As for ``KPLS``.
     """
 
     is_stationary = True
+    product = False  # for pickles that lack it
 
     def __init__(
         self,
@@ -36,6 +38,7 @@ class KPLSKernel(Kernel):
         num_components: int = 3,
         kernel: str = "gaussian",
         power: float = DEFAULT_POWER,
+        product: bool = False,
     ):
         X, Y, _ = read_observations(train_X, train_Y, None)
         X, y = X.detach().unsqueeze(-3), Y.detach().mT
@@ -44,6 +47,7 @@ class KPLSKernel(Kernel):
         super().__init__(batch_shape=y.shape[:-1])
         self._kernel = kernel, power
         own = family(kernel, power)
+        self.product = product and not own.exponential
         count = min(checks.whole_number(num_components, "num_components"), X.shape[-1])
         matrix = pls.rate_matrix(pls.rotations(X, y, count), pls.deviations(X), own)
         level = neutral_level(X, own.power, matrix)
@@ -61,9 +65,9 @@ class KPLSKernel(Kernel):
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: object) -> Tensor:
         """Correlations of ``... x n1 x d`` with ``... x n2 x d``."""
-        rates, own = (self.theta.unsqueeze(-1) * self.rate_matrix).sum(-2), (family(*self._kernel),)
-        if diag:
-            gaps = (x1 - x2).abs().clamp_min(torch.finfo(x1.dtype).tiny) ** own[0].power
-            return correlation(gaps @ rates.unsqueeze(-1), own).squeeze(-1)
-        kernel = Stationary(own, rates)
+        rates, own = self.theta.unsqueeze(-1) * self.rate_matrix, family(*self._kernel)
+        kernel = Product(own, rates) if self.product else Stationary((own,), rates.sum(-2))
+        if diag:  # Stationary, so each pair is its gap and the origin.
+            gaps = x1 - x2
+            return kernel(kernel.site(gaps), kernel.site(0 * gaps[..., :1, :])).squeeze(-1)
         return kernel(kernel.site(x1 - self.centre), kernel.site(x2 - self.centre))

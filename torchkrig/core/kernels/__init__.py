@@ -3,8 +3,9 @@
 from torchkrig.core.kernels.additive import Additive
 from torchkrig.core.kernels.base import Kernel, Site
 from torchkrig.core.kernels.levelled import Levelled
+from torchkrig.core.kernels.product import Product
 from torchkrig.core.kernels.stationary import Stationary
 from torchkrig.core.kernels.summed import Summed
 from torchkrig.core.kernels.terms import WithTerms
 
-__all__ = ["Additive", "Kernel", "Levelled", "Site", "Stationary", "Summed", "WithTerms"]
+__all__ = ["Additive", "Kernel", "Levelled", "Product", "Site", "Stationary", "Summed", "WithTerms"]
