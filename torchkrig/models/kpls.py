@@ -118,7 +118,7 @@ class KPLSK(KPLS):
     """
 
     def checked_product(self, product: bool) -> bool:
-        """Refuse a product that is no Kriging kernel, and so cannot start the search (section 3)."""
+        """Refuse a product that is no Kriging kernel: it cannot start the search (section 3)."""
         if super().checked_product(product) and not self.family.exponential:
             raise ValueError(
                 "A product of Matérn kernels has no lengthscales for KPLSK to refine. Leave out "
