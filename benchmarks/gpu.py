@@ -19,7 +19,7 @@ def measure(n, device, dtype):
         build(X[:30], Y[:30]).predict(T[:2])  # warm-up
         model, row[f"{name} fit"] = timed(lambda build=build: build(X, Y).fit(), device)
         _, row[f"{name}, 1,000 predictions"] = timed(partial(model.predict, T), device)
-    factory = partial(SEARCHING, dtype=getattr(torch, dtype))
+    factory = partial(SEARCHING, bounds=[(0, 1)] * 50, dtype=getattr(torch, dtype))
     optimizer = torchkrig.Optimizer(
         [(0, 1)] * 50, initial=(X, Y), model=factory, device=device, seed=0
     )

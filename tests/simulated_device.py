@@ -25,6 +25,7 @@ WAITING = {
     aten.nonzero,
     aten.masked_select,
     aten._linalg_check_errors,
+    aten.cholesky_inverse,  # It checks its errors inside.
     aten._unique2,
     aten.unique_dim,
 }
@@ -152,7 +153,8 @@ class Simulation(TorchDispatchMode):
         self.operations, self.reads = 0, []
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-        self.operations += 1
+        looped = func.overloadpacket is aten.linalg_qr  # CUDA takes one matrix at a time.
+        self.operations += args[0].shape[:-2].numel() if looped else 1
         if reads_back(func, args, kwargs or {}):
             frame = sys._getframe()
             while frame.f_back and (

@@ -13,8 +13,8 @@ from botorch.models import ModelListGP, SingleTaskGP
 from botorch.utils.multi_objective.box_decompositions import FastNondominatedPartitioning
 
 from tests.support import close, points
-from torchkrig import Kriging
-from torchkrig.acquisition.improvement import LogImprovement, _LogGain
+from torchkrig import AdaptiveKriging, Kriging
+from torchkrig.acquisition.improvement import LogImprovement, log_gain
 
 
 def problem(m, kind):
@@ -36,12 +36,12 @@ def agree(ours, theirs):
 
 def test_the_log_gain_and_its_slope_hold_from_certainty_to_no_hope():
     sizes = torch.logspace(-3, 5, 200, dtype=torch.float64)
-    z = torch.cat([-sizes, sizes[:1] * 0, sizes]).requires_grad_()
-    value = _LogGain.apply(z)
+    z = torch.cat([-sizes, sizes[:1] * 0, sizes])
+    value, slope = log_gain(z)
     torch.testing.assert_close(value, _log_ei_helper(z), rtol=1e-9, atol=1e-9)
-    step = 1e-6 * (1 + z.detach().abs())
+    step = 1e-6 * (1 + z.abs())
     expected = (_log_ei_helper(z + step) - _log_ei_helper(z - step)) / (2 * step)
-    torch.testing.assert_close(torch.autograd.grad(value.sum(), z)[0], expected, rtol=1e-6, atol=0)
+    torch.testing.assert_close(slope, expected, rtol=1e-6, atol=0)
 
 
 @pytest.mark.parametrize("kind", ["ours", "list", "botorch"])
@@ -72,3 +72,20 @@ def test_it_stays_finite_at_the_data_and_with_ties_on_the_front():
     X = model.train_X[:, None].clone().requires_grad_()
     values = LogImprovement(model, torch.cat([Y, Y]).round(), Y.amin(0) - 1)(X)
     assert values.isfinite().all() and torch.autograd.grad(values.sum(), X)[0].isfinite().all()
+
+
+@pytest.mark.parametrize("m, c", [(1, 0), (1, 2), (2, 0), (3, 1)])
+@pytest.mark.parametrize("odd_inputs", [False, True])
+def test_the_fused_gradient_equals_finite_differences(m, c, odd_inputs):
+    X, T = 3 * points(25, 5), 4 * points(6, 5) - 0.5
+    if odd_inputs:  # one that never varies, and a category
+        X[:, 1], X[:, 2], T[:, 2] = 1, torch.arange(25) % 3, torch.arange(6) % 3
+    Y = 5 * torch.sin(X @ torch.randn(5, m + c, dtype=X.dtype))
+    model = AdaptiveKriging(X, Y, num_submodels=4, seed=0, cat_dims=[2] if odd_inputs else None)
+    criterion = LogImprovement(model, Y[:, :m], Y[:, :m].amin(0) - 1)
+    values, slopes = criterion.with_gradient(T)
+    close(values, criterion(T[:, None]), 1e-7)
+    for j, step in enumerate(1e-5 * torch.eye(5, dtype=X.dtype)):
+        step = step * (j != 2 or not odd_inputs)
+        expected = (criterion((T + step)[:, None]) - criterion((T - step)[:, None])) / 2e-5
+        torch.testing.assert_close(slopes[:, j], expected, rtol=1e-4, atol=1e-4)

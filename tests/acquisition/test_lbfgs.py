@@ -15,6 +15,7 @@ from torchkrig.acquisition import (
 
 @pytest.mark.parametrize(("d", "q"), [(2, 1), (10, 1), (40, 1), (5, 3)])
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:A not p.d")  # Two of the q points may meet in a corner.
 def test_lbfgs_finds_values_as_good_as_scipys(d, q):
     gaps = []
     for seed in range(4):

@@ -11,6 +11,7 @@ from tests.support import close, data, points, same_predictions
 from torchkrig import AdaptiveKriging, minimize, scores
 from torchkrig.core.likelihood import Likelihood
 from torchkrig.core.rules import Mixture
+from torchkrig.methods import adaptive, hypotheses
 from torchkrig.methods.adaptive_prior import Polynomials
 
 
@@ -157,3 +158,35 @@ def test_any_number_of_submodels(p):
 def test_it_resolves_branin(seed):
     branin = Branin()
     assert minimize(branin, branin.bounds, budget=40, seed=seed).fun - branin.optimal_value < 1e-3
+
+
+def test_exploring_on_some_of_the_rows_loses_nothing_and_costs_less(monkeypatch):
+    def function(X):
+        return (3 * X[:, 0] * X[:, 1]).sin() + (X[:, 2] - 0.4).abs()
+
+    def error_and_work():
+        work.clear()
+        return (1 - q2_of(function, 400, 8, submodels="modes")[0]) ** 0.5, sum(work)
+
+    work, evaluate = [], Likelihood.__call__
+    monkeypatch.setattr(
+        Likelihood,
+        "__call__",
+        lambda self, phi: work.append(len(phi) * self.y.shape[-1] ** 3) or evaluate(self, phi),
+    )
+    error, cost = error_and_work()
+    monkeypatch.setattr(hypotheses, "_SUBSET", 400)
+    full_error, full_cost = error_and_work()
+    assert error < 1.05 * full_error and cost < 0.7 * full_cost
+
+
+def test_with_many_rows_the_modes_alone_predict_as_the_draws_would(monkeypatch):
+    (X, Y), T = data(300, 2), points(50, 2)
+    Y = Y + 0.1 * torch.randn_like(Y)
+    drawn = AdaptiveKriging(X, Y, seed=0).fit()
+    monkeypatch.setattr(adaptive, "_DRAWN_ROWS", 100)
+    few = AdaptiveKriging(X, Y, seed=0).fit()
+    assert len(few.weights) <= 3 and len(drawn.weights) == 16
+    (mean, std), (drawn_mean, drawn_std) = few.predict(T), drawn.predict(T)
+    assert ((mean - drawn_mean).abs() < 0.3 * drawn_std).all()
+    assert (std / drawn_std).log().abs().mean() < 0.1

@@ -11,7 +11,9 @@ def test_trego_follows_the_published_rule():
 
     def volumes(progress):
         for gain in progress:
-            yield 1 if (radius := region.radii(None, 0)) is None else (2 * radius) ** 3
+            yield (
+                1 if (radius := region.radii(regions.Landscape(), 0)) is None else (2 * radius) ** 3
+            )
             region.update(gain)
 
     expected = [1, *[0.2] * 4, 1, *[0.2 * 0.9**3] * 4, 1, 1, 0.2 / 0.9**3]

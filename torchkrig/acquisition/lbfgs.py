@@ -1,11 +1,14 @@
 """A batched, box-constrained L-BFGS that keeps ``optimize_acqf`` on the device."""
 
+import contextlib
 import time
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
 from torch import Tensor
+
+from torchkrig.core.linalg import untracked
 
 _MEMORY = 10
 _CHECK_EVERY = 5  # Each check for convergence waits for the device.
@@ -108,24 +111,30 @@ def gen_candidates_lbfgs(
     )
     for index, value in (fixed_features or {}).items():
         lower[..., index] = upper[..., index] = torch.as_tensor(value).to(X).reshape(-1, 1)
+    lower, upper = (bound.reshape(X.shape[:-2].numel(), -1) for bound in (lower, upper))
     width = (upper - lower).nan_to_num(1, 1)
     width = width.where(width > 0, 1.0)
+    downhill = -width
 
     def points(x: Tensor) -> Tensor:
-        return (x.view(X.shape) * width).clamp(lower, upper)
+        return (x * width).clamp_(lower, upper)
 
-    def loss(x: Tensor) -> tuple[Tensor, Tensor]:
+    def by_autograd(rows: Tensor) -> tuple[Tensor, Tensor]:
         with torch.enable_grad():
-            candidates = points(x).requires_grad_()
+            candidates = rows.view(X.shape).requires_grad_()
             values = acquisition_function(candidates).reshape(-1)
             (slopes,) = torch.autograd.grad(values.sum(), candidates)
-        slopes = (slopes * -width).reshape(x.shape).nan_to_num(0, 0, 0)
-        return values.detach().neg().nan_to_num(torch.inf), slopes
+        return values.detach(), slopes.reshape(rows.shape)
 
-    count = X.shape[:-2].numel()
-    x, low, high = ((t / width).reshape(count, -1) for t in (X.clamp(lower, upper), lower, upper))
+    fused = getattr(acquisition_function, "with_gradient", None) if X.shape[-2] == 1 else None
+
+    def loss(x: Tensor) -> tuple[Tensor, Tensor]:
+        values, slopes = (fused or by_autograd)(points(x))
+        return values.neg().nan_to_num_(torch.inf), (slopes * downhill).nan_to_num_(0, 0, 0)
+
+    x, low, high = (t / width for t in (X.reshape(lower.shape).clamp(lower, upper), lower, upper))
     deadline = time.monotonic() + (torch.inf if timeout_sec is None else timeout_sec)
-    x, value = descend(
-        loss, x, low, high, options.get("maxiter", 200), options.get("ftol", 1e-7), deadline
-    )
-    return points(x), -value.view(X.shape[:-2])
+    limits = options.get("maxiter", 200), options.get("ftol", 1e-7), deadline
+    with untracked(X) if fused else contextlib.nullcontext():
+        x, value = descend(loss, x, low, high, *limits)
+    return points(x).view(X.shape), -value.view(X.shape[:-2])

@@ -53,7 +53,8 @@ class Maximiser:
     rng: np.random.Generator
 
     def __post_init__(self) -> None:
-        self._on_codes, self.region = OnCodes(self.criterion, self.view), self.space.everywhere
+        own, view, self.region = self.criterion, self.view, self.space.everywhere
+        self._on_codes = own if view.changes_nothing else OnCodes(own, view)
         self._seen: list[tuple[np.ndarray, np.ndarray]] = []
 
     def run(self, region: Region, best: np.ndarray) -> tuple[np.ndarray, float] | None:

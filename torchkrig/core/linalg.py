@@ -1,6 +1,7 @@
 """Cholesky factors, and products that share an operand instead of expanding it."""
 
 from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import cache, lru_cache
 from itertools import pairwise
@@ -44,6 +45,11 @@ def in_blocks(
     size *= broadcast(batch, x.shape[:-2]).numel()
     rows = list(blocks(x.shape[-2], size, x.device, cached=True, unit=16))
     return join([function(x if len(rows) == 1 else x[..., own, :]) for own in rows], -1)
+
+
+def untracked(like: Tensor) -> AbstractContextManager[object]:
+    """No autograd. Inference mode takes a tenth off small work, but not every backend has it."""
+    return torch.inference_mode() if like.is_cpu and type(like) is Tensor else torch.no_grad()
 
 
 def fits_at_once(tensor: Tensor) -> bool:
@@ -148,7 +154,21 @@ def cholesky_(K: Tensor) -> Tensor:
 
 def inverse(L: Tensor) -> Tensor:
     """``K⁻¹`` from its Cholesky factor, laid out by rows."""
-    return torch.cholesky_inverse(L).mT
+    if L.is_cpu:
+        return torch.cholesky_inverse(L).mT
+    # Elsewhere that routine waits for the device, to check its errors.
+    root = solve_rows(torch.eye(L.shape[-1], dtype=L.dtype, device=L.device), L, upper=False)
+    return root.mT @ root
+
+
+def orthonormalise(rows: Tensor) -> tuple[Tensor, Tensor]:
+    """Orthonormal rows ``Q``, ``... x k x n``, and an upper ``R``, such that ``rows = RᵀQ``."""
+    if rows.shape[-2] != 1:
+        Q, R = torch.linalg.qr(rows.mT)
+        return Q.mT, R
+    # One row is the usual case, and on CUDA a QR loops over the batch.
+    R = torch.linalg.vector_norm(rows, dim=-1, keepdim=True)
+    return rows / R, R
 
 
 class Panels:

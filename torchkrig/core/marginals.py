@@ -5,7 +5,8 @@ At a few points, bookkeeping costs more than arithmetic. The mean and the ``v`` 
 with a cached matrix gives them, and one with its transpose takes the gradient back to ``k``.
 """
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -15,6 +16,14 @@ from torchkrig.core.batch import Batch
 from torchkrig.core.kernels.base import reshaped
 from torchkrig.core.linalg import Panels, fits_at_once
 from torchkrig.core.trends import constant
+
+
+class Linearised(NamedTuple):
+    """Moments at some points. ``pull`` turns a gradient in the two into one in the points."""
+
+    mean: Tensor
+    variance: Tensor
+    pull: Callable[[Tensor, Tensor], Tensor]
 
 
 class Marginals:
@@ -53,35 +62,45 @@ class Marginals:
         # These take k to v, to -u and to the mean, but for an offset.
         columns = [batch.factor.unwhiten(eye), trend.correction(batch.factor), batch.alpha]
         self.matrix = Panels(reshaped(torch.cat(columns, -2), shape, flat, 2).mT)
-        self.offset = reshaped(torch.cat([-1 / trend.R, batch.beta], -1), shape, flat, 2)
+        offset = torch.cat([-1 / trend.R, batch.beta], -1)
+        self.offset = torch.constant_pad_nd(reshaped(offset, shape, flat, 2), (n, 0))
+        # The variance is k(x, x) less the sum of the images' squares, with these signs.
+        self.signs = eye.new_tensor(np.r_[np.ones(n), -1, 0])
 
-    def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
+    def __call__(self, x: Tensor) -> Linearised:
         """The mean and the variance over ``σ²``, ``... x p x q``, at ``designs x q x d``."""
-        return _Moments.apply(x, self)
+        kernel = self.kernel
+        site = kernel.site(x.reshape(*self.point_batch, *x.shape[-2:]))
+        cross, slope = kernel.cross(site, self.site)
+        images = self.matrix.times(cross).add_(self.offset)
+        signed = images * self.signs
+        variance = (kernel.diagonal(site) - (signed * images).sum(-1)).clamp_min_(0)
+
+        def pull(by_mean: Tensor, by_variance: Tensor) -> Tensor:
+            by_explained = by_variance.reshape(variance.shape).mul(variance > 0).mul_(-2)
+            by_image = signed * by_explained.unsqueeze(-1)
+            by_image.select(-1, -1).copy_(by_mean.reshape(variance.shape))
+            by_cross = self.matrix.transposed_times(by_image)
+            return kernel.pull(site, self.site, slope, by_cross, by_explained).view(x.shape)
+
+        shape = (*self.shape, x.shape[-2])
+        return Linearised(images.select(-1, -1).view(shape), variance.view(shape), pull)
+
+
+def differentiable(moments: Callable[[Tensor], Linearised], x: Tensor) -> tuple[Tensor, Tensor]:
+    """The ``moments`` at ``x``, as one step of autograd's graph."""
+    return _Moments.apply(x, moments)
 
 
 class _Moments(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, x: Tensor, model: Marginals) -> tuple[Tensor, Tensor]:
-        kernel = model.kernel
-        site = kernel.site(x.detach().reshape(*model.point_batch, *x.shape[-2:]))
-        cross, slope = kernel.cross(site, model.site)
-        images = model.matrix.times(cross)
-        v, u, mean = images[..., :-2], *images[..., -2:].add_(model.offset).unbind(-1)
-        explained = torch.linalg.vector_norm(v, dim=-1).square_().addcmul_(u, u, value=-1)
-        variance = (kernel.diagonal(site) - explained).clamp_min_(0)
-        u.neg_()  # Now each image but the last is the variance's slope in it, over -2.
-        ctx.parts = model, x.shape, site, slope, images, variance > 0
-        shape = (*model.shape, x.shape[-2])
-        return mean.view(shape).clone(), variance.view(shape)
+    def forward(
+        ctx: Any, x: Tensor, moments: Callable[[Tensor], Linearised]
+    ) -> tuple[Tensor, Tensor]:
+        mean, variance, ctx.pull = moments(x.detach())
+        return mean.clone(), variance.clone()  # The pull holds the originals, and ctx holds it.
 
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, by_mean: Tensor, by_variance: Tensor) -> tuple[Tensor, None]:
-        model, shape, site, slope, images, positive = ctx.parts
-        by_explained = (-2 * by_variance).reshape(positive.shape).mul_(positive)
-        by_image = images * by_explained.unsqueeze(-1)
-        by_image[..., -1] = by_mean.reshape(positive.shape)
-        by_cross = model.matrix.transposed_times(by_image)
-        gradient = model.kernel.pull(site, model.site, slope, by_cross, by_explained)
-        return gradient.view(shape), None
+        return ctx.pull(by_mean, by_variance), None

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchkrig.core.indexing import BatchIndex
 from torchkrig.core.likelihood import Evaluation, Likelihood
-from torchkrig.core.linalg import add_diagonal_, blocks
+from torchkrig.core.linalg import add_diagonal_, blocks, untracked
 from torchkrig.core.parameters import Prior
 
 _MAX_MOVE = 2.0
@@ -121,8 +121,7 @@ def find_modes(
     for block in blocks(len(phi), n * max(n, phi.shape[-1]), phi.device):
         members = BatchIndex(everyone[block], phi.device)
         own, own_prior, first = members.of(likelihood), members.of(prior), members.of(start)
-        # Inference mode takes a tenth off small fits, but not every backend supports it.
-        with torch.inference_mode(phi.is_cpu and type(phi) is Tensor), torch.no_grad():
+        with untracked(phi):
             if isinstance(first, Modes):
                 penalty, pull, curvature = own_prior(first.phi)
                 value = first.misfit + penalty

@@ -4,6 +4,7 @@ The sub-models are the last batch dimension. Points come as ``... x 1 x q x d``,
 longer have that dimension.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -14,7 +15,7 @@ from torch import Tensor
 from torchkrig.core.batch import Batch, Query
 from torchkrig.core.kernels import Summed
 from torchkrig.core.linalg import nugget_floor
-from torchkrig.core.marginals import Marginals
+from torchkrig.core.marginals import Linearised, Marginals, differentiable
 
 
 def relative_noise(known: Tensor | None, variance: Tensor, nugget: Tensor, n: int) -> Tensor:
@@ -26,6 +27,15 @@ def relative_noise(known: Tensor | None, variance: Tensor, nugget: Tensor, n: in
     if known is None:
         return own
     return own.where(known.isnan(), known / variance.unsqueeze(-1) + nugget_floor(own))
+
+
+def _mixed(weights: Tensor, means: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:
+    """The moments of a mixture of ``... x p x q`` (Ginsbourger 2008, equations 14 and 15)."""
+    if means.shape[-2] == 1:
+        return (mean := means.squeeze(-2)), variances.squeeze(-2).expand_as(mean)
+    mean = (weights * means).sum(-2)
+    spread = means - mean.unsqueeze(-2)
+    return mean, (weights * variances.addcmul(spread, spread)).sum(-2)
 
 
 @dataclass(frozen=True)
@@ -66,29 +76,54 @@ class Mixture:
 
     @cached_property
     def _with_gradient(self) -> Marginals | None:
-        return Marginals(self.batch) if Marginals.suits(self.batch) else None
+        with torch.inference_mode(False):  # It is cached, and may meet autograd later.
+            return Marginals(self.batch) if Marginals.suits(self.batch) else None
+
+    def _quick(self, x: Tensor) -> Marginals | None:
+        """The written-out gradient, if one is wanted at ``x`` and there is one."""
+        quick = self._with_gradient if x.requires_grad and torch.is_grad_enabled() else None
+        return quick if quick and x.shape[:-2] == quick.designs and x.numel() else None
+
+    @cached_property
+    def linearised(self) -> Callable[[Tensor], Linearised] | None:
+        """``marginals`` with their gradient written out, at one set of points for each design."""
+        if (quick := self._with_gradient) is None:
+            return None
+        with torch.inference_mode(False):
+            weights, scale = self.weights.unsqueeze(-1), self.variance.unsqueeze(-1)
+            scaled_weights = weights * scale
+
+        def moments(x: Tensor) -> Linearised:
+            means, variances, inner = quick(x)
+            mean, variance = _mixed(weights, means, scale * variances)
+
+            def pull(by_mean: Tensor, by_variance: Tensor) -> Tensor:
+                by_means, by_variance = by_mean.unsqueeze(-2), by_variance.unsqueeze(-2)
+                if means.shape[-2] > 1:
+                    spread = means - mean.unsqueeze(-2)
+                    by_means = by_means.addcmul(by_variance, spread, value=2).mul_(weights)
+                return inner(by_means, scaled_weights * by_variance)
+
+            return Linearised(mean, variance, pull)
+
+        return moments
 
     def components(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Each component's mean and variance, ``... x p x q``."""
-        quick = self._with_gradient if x.requires_grad and torch.is_grad_enabled() else None
-        if quick and x.shape[:-2] == quick.designs and x.numel():
-            means, variances = quick(x)
+        if quick := self._quick(x):
+            means, variances = differentiable(quick, x)
         else:
             means, query = self.means(x)
             variances = self.batch.variance(query)
         return means, self.variance.unsqueeze(-1) * variances
 
     def _moments(self, means: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:
-        """Ginsbourger 2008, equations 14 and 15."""
-        if means.shape[-2] == 1:
-            return means.squeeze(-2), variances.squeeze(-2).expand_as(means.squeeze(-2))
-        weights = self.probabilities.unsqueeze(-1)
-        mean = (weights * means).sum(-2)
-        spread = means - mean.unsqueeze(-2)
-        return mean, (weights * variances.addcmul(spread, spread)).sum(-2)
+        return _mixed(self.probabilities.unsqueeze(-1), means, variances)
 
     def marginals(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and variance, ``... x q``."""
+        if self._quick(x) and self.linearised:
+            return differentiable(self.linearised, x)
         return self._moments(*self.components(x))
 
     def joint(self, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -128,6 +163,10 @@ class Combination(Mixture):
     @property
     def probabilities(self) -> Tensor:
         return self.variance.new_ones(self.variance.shape)
+
+    @cached_property
+    def _with_gradient(self) -> None:
+        return None
 
     @property
     def _summed(self) -> Summed:

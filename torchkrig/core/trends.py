@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchkrig.core.linalg import Factor, join, matmul, solve_rows
+from torchkrig.core.linalg import Factor, join, matmul, orthonormalise, solve_rows
 
 Basis = Callable[[Tensor], Tensor]
 """Maps points ``... x N x d`` to ``... x N x k``."""
@@ -76,10 +76,9 @@ class TrendFit:
     ) -> "TrendFit":
         """Fit ``y`` (``... x n``) with the basis ``F`` (``... x n x k``)."""
         prior = prior or CoefficientPrior.faint(F)
-        Q, R = torch.linalg.qr(join([factor.whiten(F.mT), prior.root.diag_embed()], -1).mT)
+        Q, R = orthonormalise(join([factor.whiten(F.mT), prior.root.diag_embed()], -1))
         z = join([factor.whiten(y.unsqueeze(-2)), (prior.root * prior.mean).unsqueeze(-2)], -1)
-        along = matmul(z, Q)
-        Q = Q.mT
+        along = matmul(z, Q.mT)
         return cls(Q, R, along, z - matmul(along, Q))
 
     @property

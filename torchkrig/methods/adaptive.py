@@ -15,8 +15,10 @@ from torchkrig.methods.extrapolation import LevelledFit, level_off, levelled
 from torchkrig.methods.hypotheses import Hypotheses, family_of
 
 _WARM_REFITS = 9  # in a row, before the hypotheses are explored again
-_WARM_GROWTH = 0.2  # of the rows, likewise
-_WARM_SURPRISE = 10.0  # nats lost or won per new row, likewise
+_WARM_SURPRISE = 10.0  # nats for each new row, lost or won by the steps, likewise
+# Draws add about P/n to the variance, for P parameters. Past both limits they hardly differ.
+_DRAWN_ROWS, _DRAWN_ROWS_EACH = 1000, 25
+_HELD_SURPRISE = 12.0  # twice the nats by which σ² may move under held hyperparameters
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,29 +43,41 @@ class AdaptiveFit(LevelledFit):
 
 @dataclass(frozen=True, kw_only=True)
 class AdaptiveMethod(Method[AdaptiveFit]):
-    """With ``draw`` the sub-models are drawn, and otherwise they are the weighty modes."""
+    """With ``draw`` the sub-models are drawn, and otherwise they are the weighty modes.
+
+    A refit explores the hypotheses again once the rows have changed by the share ``growth``.
+    If it is ``bounded``, no query will leave the unit box of the data, so nothing need level off.
+    An earlier fit then stands until the rows grow by ``patience``, unless the data belies it.
+    """
 
     fit_class = AdaptiveFit
     num_submodels: int
     draw: bool
     bowl: bool
     columns: Columns
+    growth: float = 0.2
+    patience: float = 0.0
+    bounded: bool = False
 
     def kernel(self, fit: AdaptiveFit) -> Kernel:
-        ridge, choice = fit.ridge if fit.ridge.any() else None, fit.family.cpu().numpy()
+        codes = fit.family.add(fit.ridge.any(-1), alpha=2).cpu().numpy()  # one read for both
+        ridge, choice = fit.ridge if (codes > 1).any() else None, codes % 2
         features = Terms(self.columns, bowl=fit.bowl is not None)
         return levelled(adaptive_kernel(fit.rates, choice, fit.terms, features, ridge), fit)
 
     def estimate(self, data: ScaledData, start: Start | None, seed: int) -> Estimate[AdaptiveFit]:
+        if start is not None and (held := self._held(data, start)):
+            return held
         hypotheses, n, G = Hypotheses(data, self.bowl), data.y.shape[-1], data.shape.numel()
         stale, refits, explored_at = np.ones(G, bool), np.zeros(G), np.zeros(G)
         if start is not None and start.fit.modes.shape[-1] == hypotheses.phi.shape[-1]:
-            stale, refits, explored_at = _resume(hypotheses, data, start)
+            stale, refits, explored_at = _resume(hypotheses, data, start, self.growth)
         if stale.any():
             hypotheses.explore(np.flatnonzero(stale))
 
         p, rng = self.num_submodels, np.random.default_rng(seed)
-        phi, which, weights = hypotheses.draws(p, rng) if self.draw else hypotheses.modes(p)
+        draw = self.draw and n <= max(_DRAWN_ROWS, _DRAWN_ROWS_EACH * hypotheses.model.size)
+        phi, which, weights = hypotheses.draws(p, rng) if draw else hypotheses.modes(p)
         likelihood = hypotheses.model.with_kernels(None, hypotheses.ridge_unit)
         on_the_host = {
             "weights": weights,
@@ -84,11 +98,24 @@ class AdaptiveMethod(Method[AdaptiveFit]):
         fit, rule = data.by_output(fit), None
         if likelihood.profiled:
             fit, rule = self.profiled(data, fit, max(n - 1, 1))
-        return level_off(fit, rule or self.condition(data, fit), self.columns.numeric, self.bowl)
+        rule = rule or self.condition(data, fit)
+        return level_off(fit, rule, 0 if self.bounded else self.columns.numeric, self.bowl)
+
+    def _held(self, data: ScaledData, start: Start[AdaptiveFit]) -> Estimate[AdaptiveFit] | None:
+        """The earlier fit on the new data, if it still holds."""
+        old, n = start.fit, data.y.shape[-1]
+        if not (self.patience and self.bounded and start.sound and data.noise is None):
+            return None
+        if not 0 <= n - (rows := int(old.rows.flatten()[0])) < self.patience * rows:
+            return None
+        fit, rule = self.profiled(data, old, max(n - 1, 1))
+        # A new row far from its prediction adds its squared z-score to nσ², as does a new warp.
+        change = (old.weights * (fit.variance / old.variance).log()).sum(-1).abs().max()
+        return Estimate(fit, rule) if n * float(change) < _HELD_SURPRISE else None
 
 
 def _resume(
-    hypotheses: Hypotheses, data: ScaledData, start: Start[AdaptiveFit]
+    hypotheses: Hypotheses, data: ScaledData, start: Start[AdaptiveFit], growth: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Step on from an earlier fit. Return who must explore again, and two fields of the new fit."""
     old, n = data.by_group(start.fit), data.y.shape[-1]
@@ -99,7 +126,7 @@ def _resume(
     gains = hypotheses.update(phi, old.mode_weights.cpu().numpy())
     before = torch.stack([old.warm_refits, old.explored_at, old.rows, old.evidence])
     refits, explored_at, rows, evidence = before.double().cpu().numpy()
-    change = np.maximum(abs(hypotheses.evidence.max(1) - evidence), 2 * gains)
+    change = np.maximum(evidence - hypotheses.evidence.max(1), 2 * gains)
     surprised = change / np.maximum(abs(n - rows), 1) > _WARM_SURPRISE
-    due = (refits >= _WARM_REFITS) | (abs(n - explored_at) > _WARM_GROWTH * explored_at)
+    due = (refits >= _WARM_REFITS) | (abs(n - explored_at) > growth * explored_at)
     return due | surprised, refits + 1, explored_at

@@ -51,6 +51,13 @@ class ScaledData:
         tensor = torch.as_tensor(values).to(self.y.device)
         return tensor.to(self.y.dtype) if tensor.is_floating_point() else tensor
 
+    def rows(self, index: np.ndarray) -> Self:
+        """Some of the rows."""
+        own = self.tensor(index)
+        noise = None if self.noise is None else self.noise.index_select(-1, own)
+        X, y = self.X.index_select(-2, own), self.y.index_select(-1, own)
+        return replace(self, X=X, y=y, noise=noise)
+
     def expand(self, rates: Tensor) -> Tensor:
         """Given rates, one for each input or column, as ``batch x m x p x d``."""
         if rates.shape[-1] == self.columns.inputs:

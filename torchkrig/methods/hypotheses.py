@@ -25,6 +25,8 @@ _TOLERANCE = 0.3  # in nats: a tenth of the temperature
 _STEPS, _HELD_STEPS, _RIDGE_STEPS, _WARM_STEPS = 25, 3, 12, 3
 _DRAW_PRECISION = 1.5  # Unchecked, a draw would wake the inputs that the mode ignores.
 _MIN_WEIGHT = 0.03
+_ROWS_PER_NAT = 500  # With many rows, a gain of so little changes the error by 0.2%.
+_SUBSET, _SUBSET_PER_INPUT = 160, 2  # the fewest rows to explore on
 _DECISIVE = 25.0  # nats, a lead that ends a rival
 
 
@@ -42,6 +44,7 @@ class Hypotheses:
     def __init__(self, data: ScaledData, bowl: bool = False):
         self.model = model = AdaptivePrior(data, bowl)
         G, n = model.likelihood.y.shape
+        self._data, self._bowl, self._tolerance = data, bowl, max(_TOLERANCE, n / _ROWS_PER_NAT)
         self.phi = data.y.new_zeros(G, COUNT, model.layout.size)
         self.ridge_unit = data.y.new_zeros(G, model.columns.width)
         self.ridge_spread = np.ones(G)
@@ -67,7 +70,7 @@ class Hypotheses:
         self, groups: np.ndarray, which: np.ndarray, start: Tensor | Modes, steps: int
     ) -> Modes:
         likelihood, prior = self._problem(groups, which)
-        modes = find_modes(likelihood, prior, start, steps=steps, tolerance=_TOLERANCE)
+        modes = find_modes(likelihood, prior, start, steps=steps, tolerance=self._tolerance)
         self._record(groups, which, modes)
         return modes
 
@@ -79,7 +82,7 @@ class Hypotheses:
         tables = self.phi, self._root, self._diagonal
         values = modes.phi, modes.information_root, modes.prior_curvature
         for table, new in zip(tables, values, strict=True):
-            table.flatten(0, 1)[:, : new.shape[1]].index_copy_(0, target, new[source])
+            table.flatten(0, 1)[target, : new.shape[1]] = new[source]
 
     def _mode(self, groups: np.ndarray, which: np.ndarray) -> Tensor:
         return self._rows(self.phi, groups, which)[:, : self.model.size]
@@ -106,7 +109,28 @@ class Hypotheses:
         return Solution(likelihood, prior, modes), family_of(which)
 
     def explore(self, groups: np.ndarray, ridge: bool = True) -> None:
-        """Fit from cold, in four batched stages that skip what the evidence has ruled out."""
+        """Fit from cold. With many rows, explore on some and step on from the modes found there."""
+        n, d = self._data.y.shape[-1], self.model.columns.width
+        if n // 2 < (least := max(_SUBSET, _SUBSET_PER_INPUT * d)):
+            self._explore(groups, ridge)
+            return
+        rows = np.random.default_rng(0).permutation(n)[: max(least, n // 3)]
+        fewer = Hypotheses(self._data.rows(rows), self._bowl)
+        fewer.explore(groups, ridge)
+        # More rows may yet favour a runner-up.
+        evidence, wanted = fewer.evidence[groups], np.zeros_like(self.evidence)
+        second = np.sort(evidence)[:, -2:-1]
+        wanted[groups] = evidence >= second.clip(evidence.max(1, keepdims=True) - _DECISIVE)
+        in_use = self.evidence[:, RIDGE] >= self.evidence.max(1).clip(-1e300)
+        wanted[in_use, RIDGE] = 0  # It has just been refitted, in its own unit.
+        if len(new := np.flatnonzero(wanted[:, RIDGE])):
+            members = self._members(new).device
+            self.ridge_unit[members] = fewer.ridge_unit[members]
+            self.ridge_spread[new], self.evidence[new, RIDGE] = fewer.ridge_spread[new], -np.inf
+        self.update(fewer.phi, wanted, _STEPS)
+
+    def _explore(self, groups: np.ndarray, ridge: bool) -> None:
+        """Four batched stages, which skip what the evidence has ruled out."""
         G, before = len(groups), self.evidence[groups, RIDGE]
         twice, which = np.tile(groups, 2), np.repeat([0, 2], G)
         start = self.model.start(self._members(twice), which == 2)
@@ -159,7 +183,7 @@ class Hypotheses:
         start = chosen.of(torch.cat([phi, ridge / unit], -1))
         self._fit(groups, np.full(len(groups), RIDGE), start, _RIDGE_STEPS)
 
-    def update(self, phi: Tensor, weights: np.ndarray) -> np.ndarray:
+    def update(self, phi: Tensor, weights: np.ndarray, steps: int = _WARM_STEPS) -> np.ndarray:
         """Take a few steps from earlier modes (``G x 9 x P``), for those that had weight.
 
         Returns the most that a hypothesis of each group gained.
@@ -172,7 +196,7 @@ class Hypotheses:
                 size = None if which[part][0] == RIDGE else self.model.size
                 problem = self._problem(*members)
                 before = find_modes(*problem, self._rows(phi, *members)[:, :size], steps=0)
-                after = find_modes(*problem, before, steps=_WARM_STEPS, tolerance=_TOLERANCE)
+                after = find_modes(*problem, before, steps=steps, tolerance=self._tolerance)
                 self._record(*members, after)
                 gained = (before.value - after.value).nan_to_num(1e30).cpu().numpy()
                 np.maximum.at(gains, groups[part], gained)

@@ -21,7 +21,8 @@ class AdaptiveKriging(KrigingModel[AdaptiveFit]):
     """A mixture of Kriging models that learns which inputs matter. See docs/adaptive.md.
 
     Args:
-        num_submodels: How many sub-models to draw.
+        num_submodels: How many sub-models to draw. With thousands of rows they hardly differ,
+            and only the modes are kept.
         submodels: ``"draws"``, or ``"modes"`` for the few weighted posterior modes instead,
             which predict several times faster with slightly narrower intervals.
         bowl: Expect the inputs to curve the same way, as they do around an optimum. It speeds up

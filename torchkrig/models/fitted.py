@@ -1,5 +1,6 @@
 """A fitted model as a value: data, units, a method and its fit. It predicts in the user's units."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Generic
@@ -10,6 +11,7 @@ from botorch.posteriors import GPyTorchPosterior
 from gpytorch.distributions import MultivariateNormal
 from torch import Tensor
 
+from torchkrig.core.marginals import Linearised
 from torchkrig.core.rules import Mixture
 from torchkrig.core.threads import threads_for
 from torchkrig.data.observations import Observations, TrainingData
@@ -60,7 +62,10 @@ class Fitted(Generic[F]):
         before, gain = self.units.gain.to(data.X.device), units.gain
         if old.y_mean.shape != new.y_mean.shape or before.shape != gain.shape:
             return None
-        if old.layout.sizes != new.layout.sizes or old.order.tolist() != new.order.tolist():
+        whole = len(old.columns) == old.centre.shape[-1] == new.centre.shape[-1]
+        if old.layout.sizes != new.layout.sizes:
+            return None
+        if not whole and old.order.tolist() != new.order.tolist():
             return None
         stretch = (before / gain).nan_to_num(1, 1)
         return Start(self.fit.like(data.X), stretch.where(stretch > 0, 1.0).to(data.X))
@@ -158,6 +163,31 @@ class Fitted(Generic[F]):
         """The mean and variance at each point, ``... x N x m``."""
         mean, variance = pointwise(self.rule.marginals, self.rule, self.queries(X))
         return self.in_user_units(mean, variance + self.rule.noise if noise else variance, X)
+
+    @property
+    def linearised(self) -> Callable[[Tensor], Linearised] | None:
+        """``marginals`` at ``N x d`` with their gradient written out, for a plain model."""
+        units, scaling = self.units, self.units.scaling
+        plain = units.input_transform is None and units.outcome_transform is None
+        if not plain or self.data.batch_shape or (inner := self.rule.linearised) is None:
+            return None
+        scale, numeric = scaling.y_scale, len(scaling.columns)
+        square = scale * scale
+
+        def moments(X: Tensor) -> Linearised:
+            mean, variance, pull_scaled = inner(scaling.inputs(X, units.dtype))
+
+            def pull(by_mean: Tensor, by_variance: Tensor) -> Tensor:
+                slopes = ((by_mean * scale).mT, (by_variance * square).mT)
+                gradient = pull_scaled(*(slope.to(units.dtype) for slope in slopes))
+                gradient = gradient.view(len(X), -1)
+                if numeric == X.shape[-1]:
+                    return gradient * scaling.gain
+                return scaling.all_inputs(gradient[:, :numeric] * scaling.gain, 0)
+
+            return Linearised(scaling.y_mean.addcmul(scale, mean.mT), square * variance.mT, pull)
+
+        return moments
 
     def components(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and variance of each Gaussian that is mixed, ``... x N x m x p``."""

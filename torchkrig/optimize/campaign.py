@@ -192,5 +192,6 @@ class Campaign:
         }
         fits, campaign = parts.pop("fits"), cls(**parts)
         if fits is not None:
-            campaign.search.fits = Fits.restore(fits, campaign.history(campaign.trials.finished))
+            history = campaign.history(campaign.trials.finished)
+            campaign.search.fits = Fits.restore(fits, history, campaign.options)
         return campaign

@@ -12,10 +12,11 @@ from torch import Tensor
 
 from torchkrig.acquisition import criteria
 from torchkrig.data import checks
+from torchkrig.models.adaptive import AdaptiveKriging
 from torchkrig.models.kriging import Kriging
 from torchkrig.search import noise, surrogate
 from torchkrig.search.history import History
-from torchkrig.search.regions import REGIONS
+from torchkrig.search.regions import REGIONS, Landscape
 from torchkrig.search.surrogate import Part, WorkingData
 from torchkrig.search.warps import Warp, choose_offsets, warped
 from torchkrig.space.coding import View
@@ -67,22 +68,28 @@ class Fits(NamedTuple):
         """With the length of the history in its place; None if the models start afresh anyway."""
         if not isinstance(self.parts[0].model, surrogate.SelfScaling):
             return None
-        models = {name: list(map(tuple, getattr(self, name))) for name in ("parts", "failures")}
-        return models | {
+        # A pickle names only public classes.
+        parts = surrogate.recast(self.parts, surrogate.SearchKriging, AdaptiveKriging)
+        return {
+            "parts": list(map(tuple, parts)),
+            "failures": list(map(tuple, self.failures)),
             "rows": len(self.history),
             "offsets": self.offsets,
             "warped_at": self.warped_at,
         }
 
     @classmethod
-    def restore(cls, stored: dict, history: History) -> "Fits":
+    def restore(cls, stored: dict, history: History, options: SearchOptions) -> "Fits":
         """Undo ``stored``, for a ``history`` that starts with the fitted one."""
-        models = ([Part(*own) for own in stored[name]] for name in ("parts", "failures"))
+        parts, failures = ([Part(*own) for own in stored[name]] for name in ("parts", "failures"))
+        if options.model is AdaptiveKriging:
+            parts = surrogate.recast(parts, AdaptiveKriging, surrogate.SearchKriging)
         return cls(
             history.without_penalties().first(stored["rows"]),
             stored["offsets"],
             stored["warped_at"],
-            *models,
+            parts,
+            failures,
         )
 
 
@@ -94,7 +101,7 @@ class Belief(NamedTuple):
     order: np.ndarray  # the evaluations that may win, best first
     Y: np.ndarray  # their working values
     warps: list[Warp]
-    lengthscales: np.ndarray | None  # of the codes
+    landscape: Landscape
     noisy: bool
     suspects_noise: bool
 
@@ -118,7 +125,8 @@ def fit(
     )
     offsets, warped_at = _offsets(space, options, history, earlier)
     warps, working = warped(_with_margins(history), m, offsets)
-    data = WorkingData(view(codes), view.cat_dims, working, _variances(history, warps), m)
+    variances = _variances(history, warps)
+    data = WorkingData(view(codes), view.cat_dims, working, variances, m, space.known is None)
     parts, failures = surrogate.fit_parts(options.model, data, earlier.parts, seed), []
     if len(history.succeeded) < len(history):
         labels = np.where(np.isnan(history.Y).any(1, keepdims=True), 1.0, -1.0)
@@ -180,10 +188,9 @@ def believe(space: Space, options: SearchOptions, fits: Fits) -> Belief:
     m, X = history.num_objectives, view(options.tensor(space.encode(history.X)))
     warps, working = warped(_with_margins(history), m, fits.offsets)
     noisy, missing = noise.noisy_outputs(history, options.noisy), np.isnan(working)
+    inferred = surrogate.noise_deviation(fits.parts, X)
     suspects = options.noisy is None and history.Yvar is None and not noisy.any()
-    if suspects:
-        inferred = surrogate.noise_deviation(fits.parts, X)
-        suspects = bool((inferred > noise.SUSPECT)[~noise.is_pass_or_fail(history)].any())
+    suspects = suspects and (inferred > noise.SUSPECT)[~noise.is_pass_or_fail(history)].any()
     if noisy.any():
         seen = noisy & ~missing
         working = np.where(seen, criteria.posterior_mean(model, X).cpu().numpy(), working)
@@ -198,8 +205,9 @@ def believe(space: Space, options: SearchOptions, fits: Fits) -> Belief:
             [_doubting(part, X, missing, options.tensor(ceiling)) for part in fits.parts]
         )
     lengthscales = None if lengthscales is None else view.of_codes(lengthscales)
+    landscape = Landscape(lengthscales, float(inferred[0]))
     return Belief(
-        history, model, order, working[order], warps, lengthscales, bool(noisy.any()), suspects
+        history, model, order, working[order], warps, landscape, bool(noisy.any()), bool(suspects)
     )
 
 

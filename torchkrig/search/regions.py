@@ -4,7 +4,16 @@ A region learns only from each evaluation's progress, in deviations of the outpu
 the trials restores it.
 """
 
+from typing import NamedTuple
+
 import numpy as np
+
+
+class Landscape(NamedTuple):
+    """What the model sees of the first objective."""
+
+    lengthscales: np.ndarray | None = None  # of the codes
+    roughness: float = 0.0  # what it cannot explain, in deviations of the outputs
 
 
 def _stretched(side: float, lengthscales: np.ndarray | None, most: float) -> np.ndarray:
@@ -21,7 +30,7 @@ class Everywhere:
     def __init__(self, d: int):
         self.d = d
 
-    def radii(self, lengthscales: np.ndarray | None, ahead: int) -> np.ndarray | None:
+    def radii(self, landscape: Landscape, ahead: int) -> np.ndarray | None:
         """Around the best code, for the proposal after ``ahead`` pending ones; None is no limit."""
         return None
 
@@ -37,7 +46,7 @@ class Trego(Everywhere):
         self.radius = 0.5 * 0.2 ** (1 / d)
         self._step, self._progress = 0, 0.0
 
-    def radii(self, lengthscales: np.ndarray | None, ahead: int) -> np.ndarray | None:
+    def radii(self, landscape: Landscape, ahead: int) -> np.ndarray | None:
         if (self._step + ahead) % 5 == 0:
             return None
         return np.array(self.radius)
@@ -61,8 +70,8 @@ class Turbo(Everywhere):
         self.side, self.failures_to_shrink = self.START, max(4, d)
         self._successes = self._failures = 0
 
-    def radii(self, lengthscales: np.ndarray | None, ahead: int) -> np.ndarray | None:
-        return _stretched(self.side, lengthscales, self.stretch)
+    def radii(self, landscape: Landscape, ahead: int) -> np.ndarray | None:
+        return _stretched(self.side, landscape.lengthscales, self.stretch)
 
     def update(self, progress: float) -> None:
         success = progress > self.enough
@@ -80,16 +89,17 @@ class Alternating(Turbo):
     """The default: a quick trust region, with a global step now and then."""
 
     growth, successes_to_grow, stretch, enough = 1.5, 1, 4.0, 0.0
-    period, fails = 5, 3
+    period, fails, clearance = 5, 3, 2.0
 
     def __init__(self, d: int):
         super().__init__(d)
         self.failures_to_shrink, self._step = self.fails, 0
 
-    def radii(self, lengthscales: np.ndarray | None, ahead: int) -> np.ndarray | None:
+    def radii(self, landscape: Landscape, ahead: int) -> np.ndarray | None:
         if (self._step + ahead) % self.period == 0:
             return None
-        return super().radii(lengthscales, ahead)
+        side = max(self.side, min(self.clearance * landscape.roughness, self.START))
+        return _stretched(side, landscape.lengthscales, self.stretch)
 
     def update(self, progress: float) -> None:
         if self._step % self.period:

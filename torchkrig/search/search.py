@@ -181,7 +181,7 @@ class Search:
         criterion = (
             criteria.AvoidingFailures(plain, fits.failures[0].model) if fits.failures else plain
         )
-        radii = self._schedule(history).radii(belief.lengthscales, len(pending))
+        radii = self._schedule(history).radii(belief.landscape, len(pending))
         centre = best[rng.integers(max(front, 1))]
         taken = pending if belief.noisy else history.taken(pending)
         maximiser = Maximiser(criterion, space, view, taken, options.tensor, rng)

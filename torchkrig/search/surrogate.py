@@ -3,6 +3,7 @@
 import inspect
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple, Protocol, Self, cast, runtime_checkable
 
@@ -18,11 +19,27 @@ from torch import Tensor
 from torchkrig.core.draws import Seeded
 from torchkrig.data.checks import OptionError
 from torchkrig.data.tables import Table
+from torchkrig.data.units import Units
+from torchkrig.methods.adaptive import AdaptiveMethod
 from torchkrig.models.adaptive import AdaptiveKriging
 
 ModelFactory = Callable[..., Model]
 
-SEARCHING = partial(AdaptiveKriging, submodels="modes", num_submodels=3, bowl=True, max_rows=None)
+_PATIENCE, _GROWTH = 0.06, 0.2
+
+
+class SearchKriging(AdaptiveKriging):
+    """``AdaptiveKriging`` for the unit cube, whose hyperparameters outlast a few new rows."""
+
+    def method(self, units: Units) -> AdaptiveMethod:
+        bounded = self.options["bounds"] is not None
+        return replace(super().method(units), growth=_GROWTH, patience=_PATIENCE, bounded=bounded)
+
+    def options_in_user_units(self) -> list[str]:
+        return []
+
+
+SEARCHING = partial(SearchKriging, submodels="modes", num_submodels=3, bowl=True, max_rows=None)
 """The weighted modes steer a search as well as the draws do, at a fraction of the cost."""
 
 
@@ -56,6 +73,7 @@ class WorkingData(NamedTuple):
     Y: np.ndarray  # n x outputs, NaN where missing
     Yvar: np.ndarray | None  # likewise
     num_objectives: int
+    fills_cube: bool  # Known constraints may leave only a sliver of it.
 
 
 class Part(NamedTuple):
@@ -63,6 +81,17 @@ class Part(NamedTuple):
 
     outputs: list[int]
     model: Model
+
+
+def recast(parts: list[Part], old: type[Model], new: type[Model]) -> list[Part]:
+    """With their models of one class as those of another, which stores the same."""
+
+    def changed(model: Model) -> Model:
+        other = object.__new__(new)
+        other.__setstate__(model.__getstate__())
+        return other
+
+    return [Part(own, changed(model) if type(model) is old else model) for own, model in parts]
 
 
 def takes(factory: ModelFactory, name: str) -> bool:
@@ -181,9 +210,10 @@ def fit_parts(
                 parts.append(Part(part.outputs, part.model.refit(X, *tables)))
             continue
         X, tables = own_data(outputs)
-        model = build(
-            SEARCHING if factory is AdaptiveKriging else factory, X, tables, data.cat_dims, seed
-        )
+        if factory is AdaptiveKriging:
+            cube = np.tile([0.0, 1.0], (X.shape[-1], 1)) if data.fills_cube else None
+            factory = partial(SEARCHING, bounds=cube)
+        model = build(factory, X, tables, data.cat_dims, seed)
         _refuse_user_units(model)
         fresh = [Part(outputs, model)]
         if isinstance(model, GoalOriented):

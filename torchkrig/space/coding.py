@@ -136,10 +136,11 @@ class View:
             self.kept.index(j): range(coding.choices[j].count) for j in sorted(indices)
         }
         self.width = len(self.kept) + sum(table.shape[1] for table in self._tables.values())
+        self.changes_nothing = not self._tables
 
     def __call__(self, U: Tensor) -> Tensor:
         """``... x columns`` codes to ``... x width``."""
-        if not self._tables:
+        if self.changes_nothing:
             return U
         parts = [U.new_tensor(own)[U[..., j].round().long()] for j, own in self._tables.items()]
         return torch.cat([U[..., self.kept], *parts], -1)
