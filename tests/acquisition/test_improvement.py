@@ -83,9 +83,9 @@ def test_the_fused_gradient_equals_finite_differences(m, c, odd_inputs):
     Y = 5 * torch.sin(X @ torch.randn(5, m + c, dtype=X.dtype))
     model = AdaptiveKriging(X, Y, num_submodels=4, seed=0, cat_dims=[2] if odd_inputs else None)
     criterion = LogImprovement(model, Y[:, :m], Y[:, :m].amin(0) - 1)
-    values, slopes = criterion.with_gradient(T)
+    values, slopes = criterion.with_gradient(T[:, None])
     close(values, criterion(T[:, None]), 1e-7)
     for j, step in enumerate(1e-5 * torch.eye(5, dtype=X.dtype)):
         step = step * (j != 2 or not odd_inputs)
         expected = (criterion((T + step)[:, None]) - criterion((T - step)[:, None])) / 2e-5
-        torch.testing.assert_close(slopes[:, j], expected, rtol=1e-4, atol=1e-4)
+        torch.testing.assert_close(slopes[:, 0, j], expected, rtol=1e-4, atol=1e-4)

@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import torch
 from botorch.acquisition import AcquisitionFunction
@@ -37,9 +37,11 @@ class CriterionInputs:
     sample: Callable[[int], Tensor]  # random points of the space
     margin: float = 0.0  # by which an improvement must beat the best
 
-    @property
+    @cached_property
     def feasible(self) -> Tensor:
         """The objectives of the feasible points."""
+        if not self.limits:
+            return self.Y
         return self.Y[(self.Y[:, self.num_objectives :] <= 0).all(-1), : self.num_objectives]
 
     @property

@@ -106,15 +106,15 @@ class LogImprovement(AcquisitionFunction):
 
     @property
     def with_gradient(self) -> Callable[[Tensor], tuple[Tensor, Tensor]] | None:
-        """From ``b x d`` to the values and their gradients without autograd, if the model can."""
+        """``forward`` with its gradient, without autograd, if the model can."""
         moments = self.model.fitted.linearised if isinstance(self.model, KrigingModel) else None
         if moments is None:
             return None
 
         def evaluate(X: Tensor) -> tuple[Tensor, Tensor]:
-            mean, variance, pull = moments(X)
+            mean, variance, pull = moments(X.squeeze(-2))
             value, *slopes = self._score(mean, variance)
-            return value, pull(*slopes)
+            return value, pull(*slopes).view(X.shape)
 
         return evaluate
 

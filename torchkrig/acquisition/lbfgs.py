@@ -15,24 +15,24 @@ _CHECK_EVERY = 5  # Each check for convergence waits for the device.
 _FIRST_STEP = 0.1  # of the box
 
 
-def _direction(gradient: Tensor, S: Tensor, Y: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
+def _direction(gradient: Tensor, pairs: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
     """The inverse Hessian times the gradient, in compact form (Byrd, Nocedal and Schnabel 1994).
 
-    ``S`` and ``Y`` (``b x memory x D``) are the steps and the changes of the gradient, oldest
-    first. Pairs without positive curvature are left out. Also returns the updated ``scale``.
+    The rows of ``pairs`` (``b x 2 memory x D``) are by turns a step and its change of the gradient,
+    oldest first. Also returns the updated ``scale``.
     """
-    curvature, size = torch.linalg.vecdot(S, Y), torch.linalg.vecdot(Y, Y)
-    usable = curvature > 1e-10 * size + torch.finfo(S.dtype).tiny
-    scale = (curvature[:, -1] / size[:, -1]).where(usable[:, -1], scale)
-    S, Y, gamma = S * usable.unsqueeze(-1), Y * usable.unsqueeze(-1), scale[:, None, None]
-    R, diagonal, g = S @ Y.mT, curvature.where(usable, 1.0), gradient.unsqueeze(-1)
-    R.diagonal(dim1=-2, dim2=-1).copy_(diagonal)
-    first = torch.linalg.solve_triangular(R, S @ g, upper=True)
-    rest = gamma * (g - Y.mT @ first)
-    second = torch.linalg.solve_triangular(
-        R.mT, diagonal.unsqueeze(-1) * first - Y @ rest, upper=False
-    )
-    return rest.baddbmm(S.mT, second).squeeze(-1), scale
+    S, Y = pairs[:, ::2], pairs[:, 1::2]
+    R = S.bmm(columns := Y.mT)
+    diagonal = R.diagonal(dim1=-2, dim2=-1).unsqueeze(-2)
+    ratios = diagonal / (columns * columns).sum(-2, keepdim=True)
+    usable, curvature = ratios > 1e-10, diagonal.clone()
+    scale = ratios[..., -1:].where(usable[..., -1:], scale)
+    # A huge pivot leaves out a pair that has no positive curvature.
+    diagonal.masked_fill_(~usable, torch.finfo(R.dtype).max ** 0.5)
+    first = torch.linalg.solve_triangular(R.mT, gradient.bmm(S.mT), upper=False, left=False)
+    rest = gradient.baddbmm(first, Y, alpha=-1).mul_(scale)
+    second = curvature.mul_(first).baddbmm_(rest, columns, alpha=-1)
+    return rest.baddbmm_(torch.linalg.solve_triangular(R, second, upper=True, left=False), S), scale
 
 
 def descend(
@@ -44,45 +44,41 @@ def descend(
     tolerance: float,
     deadline: float,
 ) -> tuple[Tensor, Tensor]:
-    """Minimise from each row of ``x`` (``b x D``), whose box has sides of about 1.
+    """Minimise from each row of ``x`` (``b x 1 x D``), whose box has sides of about 1.
 
-    Every step evaluates one trial for each row; a row whose trial fails backs off in the next.
+    Values are ``b x 1 x 1``. Every step evaluates one trial for each row; a row whose trial fails
+    backs off in the next.
     """
     value, gradient = loss(x)
-    S = Y = x.new_zeros(len(x), _MEMORY, x.shape[-1])
-    scale = _FIRST_STEP / torch.linalg.vector_norm(gradient, dim=-1).clamp_min(1e-12)
-    length, checked = torch.ones_like(value), value
+    pairs = x.new_zeros(len(x), 2 * min(_MEMORY, steps), x.shape[-1])
+    scale = _FIRST_STEP / torch.linalg.vector_norm(gradient, dim=-1, keepdim=True).clamp_min(1e-12)
+    length = one = torch.ones_like(value)
+    checked = value
     for step in range(1, steps + 1):
-        free = torch.where(gradient > 0, x > lower, x < upper).unsqueeze(-2)
-        direction, scale = _direction(gradient * free.squeeze(-2), S * free, Y * free, scale)
-        move = (length.unsqueeze(-1) * direction).nan_to_num(0, 0, 0)
-        move = move / move.abs().amax(-1, keepdim=True).clamp_min(1)
-        trial = (x - move).clamp(lower, upper)
-        new_value, new_gradient = loss(trial)
-        s, y = trial - x, new_gradient - gradient
-        better = new_value < value
+        free = torch.where(gradient > 0, x > lower, x < upper)
+        if step == 1:
+            move = scale * gradient * free
+        else:
+            move, scale = _direction(gradient * free, pairs * free, scale)
+        move = move.mul_(length).nan_to_num_(0, 0, 0)
+        trial = x.addcdiv(move, move.abs().amax(-1, True).clamp_min_(1), value=-1)
+        new_value, new_gradient = loss(trial.clamp_(lower, upper))
+        s, y, better = trial - x, new_gradient - gradient, new_value < value
         # A step that overshot says little of the curvature here.
-        learn = better[:, None, None]
-        S = torch.cat([S[:, 1:], s.unsqueeze(1)], 1).where(learn, S)
-        Y = torch.cat([Y[:, 1:], y.unsqueeze(1)], 1).where(learn, Y)
-        still_steep = torch.linalg.vecdot(s, y) < -0.1 * torch.linalg.vecdot(s, gradient)
-        length = torch.where(better, (3 * length).where(still_steep, 1.0), 0.25 * length)
-        x, gradient = trial.where(learn[:, 0], x), new_gradient.where(learn[:, 0], gradient)
+        pairs = torch.cat([pairs[:, 2:], s, y], 1).where(better, pairs)
+        still_steep = (s * y.add_(gradient, alpha=0.1)).sum(-1, keepdim=True) < 0
+        length = torch.where(better, (3 * length).where(still_steep, one), 0.25 * length)
+        x, gradient = trial.where(better, x), new_gradient.where(better, gradient)
         value = new_value.where(better, value)
-        if step % _CHECK_EVERY == 0:
+        if step % _CHECK_EVERY == 0 and step < steps:
             # A row is done if, at its pace, it would never gain on the best row's value.
-            pace = checked - value
-            hopeful = (pace > tolerance * value.abs()) & (
+            pace, checked = checked - value, value
+            gains = (pace > tolerance * value.abs()) & (
                 value - pace * (steps - step) <= value.min()
             )
-            if (
-                not (
-                    hopeful | (~better & (length > 1e-4) & (pace == 0) & (step == _CHECK_EVERY))
-                ).any()
-                or time.monotonic() > deadline
-            ):
+            starting = ~better & (length > 1e-4) & (pace == 0) & (step == _CHECK_EVERY)
+            if not (gains | starting).any() or time.monotonic() > deadline:
                 break
-            checked = value
     return x, value
 
 
@@ -111,7 +107,7 @@ def gen_candidates_lbfgs(
     )
     for index, value in (fixed_features or {}).items():
         lower[..., index] = upper[..., index] = torch.as_tensor(value).to(X).reshape(-1, 1)
-    lower, upper = (bound.reshape(X.shape[:-2].numel(), -1) for bound in (lower, upper))
+    lower, upper = (bound.reshape(X.shape[:-2].numel(), 1, -1) for bound in (lower, upper))
     width = (upper - lower).nan_to_num(1, 1)
     width = width.where(width > 0, 1.0)
     downhill = -width
@@ -122,7 +118,7 @@ def gen_candidates_lbfgs(
     def by_autograd(rows: Tensor) -> tuple[Tensor, Tensor]:
         with torch.enable_grad():
             candidates = rows.view(X.shape).requires_grad_()
-            values = acquisition_function(candidates).reshape(-1)
+            values = acquisition_function(candidates)
             (slopes,) = torch.autograd.grad(values.sum(), candidates)
         return values.detach(), slopes.reshape(rows.shape)
 
@@ -130,7 +126,8 @@ def gen_candidates_lbfgs(
 
     def loss(x: Tensor) -> tuple[Tensor, Tensor]:
         values, slopes = (fused or by_autograd)(points(x))
-        return values.neg().nan_to_num_(torch.inf), (slopes * downhill).nan_to_num_(0, 0, 0)
+        values = values.neg().nan_to_num_(torch.inf).reshape(-1, 1, 1)
+        return values, (slopes * downhill).nan_to_num_(0, 0, 0)
 
     x, low, high = (t / width for t in (X.reshape(lower.shape).clamp(lower, upper), lower, upper))
     deadline = time.monotonic() + (torch.inf if timeout_sec is None else timeout_sec)

@@ -148,9 +148,10 @@ class Maximiser:
                 return_best_only=False,
                 gen_candidates=gen_candidates_lbfgs,
             )
-        found = self.space.decode(ends.squeeze(-2).cpu().numpy())
+        both = torch.column_stack([reached, ends.squeeze(-2)]).cpu().numpy()  # in one read
+        found = self.space.decode(both[:, 1:])
         if (free == self.space.continuous).all():
-            self._seen.insert(0, (found, reached.cpu().numpy()))
+            self._seen.insert(0, (found, both[:, 0]))
             return found, self._seen[0][1]
         better = (new := self._values(found)) > values
         return np.where(better[:, None], found, X), np.maximum(new, values)

@@ -52,7 +52,7 @@ class SearchOptions:
 
     def view(self, space: Space) -> View:
         """How the model takes codes."""
-        return View(space, surrogate.takes(self.model, "cat_dims"))
+        return View(space, bool(space.choices) and surrogate.takes(self.model, "cat_dims"))
 
 
 class Fits(NamedTuple):

@@ -193,6 +193,6 @@ class Search:
             return x, None
         if fits.failures:
             value = float(plain(seen(x[None])[None]).detach())
-        ends = float(now.feasible.max()) + np.array([0, math.exp(min(value, 5))])
+        ends = belief.Y[0, 0] + np.array([0, math.exp(min(value, 5))])
         before, after = belief.warps[0].inverse(ends)
         return x, Outlook(float(before - after), not stalled and value < math.log(_RESOLUTION))
