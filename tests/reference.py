@@ -1,6 +1,8 @@
 """Kriging by the textbook, in NumPy, sharing nothing with the library."""
 
 import numpy as np
+import scipy.linalg
+import scipy.optimize
 
 KERNELS = ["matern52", "matern32", "matern12", "gaussian", "exponential", "power_exponential"]
 
@@ -48,3 +50,36 @@ def log_likelihood(K, F, y, restricted=False):
     count = len(y) - restricted * F.shape[1]
     value = count * (np.log(2 * np.pi * profile(K, F, y)[1] / count) + 1) + np.linalg.slogdet(K)[1]
     return -0.5 * (value + restricted * np.linalg.slogdet(F.T @ np.linalg.solve(K, F))[1])
+
+
+def relaxed_log_likelihood(X, y, intervals, starts=8, seed=0):
+    """The most that Petit's equation 15 reaches from random starts, with a Matérn 5/2 kernel.
+
+    The ``intervals`` are half-lines, so the values solve a non-negative least-squares problem.
+    The lengthscales follow by L-BFGS-B, within the library's limits.
+    """
+    X, y = np.asarray(X), np.asarray(y)
+    (n, d), squares = X.shape, ((X[:, None] - X) / np.ptp(X, axis=0)) ** 2
+    edge, way = y.copy(), np.zeros(n)
+    for low, high in intervals:
+        inside = (low <= y) & (y <= high)
+        edge[inside], way[inside] = (low, 1) if np.isinf(high) else (high, -1)
+
+    def misfit(logs):
+        s = np.sqrt(5 * squares @ np.exp(logs))
+        L = np.linalg.cholesky((1 + s + s * s / 3) * np.exp(-s) + 1e-10 * np.eye(n))
+        white = scipy.linalg.solve_triangular(L, np.eye(n), lower=True)
+        ones = white.sum(1) / np.linalg.norm(white.sum(1))
+        A = white - np.outer(ones, ones @ white)
+        residual, free = A @ edge, (A * way)[:, way != 0]
+        if free.size:
+            residual = residual + free @ scipy.optimize.nnls(free, -residual, maxiter=50 * n)[0]
+        variance, alpha = residual @ residual / n, A.T @ residual
+        W = (white.T @ white - np.outer(alpha, alpha) / variance) * (1 + s) * np.exp(-s)
+        gradient = -5 / 12 * np.exp(logs) * np.tensordot(W, squares)
+        return np.log(L.diagonal()).sum() + n / 2 * (np.log(2 * np.pi * variance) + 1), gradient
+
+    rng, limits = np.random.default_rng(seed), [(np.log(1e-4 / d), np.log(1e4))] * d
+    firsts = rng.normal(-1, 1.5, (starts, 1)) + rng.normal(size=(starts, d))
+    fits = [scipy.optimize.minimize(misfit, x, jac=True, bounds=limits) for x in firsts]
+    return -min(fit.fun for fit in fits)

@@ -1,6 +1,8 @@
 """Petit 2022: the quadratic programme, the choice of the set, and its edge cases."""
 
 import math
+import pickle
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -9,9 +11,10 @@ import torch
 from scipy.stats import qmc
 
 from tests import reference
-from tests.support import close, points, same_predictions
+from tests.support import close, data, points, same_predictions
 from torchkrig import Kriging, RelaxedGP, minimize, problems, scores
 from torchkrig.methods import relaxation
+from torchkrig.methods.relaxed_search import JointProblem
 
 INF = math.inf
 X = points(40, 2)
@@ -88,6 +91,7 @@ def test_ego_r_leaves_the_local_minimum_of_goldstein_price():
     assert minimize(problem, problem.bounds, budget=45, initial=start, **options).fun < 3.1
 
 
+@pytest.mark.slow
 def test_the_g10_excursion_set():
     c6 = problems.G10Constraint()
     design, test = (torch.lerp(*c6.bounds, points(n, 8, seed=n)) for n in (100, 3000))
@@ -148,6 +152,8 @@ def test_a_new_point_in_the_set_is_relaxed_too():
         {"interest": []},
         {"relaxation": [1, 2, 3]},
         {"prior": "wide"},
+        {"inference": "exact"},
+        {"kernel": "matern", "prior": "adaptive"},
     ],
 )
 def test_bad_options_are_refused(options):
@@ -163,3 +169,105 @@ def test_a_refit_is_not_trapped_by_a_fit_to_few_points(relaxation):
     warm = RelaxedGP(X[:12], y[:12], relaxation=relaxation, seed=0).fit().refit(X, y)
     assert warm.relaxation_set == cold.relaxation_set
     assert warm.log_likelihood >= cold.log_likelihood - 1
+
+
+def g10(n, seed):
+    c6 = problems.G10Constraint()
+    design = torch.lerp(*c6.bounds, torch.tensor(qmc.LatinHypercube(8, seed=seed).random(n)))
+    return design, c6(design)
+
+
+def test_the_adaptive_prior_keeps_the_sign_of_its_own_rows():
+    for seed in range(12):
+        design, values = g10(100, seed)
+        model = RelaxedGP(design, values, interest=(-1, 1), prior="adaptive", seed=seed)
+        assert model.relaxation_set and (model.predict(design)[0][:, 0] * values > 0).all()
+
+
+@pytest.mark.parametrize("relaxation", ["auto", (2e3, INF)])
+def test_a_fit_that_misses_its_data_gives_way_to_the_plain_one(relaxation, monkeypatch):
+    def flat(self, sets, found, *_):
+        return replace(found, phi=found.phi - 30)
+
+    monkeypatch.setattr(JointProblem, "hop", flat)
+    model = RelaxedGP(X, Y, relaxation=relaxation, maximize=False, seed=0)
+    close(model.lengthscales, Kriging(X, Y, seed=0).lengthscales)
+    close(model.predict(X)[0], model.relaxed_Y, 1e-4)
+    assert bool(model.relaxation_set) == (relaxation != "auto")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [19, 34])
+def test_equation_15_is_minimised_where_it_has_many_minima(seed):
+    design, values = g10(100, seed)
+    model = RelaxedGP(design, values, interest=(-1, 1), seed=seed)
+    peer = reference.relaxed_log_likelihood(design, values, model.relaxation_set, starts=4)
+    assert model.log_likelihood.item() == pytest.approx(peer, abs=1)
+
+
+@pytest.mark.slow
+def test_the_censored_posterior_expects_the_errors_that_it_makes():
+    (test, truth), rates = g10(3000, 99), []
+    for seed in range(3):
+        model = RelaxedGP(*g10(100, seed), interest=(-1, 1), inference="censored", seed=seed)
+        below = model.probability_below(test)[:, 0]
+        rates.append(
+            [below.minimum(1 - below).mean(), ((below > 0.5) != (truth <= 0)).double().mean()]
+        )
+    expected, made = np.mean(rates, 0)
+    assert 1 / 1.5 < made / expected < 1.5 and made < 0.06
+
+
+def test_the_censored_posterior_doubts_the_relaxed_values_alone():
+    model = RelaxedGP(X, Y, relaxation=(2e3, INF), inference="censored", seed=0)
+    (mean, std), kept = model.predict(X), Y < 2e3
+    close(mean[kept], Y[kept], 1e-4)
+    close(mean, model.relaxed_Y, 1e-4)
+    assert (mean[~kept] > 2e3).all() and std[kept].max() < 1e-2 * std[~kept].min()
+    assert model.log_likelihood <= RelaxedGP(X, Y, relaxation=(2e3, INF), seed=0).log_likelihood
+
+
+def test_the_regularity_is_that_of_the_most_likely_kernel():
+    line = points(60, 1)
+    root = np.linalg.cholesky(reference.correlation(line, line, 0.3, "matern12"))
+    rough = torch.tensor(root @ np.random.default_rng(1).normal(size=(60, 1)))
+    values = torch.cat([rough, (6 * line).sin()], 1)
+    model = RelaxedGP(line, values, kernel="matern", relaxation=None, seed=0)
+    assert model.regularity.tolist() == [0.5, INF]
+    plain = Kriging(line, rough, kernel="matern12", seed=0)
+    close(model.log_likelihood[0], plain.log_likelihood, 1e-2)
+    with pytest.raises(ValueError, match="kernel='matern'"):
+        RelaxedGP(X, Y).regularity  # noqa: B018
+
+
+def test_the_regularity_is_estimated_with_the_relaxed_values():
+    options = {"relaxation": (2e3, INF), "seed": 0}
+    free = RelaxedGP(X, Y, kernel="matern", **options).log_likelihood
+    for kernel in "matern32", "matern52", "gaussian":
+        assert free >= RelaxedGP(X, Y, kernel=kernel, **options).log_likelihood - 0.1
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"kernel": "matern"},
+        {"inference": "censored", "kernel": "matern", "noise": "infer"},
+        {"inference": "censored", "prior": "adaptive", "noise": 1e-4},
+        {"inference": "censored", "dtype": torch.float32, "cat_dims": [1]},
+    ],
+    ids=str,
+)
+def test_every_option_saves_grows_and_keeps_its_outputs_apart(options):
+    design, values = data(22, 3, m=2)
+    design[:, 1] = design[:, 1].round()
+    options = options | {"relaxation": (-INF, 0.5), "seed": 0}
+    model, test = RelaxedGP(design[:20], values[:20], **options).fit(), design[20:]
+    same_predictions(pickle.loads(pickle.dumps(model)), model, test, 1e-4)
+    alone = RelaxedGP(design[:20], values[:20, 1], **options)
+    same_predictions(model.subset_output([1]), alone, test, 0.02)
+    new = torch.tensor([[-5.0, 1], [1, -5]])
+    grown, further = (model.condition_on_observations(test, y) for y in (new, new**3))
+    close(further.relaxed_Y, grown.relaxed_Y, 1e-3)
+    for later in grown, model.refit(design, torch.cat([values[:20], new])):
+        assert ((later.relaxed_Y[20:] < 0.51) == (new < 0)).all()
+        assert later.loo().variance.isfinite().all()

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchkrig.core.indexing import BatchIndex
 from torchkrig.core.likelihood import Likelihood
-from torchkrig.core.linalg import Factor, add_diagonal_, try_cholesky
+from torchkrig.core.linalg import Factor, add_diagonal_, nugget_floor, try_cholesky
 from torchkrig.core.trends import TrendFit
 
 CANDIDATES = 10
@@ -40,7 +40,8 @@ def relax(K: Tensor, F: Tensor, lower: Tensor, upper: Tensor, side: Tensor) -> T
     Block pivoting (Júdice and Pires 1994) exchanges all that break a limit or have the wrong sign.
     When that stops helping it exchanges fewer, down to Murty's single pivot, which must end.
     ``side`` (``B x n``: -1 at the lower limit, 1 at the upper, 0 free) is the warm start, and is
-    updated in place. Each exchange reads back once, to learn who is done.
+    updated in place. Each exchange reads back once, to learn who is done. Where ``K`` is too close
+    to singular for an answer, the result is NaN.
     """
     (B, n), device = side.shape, side.device
     slack = 1e3 * torch.finfo(K.dtype).eps ** 0.75
@@ -51,7 +52,7 @@ def relax(K: Tensor, F: Tensor, lower: Tensor, upper: Tensor, side: Tensor) -> T
         held = (fixed | (own != 0)).to(K.dtype)
         limit = upper.where(own > 0, lower).where(held > 0, 0.0)
         masked = add_diagonal_((K * held.unsqueeze(-1)).mul_(held.unsqueeze(-2)), 1 - held)
-        L, failed = try_cholesky(masked)  # If so K fails too, which the likelihood reports.
+        L, failed = try_cholesky(masked)
         factor = Factor(L)
         trend = TrendFit.solve(factor, F * held.unsqueeze(-1), limit)
         alpha = trend.alpha(factor)
@@ -62,7 +63,8 @@ def relax(K: Tensor, F: Tensor, lower: Tensor, upper: Tensor, side: Tensor) -> T
         wrong = ~(fixed | failed.unsqueeze(-1)) & ((pull > 1e-3 * slack) | (breach > slack))
 
         rows = BatchIndex(active, device).device
-        result[rows], side[rows] = z.clamp(lower, upper), own
+        unsolved = (failed | wrong.any(-1)).unsqueeze(-1)
+        result[rows], side[rows] = z.clamp(lower, upper).masked_fill_(unsolved, math.nan), own
         counts = wrong.sum(-1).cpu().numpy()
         if not counts.any():
             break
@@ -76,6 +78,15 @@ def relax(K: Tensor, F: Tensor, lower: Tensor, upper: Tensor, side: Tensor) -> T
             K, F, lower, upper, fixed, own = map(rest.of, (K, F, lower, upper, fixed, own))
             active, fewest, stalls = active[rest.host], fewest[rest.host], stalls[rest.host]
     return result
+
+
+def relax_surely(K: Tensor, F: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
+    """``relax`` from cold, with jitter on those matrices alone that need it."""
+    z, jitter = relax(K, F, lower, upper, torch.zeros_like(lower)), nugget_floor(K)
+    while z.isnan().any() and jitter < 1:
+        again = relax(add_diagonal_(K.clone(), jitter), F, lower, upper, torch.zeros_like(lower))
+        z, jitter = again.where(z.isnan(), z), 10 * jitter
+    return z
 
 
 def _fewer_pivots(wrong: Tensor, held: Tensor, breach: Tensor, stalls: Tensor) -> Tensor:

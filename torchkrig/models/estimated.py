@@ -13,6 +13,7 @@ from torchkrig.data.scaling import Scaling
 from torchkrig.data.units import Units
 from torchkrig.methods.base import F
 from torchkrig.models.base import KrigingModel
+from torchkrig.models.fitted import Fitted
 
 Trend = str | Callable[[Tensor], Tensor]
 
@@ -24,6 +25,13 @@ def _user_basis(trend: Callable[[Tensor], Tensor], X: Tensor) -> Tensor:
     if not isinstance(F, Tensor) or F.dim() != 2 or len(F) != len(rows):
         raise ValueError("trend must map an N x d tensor to an N x k tensor, in torch operations.")
     return F.to(X.dtype).view(*X.shape[:-1], F.shape[-1])
+
+
+def log_likelihood(fitted: Fitted) -> Tensor:
+    """Each sub-model's log density of the values that it is conditioned on, in the user's units."""
+    rule, scale = fitted.rule, fitted.units.scaling.y_scale
+    value = rule.batch.log_likelihood(rule.variance) - rule.batch.trend.n * scale.mT.log()
+    return value.squeeze(-2)
 
 
 class EstimatedModel(KrigingModel[F]):
@@ -76,6 +84,4 @@ class EstimatedModel(KrigingModel[F]):
     @property
     def log_likelihood(self) -> Tensor:
         """Each sub-model's log density of the outputs, in their units; shaped as ``weights``."""
-        rule, scale = self.fitted.rule, self.fitted.units.scaling.y_scale
-        value = rule.batch.log_likelihood(rule.variance) - rule.batch.trend.n * scale.mT.log()
-        return value.squeeze(-2)
+        return log_likelihood(self.fitted)

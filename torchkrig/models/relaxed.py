@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Self
 
 import torch
@@ -10,15 +11,16 @@ from botorch.models.transforms.outcome import OutcomeTransform
 from botorch.utils.types import DEFAULT
 from torch import Tensor
 
-from torchkrig.core.correlations import DEFAULT_POWER, family
+from torchkrig.core.correlations import DEFAULT_POWER, Family, family
 from torchkrig.data import checks
 from torchkrig.data.cat_dims import CatDims
 from torchkrig.data.observations import MAX_ROWS
 from torchkrig.data.ranges import Bounds, read_intervals
 from torchkrig.data.tables import Array, Table, like_input
 from torchkrig.data.units import Units
+from torchkrig.methods.censoring import Censored
 from torchkrig.methods.relaxed import HEURISTICS, RelaxedFit, RelaxedMethod
-from torchkrig.models.estimated import EstimatedModel, Trend
+from torchkrig.models.estimated import EstimatedModel, Trend, log_likelihood
 
 
 class RelaxedGP(EstimatedModel[RelaxedFit]):
@@ -32,7 +34,9 @@ class RelaxedGP(EstimatedModel[RelaxedFit]):
         maximize: Whether the best values are the large ones.
         prior: None for maximum likelihood, or ``"adaptive"`` for ``AdaptiveKriging``'s covariance
             and prior, which suit many inputs.
-        kernel: As for ``Kriging``, without a prior.
+        inference: ``"mode"`` takes the most probable relaxed values as exact (equation 14).
+            ``"censored"`` keeps their uncertainty (equation 13), for honest probabilities.
+        kernel: As for ``Kriging``, without a prior; or ``"matern"``, to estimate the regularity.
         trend: As for ``Kriging``, without a prior.
         power: The exponent of the ``"power_exponential"`` kernel.
     """
@@ -52,6 +56,7 @@ class RelaxedGP(EstimatedModel[RelaxedFit]):
         outcome_transform: OutcomeTransform | None = DEFAULT,
         *,
         prior: str | None = None,
+        inference: str = "mode",
         kernel: str = "matern52",
         trend: Trend = "constant",
         power: float = DEFAULT_POWER,
@@ -59,7 +64,9 @@ class RelaxedGP(EstimatedModel[RelaxedFit]):
         max_rows: int | None = MAX_ROWS,
         dtype: torch.dtype = torch.float64,
     ):
-        family(kernel, power)
+        if kernel != "matern":
+            family(kernel, power)
+        checks.one_of(inference, "inference", ("mode", "censored"))
         checks.one_of(prior, "prior", (None, "adaptive"))
         if prior and (kernel, trend) != ("matern52", "constant"):
             raise ValueError("prior='adaptive' chooses its own kernel and trend. Leave them out.")
@@ -76,9 +83,13 @@ class RelaxedGP(EstimatedModel[RelaxedFit]):
             train_X, train_Y, train_Yvar, *shared, cat_dims=cat_dims, max_rows=max_rows, dtype=dtype
         )
         self.options.update(kernel=kernel, power=power, trend=self.checked_trend(trend))
-        self.options.update(
-            interest=interest, relaxation=relaxation, maximize=maximize, prior=prior
-        )
+        self.options.update(interest=interest, relaxation=relaxation, maximize=maximize)
+        self.options.update(prior=prior, inference=inference)
+
+    @property
+    def family(self) -> Family:
+        """The kernel that the options name, or the one that the search for ``ν`` starts from."""
+        return family("matern52") if self.options["kernel"] == "matern" else super().family
 
     def method(self, units: Units) -> RelaxedMethod:
         def scaled(given: str | list[list[float]]) -> str | Tensor:
@@ -93,6 +104,8 @@ class RelaxedGP(EstimatedModel[RelaxedFit]):
             maximize=self.options["maximize"],
             adaptive=self.options["prior"] == "adaptive",
             columns=units.scaling.layout,
+            free_regularity=self.options["kernel"] == "matern",
+            censored=self.options.get("inference") == "censored",
         )
 
     def options_in_user_units(self) -> list[str]:
@@ -128,8 +141,27 @@ class RelaxedGP(EstimatedModel[RelaxedFit]):
 
     @property
     def relaxed_Y(self) -> Tensor:
-        """The values that the model is conditioned on, ``n x m``."""
-        return self.fitted.units.values(self.fitted.rule.batch.y.squeeze(-2), self.train_X)
+        """The values that it is conditioned on or, if ``"censored"``, their means, ``n x m``."""
+        rule = self.fitted.rule
+        values = rule.values if isinstance(rule, Censored) else rule.batch.y
+        return self.fitted.units.values(values.squeeze(-2), self.train_X)
+
+    @property
+    def regularity(self) -> Tensor:
+        """The ``ν`` that ``kernel="matern"`` chose, after ``batch`` and ``m``; ∞ if Gaussian."""
+        if (chosen := self.fitted.fit.regularity) is None:
+            raise ValueError("The regularity is estimated only with kernel='matern'.")
+        return self.fitted.units.per_output(chosen.squeeze(-1))
+
+    @property
+    def log_likelihood(self) -> Tensor:
+        """The log density of the most probable relaxed values: minus equation 15."""
+        fitted = self.fitted
+        if not isinstance(fitted.rule, Censored):
+            return super().log_likelihood
+        assert isinstance(fitted.method, RelaxedMethod)
+        at_mode = replace(fitted, method=replace(fitted.method, censored=False), factorised=None)
+        return log_likelihood(at_mode)
 
     def probability_below(self, X: Table, level: float = 0.0) -> Array:
         """The probability that the output is at most ``level`` at each point, ``N x m``."""
