@@ -1,5 +1,7 @@
 """The code in the README, the docs and the notebooks runs, and their links lead somewhere."""
 
+import importlib
+import inspect
 import re
 from pathlib import Path
 
@@ -13,18 +15,22 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 FALLBACK = "The model's proposal failed"
 
 
+def name_of(page):
+    return page.relative_to(ROOT).as_posix()
+
+
 def code_of(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if code_of(page)], ids=lambda p: p.name)
+@pytest.mark.parametrize("page", [page for page in PAGES if code_of(page)], ids=name_of)
 @pytest.mark.slow
 def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     exec(compile("\n".join(code_of(page)), page.name, "exec"), {"__name__": "page"})
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
 def test_links_and_source_paths_exist(page):
     text = page.read_text(encoding="utf-8")
     for path, anchor in re.findall(r"\]\(([^)#:]+)#?([^)]*)\)", text):
@@ -33,12 +39,37 @@ def test_links_and_source_paths_exist(page):
             headings = re.findall(
                 r"^#+ (.*)", (page.parent / path).read_text(encoding="utf-8"), re.M
             )
-            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+            slugs = [re.sub(r"[^\w -]", "", own.lower()).replace(" ", "-") for own in headings]
+            assert anchor in slugs
     folders = "core|methods|data|models|space|acquisition|search|optimize"
     for path, names in re.findall(rf"`((?:{folders})/[\w/]+\.py)`(?:: ((?:`\w+`(?:, )?)+))?", text):
         source = (ROOT / "torchkrig" / path).read_text(encoding="utf-8")
         for name in re.findall(r"\w+", names):
             assert re.search(rf"(def|class) {name}\b", source), (path, name)
+
+
+def test_every_public_name_has_a_reference_entry_whose_example_uses_it():
+    text = "".join(page.read_text(encoding="utf-8") for page in ROOT.glob("docs/reference/*.md"))
+    entries = dict(
+        re.findall(r"^\.\. auto(?:class|function):: (\S+)(.*?```python.*?```)", text, re.S | re.M)
+    )
+    for part in (
+        "",
+        ".acquisition",
+        ".scores",
+        ".plots",
+        ".problems",
+        ".extend",
+        ".sklearn",
+        ".optuna",
+    ):
+        module = importlib.import_module(f"torchkrig{part}")
+        for name in module.__all__:
+            if not inspect.ismodule(getattr(module, name)):
+                example = entries[f"{module.__name__}.{name}"].split("```python")[1]
+                assert name in example or name in ("Result", "KrigingModel"), (
+                    name
+                )  # returned, and a base
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)

@@ -53,7 +53,7 @@ def main(arguments: list[str] | None = None) -> None:
 
     truss = Truss()
     print(f"Sizing {len(truss.bars)} bars at a fixed volume, in {options.budget} evaluations.")
-    result = minimize(truss, truss.bounds, budget=options.budget, seed=options.seed, progress=True)
+    result = minimize(truss, truss.bounds, budget=options.budget, seed=options.seed)
     low, high = np.transpose(truss.bounds)
     designs = np.random.default_rng(options.seed).uniform(low, high, (9, result.nfev, len(low)))
     values = np.apply_along_axis(truss, -1, designs)

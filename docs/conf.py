@@ -1,0 +1,53 @@
+"""The site is built from the checkout's root, so that the Markdown's links hold in both places."""
+
+import re
+from pathlib import Path
+
+project = html_title = "torchkrig"
+copyright = "the torchkrig authors"
+extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx_copybutton"]
+root_doc = "README"
+include_patterns = ["README.md", "docs/**.md", "notebooks/*.ipynb"]
+exclude_patterns = [".*", "build", "**/.ipynb_checkpoints"]
+html_theme = "furo"
+html_show_sourcelink = False
+html_static_path, html_css_files = ["style"], ["site.css"]
+myst_heading_anchors = 3
+nb_execution_mode = "off"  # The tests run the notebooks.
+autodoc_typehints = "none"
+autodoc_member_order = "bysource"
+autodoc_preserve_defaults = True
+napoleon_use_ivar = True
+
+CONTENTS = {
+    "Learn": ["notebooks/tutorial", "docs/spreadsheet", "docs/choosing", "docs/glossary"],
+    "Use": [f"docs/{page}" for page in ("campaigns", "inputs", "models", "botorch", "smt")],
+    "Reference": ["docs/interface", "docs/reference/*"],
+    "Methods": [f"docs/{page}" for page in ("search", "adaptive", "methods", "architecture")],
+    "Figures": ["docs/benchmarks", "docs/benchmarks/*", "docs/papers"],
+    "Notebooks": ["docs/notebooks", "notebooks/*"],
+}
+
+
+def add_contents(app, name, source):
+    """Keep Sphinx's table of contents out of the README."""
+    for caption, pages in CONTENTS.items() if name == root_doc else ():
+        options = [f":caption: {caption}", ":hidden:", ":glob:", ""]
+        source[0] += "\n".join(["", "```{toctree}", *options, *pages, "```", ""])
+
+
+def link_pages(app, what, name, value, options, lines):
+    """A docstring names a page by its path, for readers of ``help()``."""
+    lines[:] = [re.sub(r"\b(docs/[\w/]+)\.md", r":doc:`/\1`", line) for line in lines]
+
+
+def add_index(app, error):
+    if error is None:
+        folder = Path(app.outdir)
+        (folder / "index.html").write_bytes((folder / f"{root_doc}.html").read_bytes())
+
+
+def setup(app):
+    app.connect("source-read", add_contents)
+    app.connect("autodoc-process-docstring", link_pages)
+    app.connect("build-finished", add_index)
