@@ -45,10 +45,11 @@ SHIFTED = ["hopper33", "route60", "web25", "reacher20"]
 CASES |= {f"{name}-shifted": CASES[name] for name in SHIFTED}
 
 
-def ours(fun, start, steps, seed, device):
+def ours(fun, start, steps, seed, device, batch=1):
     """From our own design, as a user would."""
     cube, budget = [(0, 1)] * start.shape[1], len(start) + steps
-    torchkrig.minimize(fun, cube, budget=budget, seed=seed, device=device, progress=False)
+    options = {"batch_size": batch, "seed": seed, "device": device, "progress": False}
+    torchkrig.minimize(fun, cube, budget=budget, **options)
 
 
 PEERS = {
@@ -68,7 +69,7 @@ def function(name, data):
     return lambda u: fun(np.asarray(u) + shift)
 
 
-def trace(method, name, seed, data, device="cpu"):
+def trace(method, name, seed, data, device="cpu", budget=None):
     """Run a method. Return its best value after each evaluation, and its own CPU time."""
     case, simulate, values, costs = CASES[name], function(name, data), [], []
 
@@ -79,9 +80,9 @@ def trace(method, name, seed, data, device="cpu"):
         return values[-1]
 
     start, began = latin_hypercube(case.initial, case.d, seed), time.process_time()
-    method(fun, start, case.budget - case.initial, seed, device)
+    method(fun, start, (budget := budget or case.budget) - case.initial, seed, device)
     seconds = time.process_time() - began - sum(costs)
-    assert len(values) == case.budget
+    assert len(values) == budget
     best = [float(f"{value:.5g}") for value in np.minimum.accumulate(values)]
     return {"seconds": round(seconds, 2), "best": best}
 
@@ -96,7 +97,7 @@ def score(own, peers, initial):
 
 
 def report(record):
-    """Each case over the seeds that we and all the peers that were run on it have."""
+    """Each method's mean over the seeds that it has. Their number follows it in brackets."""
     runs = defaultdict(lambda: defaultdict(dict))
     for row in record.rows():
         runs[row["case"]][row["method"]][row["seed"]] = row["best"]
@@ -105,19 +106,17 @@ def report(record):
         own = runs[name]
         if "torchkrig" not in own or len(own) < 2:
             continue
-        if not (seeds := set.intersection(*map(set, own.values()))):
-            continue
-        curves = {method: np.mean([own[method][seed] for seed in seeds], 0) for method in own}
-        ends = [float(curves[method][-1]) if method in curves else "" for method in METHODS]
+        curves = {method: np.mean(list(seeds.values()), 0) for method, seeds in own.items()}
+        ends = [f"{curves[m][-1]:.3g} ({len(own[m])})" if m in curves else "" for m in METHODS]
         found = score(curves.pop("torchkrig"), curves, case.initial)
         title = "Box shifted" if "-" in name else "Case kept aside" if case.aside else "Case"
-        groups[title].append([name, len(seeds), *ends, *found])
+        groups[title].append([name, *ends, *found])
     tables = []
     for title, rows in groups.items():
         medians = np.median([row[-2:] for row in rows], 0).tolist()
-        rows.append(["**Median**", *[""] * (len(METHODS) + 2), *medians])
+        rows.append(["**Median**", *[""] * (len(METHODS) + 1), *medians])
         rows = [[*row[:-1], row[-1] if row[-1] <= 1 else "never"] for row in rows]
-        tables.append(table([title, "Seeds", *METHODS, "Best peer", "Gain", "Share"], rows))
+        tables.append(table([title, *METHODS, "Best peer", "Gain", "Share"], rows))
     return "\n\n".join(tables)
 
 

@@ -62,7 +62,7 @@ def optuna_gp(fun, start, steps, seed, device, exact=True):
         )
 
 
-def turbo(fun, start, steps, seed, device):
+def turbo(fun, start, steps, seed, device, batch=1):
     """TuRBO-1 with the settings of Eriksson et al. (2019). It restarts from a new design."""
     torch.manual_seed(seed)
     (n, d), left = start.shape, len(start) + steps
@@ -71,21 +71,21 @@ def turbo(fun, start, steps, seed, device):
         y = X.new_tensor([fun(x) for x in start[:left]])
         side, successes, failures = 0.8, 0, 0
         while side >= 2**-7 and len(y) < left:
-            x = _thompson(X, y, side)
-            value = fun(x.cpu().numpy())
-            success = bool(value < y.min() - 1e-3 * y.min().abs())
+            new = _thompson(X, y, side, min(batch, left - len(y)))
+            values = y.new_tensor([fun(x) for x in new.cpu().numpy()])
+            success = bool(values.min() < y.min() - 1e-3 * y.min().abs())
             successes, failures = (successes + 1, 0) if success else (0, failures + 1)
             if successes == 3:
                 side, successes = min(2 * side, 1.6), 0
-            if failures == max(4, d):
+            if failures * batch >= max(4, d):
                 side, failures = side / 2, 0
-            X, y = torch.cat([X, x[None]]), torch.cat([y, y.new_tensor([value])])
+            X, y = torch.cat([X, new]), torch.cat([y, values])
         left -= len(y)
         start = latin_hypercube(n, d, seed + 1000 + left)
 
 
-def _thompson(X, y, side):
-    """The least point of a posterior path, among moves of the best row within its region."""
+def _thompson(X, y, side, batch):
+    """The least point of each posterior path, among moves of the best row within its region."""
     from botorch.models import SingleTaskGP
     from botorch.sampling.pathwise import draw_matheron_paths
     from gpytorch import ExactMarginalLogLikelihood, constraints, kernels, likelihoods
@@ -112,7 +112,11 @@ def _thompson(X, y, side):
             moved[torch.arange(count), torch.randint(d, (count,))] = True
             V = torch.quasirandom.SobolEngine(d, scramble=True).draw(count).to(X)
             points = torch.lerp(low, high, V).where(moved.to(X.device), best)
-            return points[draw_matheron_paths(model.eval(), torch.Size([]))(points).argmin()]
+            paths, chosen = draw_matheron_paths(model.eval(), torch.Size([batch]))(points), []
+            for path in paths:
+                path[chosen] = torch.inf
+                chosen.append(int(path.argmin()))
+            return points[chosen]
 
 
 def cma_es(fun, start, steps, seed, device, centred=False):

@@ -19,13 +19,14 @@ autodoc_member_order = "bysource"
 autodoc_preserve_defaults = True
 napoleon_use_ivar = True
 
+NOTEBOOKS = sorted({path.stem for path in Path("../notebooks").glob("*.ipynb")} - {"tutorial"})
 CONTENTS = {
     "Learn": ["notebooks/tutorial", "docs/spreadsheet", "docs/choosing", "docs/glossary"],
     "Use": [f"docs/{page}" for page in ("campaigns", "inputs", "models", "botorch", "smt")],
     "Reference": ["docs/interface", "docs/reference/*"],
     "Methods": [f"docs/{page}" for page in ("search", "adaptive", "methods", "architecture")],
     "Figures": ["docs/benchmarks", "docs/benchmarks/*", "docs/papers"],
-    "Notebooks": ["docs/notebooks", "notebooks/*"],
+    "Notebooks": ["docs/notebooks", *(f"notebooks/{name}" for name in NOTEBOOKS)],
 }
 
 

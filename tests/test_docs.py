@@ -51,7 +51,9 @@ def test_links_and_source_paths_exist(page):
 def test_every_public_name_has_a_reference_entry_whose_example_uses_it():
     text = "".join(page.read_text(encoding="utf-8") for page in ROOT.glob("docs/reference/*.md"))
     entries = dict(
-        re.findall(r"^\.\. auto(?:class|function):: (\S+)(.*?```python.*?```)", text, re.S | re.M)
+        re.findall(
+            r"^\.\. auto(?:class|function):: ([\w.]+)(.*?```python.*?```)", text, re.S | re.M
+        )
     )
     for part in (
         "",
