@@ -84,11 +84,25 @@ def turbo(fun, start, steps, seed, device, batch=1):
         start = latin_hypercube(n, d, seed + 1000 + left)
 
 
+def _misfit(model, X):
+    """A loss with the gradient of GPyTorch's negative marginal likelihood, in less time."""
+    kernel, residuals = model.covar_module, model.train_targets - model.mean_module.constant
+    Z = (X - X.mean(0)) * (5**0.5 / kernel.base_kernel.lengthscale)
+    norms = Z.square().sum(-1)
+    square = torch.addmm(norms[:, None] + norms, Z, Z.T, alpha=-2).clamp_min(1e-30)
+    K = kernel.outputscale * (1 + (s := square.sqrt()) + square / 3) * (-s).exp()
+    K = K + model.likelihood.noise.expand(len(X)).diag()
+    with torch.no_grad():
+        inverse = torch.cholesky_inverse(torch.linalg.cholesky(K))
+        alpha = inverse @ residuals
+    return (((inverse - alpha.outer(alpha)) * K).sum() / 2 + alpha @ residuals) / len(X)
+
+
 def _thompson(X, y, side, batch):
     """The least point of each posterior path, among moves of the best row within its region."""
     from botorch.models import SingleTaskGP
     from botorch.sampling.pathwise import draw_matheron_paths
-    from gpytorch import ExactMarginalLogLikelihood, constraints, kernels, likelihoods
+    from gpytorch import constraints, kernels, likelihoods
 
     d, within = X.shape[1], constraints.Interval
     matern = kernels.MaternKernel(ard_num_dims=d, lengthscale_constraint=within(0.005, 2))
@@ -98,11 +112,10 @@ def _thompson(X, y, side, batch):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         model = SingleTaskGP(X, y[:, None], likelihood=noise, covar_module=kernel)
-        evidence = ExactMarginalLogLikelihood(noise, model)
         adam = torch.optim.Adam(model.parameters(), lr=0.1)
         for _ in range(50):
             adam.zero_grad()
-            evidence(model(X), model.train_targets).neg().backward()
+            _misfit(model, X).backward()
             adam.step()
         with torch.no_grad():
             logs, best, count = matern.lengthscale[0].log(), X[y.argmin()], min(100 * d, 5000)
