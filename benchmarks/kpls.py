@@ -2,8 +2,10 @@
 
 import warnings
 from functools import partial
+from itertools import product
 
 import numpy as np
+import scipy.stats
 import torch
 from botorch.test_functions import Griewank
 
@@ -11,6 +13,7 @@ import torchkrig
 from benchmarks.cases import made, matern_path, on_cube, wing_weight
 from benchmarks.common import Record, latin_hypercube, parser, table, timed
 from benchmarks.peers import SMT
+from tests.reference import kpls_chains
 
 SIZES = (50, 100, 200, 300)
 # The mean relative errors in percent, for one to three components. None is illegible.
@@ -24,6 +27,11 @@ AGAINST_SMT = {
     "Griewank": made(on_cube(Griewank(50), (-5, 5)), 50, 200),
     "Matérn path": made(matern_path(spread=0.7), 50, 200),
     "wing weight": made(wing_weight, 50, 200),
+}
+SAMPLED = {
+    "Griewank, d = 20, n = 50": made(on_cube(Griewank(20), (-5, 5)), 20, 50),
+    "Matérn path, d = 20, n = 60": made(matern_path(spread=0.7), 20, 60),
+    "wing weight, d = 20, n = 40": made(wing_weight, 20, 40),
 }
 
 
@@ -94,6 +102,33 @@ def transfer(n, seed, device):
     }
 
 
+def sampled(case, h, seed, device):
+    """The least effective size among the θ; once, also how far they are from long chains."""
+    X, y = (torch.tensor(part, device=device) for part in SAMPLED[case](100 + seed)[:2])
+    Model = partial(torchkrig.BayesianKPLS, X, y, num_components=h, seed=seed)
+    _, r_hat, size = Model().diagnostics
+    row = {"size": size.min().item(), "r_hat": r_hat.max().item()}
+    if seed or h < 3:
+        return row
+    mean, std = y.mean().item(), y.std().item()
+    prior = torchkrig.KPLSPrior(mean, 3 * std, delta=0.01 * std**2, log_theta_mean=-2)
+    model = Model(prior=prior)
+    chains = kpls_chains(X.cpu(), y.cpu(), model.rotations.cpu(), prior, steps=2000)
+    pairs = zip(model.theta_draws.log().flatten(0, 1).T.cpu(), chains.reshape(-1, h).T, strict=True)
+    return row | {"gap": max(scipy.stats.ks_2samp(*pair).statistic for pair in pairs)}
+
+
+def sampling_table(record, seeds, device):
+    rows = []
+    for case, h in product(SAMPLED, (1, 2, 3, 4)):
+        key = {"part": "sampling", "case": case, "h": h}
+        runs = [record.run(partial(sampled, case, h, s, device), seed=s, **key) for s in seeds]
+        sizes, r_hat = [round(run["size"]) for run in runs], max(run["r_hat"] for run in runs)
+        rows.append([case, h, round(np.median(sizes)), min(sizes), r_hat, runs[0].get("gap", "")])
+    header = ["Median effective size", "Least", "Largest R-hat", "Gap to long chains"]
+    return table(["Case", "h", *header], rows)
+
+
 def main():
     options = parser(__doc__, seeds=10)
     options.add_argument("--skip-smt", action="store_true", help="leave out the timed part")
@@ -129,6 +164,7 @@ def main():
     )
     rows = [[n, *mean(partial(transfer, n), "errors", part="transfer", n=n)] for n in (10, 20, 40)]
     parts.append(table(["n", "Error (%), default prior", "Prior from the related design"], rows))
+    parts.append(sampling_table(record, seeds, device))
 
     rows = []
     # SMT's KPLSK takes minutes, so it gets one case.

@@ -3,6 +3,7 @@
 import numpy as np
 import scipy.linalg
 import scipy.optimize
+import scipy.special
 
 KERNELS = ["matern52", "matern32", "matern12", "gaussian", "exponential", "power_exponential"]
 
@@ -83,3 +84,41 @@ def relaxed_log_likelihood(X, y, intervals, starts=8, seed=0):
     firsts = rng.normal(-1, 1.5, (starts, 1)) + rng.normal(size=(starts, d))
     fits = [scipy.optimize.minimize(misfit, x, jac=True, bounds=limits) for x in firsts]
     return -min(fit.fun for fit in fits)
+
+
+def kpls_chains(X, y, rotations, prior, chains=32, steps=600, seed=0):
+    """Random-walk Metropolis in ``log θ`` for Gaussian KPLS with a constant trend, under ``prior``.
+
+    The mean is integrated out in closed form, and ``σ²`` on a grid. Returns the last three quarters
+    of each chain, ``chains x draws x h``.
+    """
+    X, y, rng = np.asarray(X), np.asarray(y).ravel(), np.random.default_rng(seed)
+    distances = ((X[:, None] - X) / X.std(0, ddof=1)) ** 2 @ np.asarray(rotations) ** 2
+    n, h = distances.shape[1:]
+    sides = np.c_[y - prior.beta_mean, np.ones(n)]
+
+    def log_density(logs):
+        K = np.exp(-np.tensordot(np.exp(logs), distances, (1, 2))) + 1e-10 * np.eye(n)
+        L = np.linalg.cholesky(K)
+        white = np.array([scipy.linalg.lapack.dtrtrs(own, sides, lower=1)[0] for own in L])
+        (yy, y1), (_, ones) = np.einsum("cni,cnj->ijc", white, white)[..., None]
+        v = (yy - y1**2 / ones + 2 * prior.delta) / n * np.exp(np.linspace(-2, 3, 60))
+        lift = 1 + prior.beta_std**2 * ones / v
+        squares = (yy - y1**2 / ones + y1**2 / ones / lift) / v
+        joint = -(squares + np.log(lift)) / 2 - (n / 2 + prior.alpha) * np.log(v) - prior.delta / v
+        belief = (((logs - prior.log_theta_mean) / prior.log_theta_std) ** 2).sum(-1) / 2
+        return scipy.special.logsumexp(joint, -1) - np.log(L.diagonal(0, 1, 2)).sum(-1) - belief
+
+    now = prior.log_theta_mean + rng.normal(size=(chains, h))
+    value, kept = log_density(now), []
+    for _ in range(steps):
+        moved = rng.random((chains, h)) < 0.5
+        trial = now + moved * rng.normal(size=(chains, h)) * rng.lognormal(0.5, 1, (chains, 1))
+        # Components stand in for one another, so now and then two change places.
+        swapped = rng.random((chains, 1)) < 0.15
+        trial = np.where(swapped, rng.permuted(now, axis=1), trial.clip(-50, 50))
+        proposed = log_density(trial)
+        accepted = proposed - value > -rng.exponential(size=chains)
+        now, value = np.where(accepted[:, None], trial, now), np.where(accepted, proposed, value)
+        kept.append(now)
+    return np.stack(kept[steps // 4 :], 1)

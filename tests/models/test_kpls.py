@@ -10,6 +10,7 @@ import scipy.optimize
 import scipy.stats
 import smt.surrogate_models
 import torch
+from botorch.exceptions import SamplingWarning
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import SingleTaskGP
 from gpytorch.kernels import ScaleKernel
@@ -21,7 +22,7 @@ from tests.support import close, data, points, same_predictions
 from torchkrig import KPLS, KPLSK, BayesianKPLS, KPLSKernel, KPLSPrior, scores
 from torchkrig.core.correlations import family
 from torchkrig.core.kernels import Product
-from torchkrig.methods import pls
+from torchkrig.methods import bayesian_kpls, pls, sampling
 
 X, Y = data(40, 8)
 X = X * torch.arange(1, 9)
@@ -197,7 +198,7 @@ def line_correlation(theta):
 
 
 @pytest.mark.slow
-def test_the_metropolis_posterior_agrees_with_quadrature():
+def test_the_sampled_posterior_agrees_with_quadrature():
     F, log_theta, log_variance = (
         reference.basis(LINE, "linear"),
         np.linspace(-3, 6, 90),
@@ -233,11 +234,30 @@ def test_the_metropolis_posterior_agrees_with_quadrature():
     draws, (acceptance, r_hat, size) = model.theta_draws.log(), model.diagnostics
     assert draws.mean().item() == pytest.approx(mean, abs=0.1 * deviation)
     assert draws.std().item() == pytest.approx(deviation, rel=0.1)
-    assert 0.2 < acceptance < 0.5 and r_hat < 1.1 and size > 300
+    assert 0.8 < acceptance <= 1 and r_hat < 1.01 and size > 10_000
     assert torch.isin(model.theta, model.theta_draws).all()
     close(
         BayesianKPLS(LINE, WAVE, inference="mean", **options).theta[0, 0], model.theta_draws.mean()
     )
+
+
+@pytest.mark.slow
+def test_four_components_are_sampled_as_long_chains_do():
+    prior = KPLSPrior(beta_mean=0, beta_std=5, delta=0.01, log_theta_mean=-2)
+    model = BayesianKPLS(X[:25], Y[:25], num_components=4, prior=prior, seed=0)
+    _, r_hat, size = model.diagnostics
+    assert r_hat.max() < 1.02 and size.min() > 400
+    chains = reference.kpls_chains(X[:25], Y[:25], model.rotations, prior, steps=2500)
+    pairs = model.theta_draws.log().flatten(0, 1).T, chains.reshape(-1, 4).T
+    assert max(scipy.stats.ks_2samp(*pair).statistic for pair in zip(*pairs, strict=True)) < 0.07
+
+
+def test_a_warning_says_when_the_draws_are_worth_little(monkeypatch):
+    monkeypatch.setattr(sampling, "_FIT_STEPS", 0)
+    monkeypatch.setattr(bayesian_kpls, "_WIDENINGS", [(30.0, 30.0)])
+    with pytest.warns(SamplingWarning, match="worth only"):
+        model = BayesianKPLS(X[:20], Y[:20], num_components=4, seed=0).fit()
+    assert model.diagnostics.effective_size.min() < 100
 
 
 @pytest.mark.parametrize(("estimator", "shift"), [("mean", -1), ("mode", 1)])

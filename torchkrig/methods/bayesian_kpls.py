@@ -10,12 +10,17 @@ from torch import Tensor
 from torchkrig.core.batch import MIN_VARIANCE
 from torchkrig.core.indexing import BatchIndex
 from torchkrig.core.likelihood import Likelihood
+from torchkrig.core.linalg import blocks
 from torchkrig.core.parameters import FreeRates, Prior
 from torchkrig.core.trends import POLYNOMIALS, Basis, CoefficientPrior
-from torchkrig.methods import bayesian, estimation, metropolis
+from torchkrig.methods import bayesian, estimation, sampling
 from torchkrig.methods.base import Estimate, ScaledData, Start
 from torchkrig.methods.estimation import Solution
 from torchkrig.methods.kpls import Directions, PLSFit, PLSMethod
+
+_FEWEST = 600  # evaluations, however few draws are asked for
+# Each first proposal's extra variance in the ratios of θ, and in all else, over the prior's.
+_WIDENINGS = ((0.0, 0.0), (0.1, 0.0), (0.4, 0.0), (1.0, 0.0), (0.4, 0.1), (0.4, 0.7))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,6 +52,30 @@ def _resized(values: Tensor, size: int, fill: float | None = None) -> Tensor:
     """Cut or padded to ``size`` columns, with ``fill`` or else with the last of them."""
     last = values[..., -1:] if fill is None else torch.full_like(values[..., -1:], fill)
     return torch.cat([values, *[last] * (size - values.shape[-1])], -1)[..., :size]
+
+
+def _shear(phi: Tensor, theta: slice, way: int) -> Tensor:
+    """Shift the ``log θ`` so that their mean is ``log Σθ``; -1 undoes that. Volume is kept."""
+    logs, sheared = phi[..., theta], phi.clone()
+    sheared[..., theta] += way * (logs.logsumexp(-1, True) - logs.mean(-1, True))
+    return sheared
+
+
+def _first_proposal(solution: Solution) -> sampling.Students:
+    """The Laplace approximation, sheared, and copies that reach further."""
+    mode, theta = solution.modes.phi.double(), solution.likelihood.layout["theta"]
+    (G, P), k, h = mode.shape, len(_WIDENINGS), theta.stop - theta.start
+    jacobian = mode.new_tensor(np.eye(P)).repeat(G, 1, 1)
+    jacobian[:, theta, theta] += mode[:, None, theta].softmax(-1) - 1 / h
+    root = solution.modes.curvature().covariance_root() @ jacobian.mT
+    prior = solution.prior.precision.where(solution.prior.precision > 0, 0.5).double() ** -1
+    ratios = torch.zeros_like(jacobian)
+    ratios[:, theta, theta] = mode.new_tensor(np.eye(h) - 1 / h)
+    kinds = torch.stack([ratios @ prior.diag_embed() @ ratios, prior.diag_embed().expand(G, P, P)])
+    extra = torch.einsum("kj,jgpq->gkpq", mode.new_tensor(_WIDENINGS), kinds)
+    scales = (root.mT @ root).unsqueeze(1) + extra
+    centres = _shear(mode, theta, 1).unsqueeze(1).expand(-1, k, -1)
+    return sampling.Students(mode.new_full((G, k), 1 / k), centres, scales)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -92,7 +121,8 @@ class BayesianMethod(PLSMethod[BayesianFit]):
         likelihood, phi = solution.likelihood, solution.modes.phi.unsqueeze(1)
         theta, chains = likelihood.layout["theta"], {}
         if self.inference != "map":
-            draws, acceptance = self._sample(solution, seed)
+            draws = self._sample(solution, seed)
+            acceptance = draws.diff(dim=-2).ne(0).any(-1).to(phi.dtype).mean((1, 2))
             chains = {"log_theta_draws": draws[..., theta].clone(), "acceptance": acceptance}
             phi = self._summarise(draws.flatten(1, 2))
         mean, std = likelihood.coefficient_mean, likelihood.coefficient_deviation
@@ -145,7 +175,7 @@ class BayesianMethod(PLSMethod[BayesianFit]):
         G, tiled = len(level), BatchIndex.tiled(len(level), len(lengths), level.device)
         likelihood, prior = replace(tiled.of(likelihood), F=F.flatten(0, 1)), tiled.of(prior)
         spread = estimation.spread_starts(
-            level.repeat(len(lengths), 1), 2, np.random.default_rng(seed)
+            level.repeat(len(lengths), 1), 3, np.random.default_rng(seed)
         )
         starts = estimation.cold_starts(likelihood.layout, theta=spread)
         modes = Solution.best(likelihood, prior, starts).modes
@@ -154,21 +184,29 @@ class BayesianMethod(PLSMethod[BayesianFit]):
         chosen = BatchIndex(best.cpu().numpy() * G + np.arange(G), level.device)
         return Solution(chosen.of(likelihood), chosen.of(prior), chosen.of(modes)), lengths[best]
 
-    def _sample(self, solution: Solution, seed: int) -> tuple[Tensor, Tensor]:
-        """Metropolis draws in ``(log θ, log σ²)``, with steps shaped by the information."""
-        mode = solution.modes.phi
-        tiled = BatchIndex.tiled(len(mode), self.chains, mode.device)
-        likelihood, prior = tiled.of(solution.likelihood), tiled.of(solution.prior)
+    def _sample(self, solution: Solution, seed: int) -> Tensor:
+        """Draws of ``(log θ, log σ²)`` and any log nugget, ``G x chains x draws x P``.
 
-        def energy(points: Tensor) -> Tensor:
-            phi = points.flatten(0, 1)
-            outside = ((phi < prior.lower) | (phi > prior.upper)).any(-1)
-            value = likelihood.values(phi) + prior(phi)[0]
-            return value.masked_fill(outside, math.inf).view(self.chains, -1)
+        The components stand in for one another, so the data fixes the sum of ``θ`` and leaves the
+        ratios loose. The posterior is bent in ``log θ``, and nearly straight once it is sheared.
+        """
+        likelihood, prior, mode = solution.likelihood, solution.prior, solution.modes.phi
+        (G, n), theta = likelihood.y.shape, likelihood.layout["theta"]
 
-        root = solution.modes.curvature().covariance_root().to(mode.dtype)
-        rng = np.random.default_rng(seed)
-        return metropolis.sample(energy, mode, root, self.chains, self.draws, rng)
+        def energy(sheared: Tensor) -> Tensor:
+            points, values = _shear(sheared, theta, -1).to(mode.dtype).transpose(0, 1), []
+            for block in blocks(len(points), 2 * G * n * n, mode.device, cached=True, unit=4):
+                tiled = BatchIndex.tiled(G, len(points[block]), mode.device)
+                phi, own = points[block].flatten(0, 1), tiled.of(prior)
+                inside = phi.clamp(own.lower, own.upper)
+                value = tiled.of(likelihood).values(inside) + own(inside)[0]
+                values.append(value.masked_fill((phi != inside).any(-1), math.inf))
+            return torch.cat(values).view(-1, G).mT.double()
+
+        count = self.chains * self.draws
+        sizes, rng = (max(count * 4 // 3, _FEWEST), count), np.random.default_rng(seed)
+        draws = sampling.sample(energy, _first_proposal(solution), *sizes, rng)
+        return _shear(draws, theta, -1).to(mode.dtype).unflatten(1, (self.chains, self.draws))
 
     def _summarise(self, pooled: Tensor) -> Tensor:
         """``G x draws x P`` as sub-models: their mean, or some that are evenly spaced."""

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+import warnings
+from typing import NamedTuple, Self
 
 import numpy as np
 import torch
+from botorch.exceptions import SamplingWarning
 from botorch.models.transforms.input import InputTransform
 from botorch.models.transforms.outcome import OutcomeTransform
 from botorch.utils.types import DEFAULT
@@ -19,14 +21,20 @@ from torchkrig.data.observations import MAX_ROWS
 from torchkrig.data.ranges import Bounds
 from torchkrig.data.tables import Table
 from torchkrig.data.units import Units
-from torchkrig.methods import bayesian, metropolis
+from torchkrig.methods import bayesian, mixing
 from torchkrig.methods.bayesian_kpls import BayesianFit, BayesianMethod
+from torchkrig.models.fitted import Fitted
 from torchkrig.models.kpls import PLSModel
 from torchkrig.models.kpls_prior import KPLSPrior, beliefs, reordered
 
+_ENOUGH = 100  # effective draws; someone who asks for few is warned only below a tenth of them
+
 
 class Diagnostics(NamedTuple):
-    """How well the chains mixed. The last two have one entry for each ``log θ``."""
+    """What the draws are worth. The last two have one entry for each ``log θ``.
+
+    ``acceptance`` is the share of draws that differ from the one before.
+    """
 
     acceptance: Tensor
     r_hat: Tensor
@@ -44,8 +52,8 @@ class BayesianKPLS(PLSModel[BayesianFit]):
         inference: ``"map"``, ``"mean"`` (the posterior mean of ``θ``), or ``"mcmc"``, whose draws
             become the sub-models.
         num_submodels: How many draws ``"mcmc"`` keeps.
-        chains: How many Metropolis chains advance together.
-        draws: The length of each after its warm-up.
+        chains: How many rows the draws come in, which R-hat compares.
+        draws: How many in each row. The time of a fit grows with ``chains x draws``.
         kernel: The kernel's name.
         power: The exponent of the ``"power_exponential"`` kernel.
         product: As for ``KPLS``.
@@ -117,6 +125,19 @@ class BayesianKPLS(PLSModel[BayesianFit]):
             **{name: self.options[name] for name in plain},
         )
 
+    def _fit_from(self, earlier: Fitted[BayesianFit] | None) -> Self:
+        super()._fit_from(earlier)
+        if (draws := self.fitted.fit.log_theta_draws) is not None:
+            size = mixing.diagnose(draws.cpu())[1].min().item()
+            if size < min(_ENOUGH, draws.shape[-3:-1].numel() / 10):
+                warnings.warn(
+                    f"The draws of θ are worth only {size:.0f} independent ones, so they may miss "
+                    "part of its posterior. Raise draws or lower num_components; see diagnostics.",
+                    SamplingWarning,
+                    stacklevel=3,
+                )
+        return self
+
     def options_in_user_units(self) -> list[str]:
         prior, names = self.options["prior"], ("beta_mean", "beta_std", "delta")
         given = [f"prior.{name}" for name in names if np.any(getattr(prior, name, 0))]
@@ -134,9 +155,9 @@ class BayesianKPLS(PLSModel[BayesianFit]):
 
     @property
     def diagnostics(self) -> Diagnostics:
-        """The chains' acceptance rate, split R-hat and effective sample size."""
-        mixing = metropolis.diagnose(self._of_the_chains(self.fitted.fit.log_theta_draws))
-        return Diagnostics(self._of_the_chains(self.fitted.fit.acceptance), *mixing)
+        """The share of distinct draws, split R-hat and the effective sample size."""
+        worth = mixing.diagnose(self._of_the_chains(self.fitted.fit.log_theta_draws))
+        return Diagnostics(self._of_the_chains(self.fitted.fit.acceptance), *worth)
 
     @property
     def basis_length(self) -> Tensor:
