@@ -22,11 +22,11 @@ from torchkrig.data.checks import OptionError
 from torchkrig.space.coding import Region, View
 from torchkrig.space.space import Space
 
-_RAW_SAMPLES = 512
+_RAW_SAMPLES = 192
 _RESTARTS = 8
 _BLOCK = 4096
-# Eight steps bring a plain log EI within 3% of where a hundred would. Limits make narrow ridges.
-_PLAIN_STEPS, _STEPS = 8, 15
+# More steps find a higher plain log EI, but no better points. Limits make narrow ridges.
+_PLAIN_STEPS, _STEPS = 4, 15
 _CLIMBERS, _ROUNDS = 4, 6
 
 

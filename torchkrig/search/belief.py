@@ -24,7 +24,7 @@ from torchkrig.space.space import Space
 
 # A rough interpolator: between a success and a failure it expects the edge about halfway.
 _FAILURE_MODEL = partial(Kriging, kernel="matern12", restarts=2, max_rows=None)
-_WARP_GROWTH = 1.1  # The warp is chosen again when the data has grown by this much.
+_WARP_GROWTH = 1.25  # The warp is chosen again when the data has grown by this much.
 
 
 @dataclass(frozen=True)

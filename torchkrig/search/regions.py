@@ -89,7 +89,7 @@ class Alternating(Turbo):
     """The default: a quick trust region, with a global step now and then."""
 
     growth, successes_to_grow, stretch, enough = 1.5, 1, 4.0, 0.0
-    period, fails, clearance = 5, 3, 2.0
+    period, fails, clearance = 5, 3, 2.5
 
     def __init__(self, d: int):
         super().__init__(d)

@@ -25,7 +25,7 @@ from torchkrig.models.adaptive import AdaptiveKriging
 
 ModelFactory = Callable[..., Model]
 
-_PATIENCE, _GROWTH = 0.06, 0.2
+_PATIENCE, _GROWTH = 0.12, 0.4
 
 
 class SearchKriging(AdaptiveKriging):
