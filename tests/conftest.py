@@ -1,9 +1,25 @@
 import pytest
 import torch
 
+from tests.support import LEVELLED, WithLevels
+from torchkrig import GradientKriging, MultiFidelityKriging
+from torchkrig.methods import hypotheses
+
 torch.set_num_threads(1)  # The tests run side by side, on small matrices.
 
 
 @pytest.fixture(autouse=True)
 def seeded():
     torch.manual_seed(0)
+
+
+@pytest.fixture(autouse=True)
+def extra_data(request, monkeypatch):
+    """Levels for the model that takes them. It and that of gradients fit twice, so in few steps."""
+    Model = getattr(getattr(request.node, "callspec", None), "params", {}).get("Model")
+    if getattr(Model, "func", None) in (GradientKriging, MultiFidelityKriging):
+        for name in "_STEPS", "_HELD_STEPS", "_RIDGE_STEPS":
+            monkeypatch.setattr(hypotheses, name, 2)
+    token = LEVELLED.set(isinstance(Model, WithLevels))
+    yield
+    LEVELLED.reset(token)

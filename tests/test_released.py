@@ -89,8 +89,8 @@ def test_a_pickled_model_predicts_the_same_and_refits(name, entry):
 @every_folder
 def test_state_dicts_load_and_an_unfitted_model_fits(folder):
     models = load(folder, "models")
-    for name, build in freeze.builders().items():
-        model, tolerance = build(X, Y), 1e-2 if name == "map" else 1e-5
+    for name in models["state_dicts"]:
+        model, tolerance = freeze.builders()[name](X, Y), 1e-2 if name == "map" else 1e-5
         model.load_state_dict(models["state_dicts"][name])
         same_moments(model.predict(T), models["pickles"][name][1], tolerance)
     same_moments(pickle.loads(models["unfitted"]).predict(T), models["pickles"]["KPLS"][1], 1e-3)

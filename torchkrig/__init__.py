@@ -6,6 +6,8 @@ from torchkrig.models.adaptive import AdaptiveKriging
 from torchkrig.models.additive import AdditiveKriging
 from torchkrig.models.bayesian_kpls import BayesianKPLS
 from torchkrig.models.combined import CombinedKriging
+from torchkrig.models.fidelity import MultiFidelityKriging
+from torchkrig.models.gradient import GradientKriging
 from torchkrig.models.kpls import KPLS, KPLSK
 from torchkrig.models.kpls_kernel import KPLSKernel
 from torchkrig.models.kpls_prior import KPLSPrior
@@ -26,12 +28,14 @@ __all__ = [
     "BayesianKPLS",
     "Choice",
     "CombinedKriging",
+    "GradientKriging",
     "Integer",
     "KPLSKernel",
     "KPLSPrior",
     "Kriging",
     "Levels",
     "MixtureKriging",
+    "MultiFidelityKriging",
     "Optimizer",
     "Real",
     "RelaxedGP",

@@ -10,7 +10,15 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import torchkrig as tk
-from tests.support import close, cube, data, every_model, points, same_predictions
+from tests.support import (
+    close,
+    cube,
+    data,
+    every_model,
+    every_plain_model,
+    points,
+    same_predictions,
+)
 
 
 def assert_sound(model, T):
@@ -59,7 +67,7 @@ def test_a_trend_with_too_many_terms_is_refused(Model):
         Model(*data(10, 1000), trend="quadratic")
 
 
-@every_model
+@every_plain_model
 def test_a_constant_column_is_ignored(Model):
     (X, Y), T = data(), points(5, 3)
     padded = Model(torch.cat([X[:, :1], torch.full((20, 1), 0.1).double(), X[:, 1:]], 1), Y)
@@ -79,7 +87,7 @@ def test_equal_outputs_are_predicted(Model, noise):
     assert_sound(model, points(5, 3, seed=2))
 
 
-@every_model
+@every_plain_model
 @pytest.mark.parametrize(("gain", "offset"), [(1e-9, 0), (1e9, 0), (1, 1e6)])
 def test_units_do_not_matter(Model, gain, offset):
     (X, Y), T = data(), points(5, 3)
@@ -114,7 +122,7 @@ def test_float32_queries_never_downcast_the_model(Model):
     assert all(map(torch.equal, model.predict(T), before))
 
 
-@every_model
+@every_plain_model
 def test_the_model_owns_its_data(Model):
     (X, Y), T = data(), points(4, 3)
     mine = X.clone().requires_grad_(), Y.numpy().copy()

@@ -28,7 +28,16 @@ from botorch.utils.multi_objective.box_decompositions import FastNondominatedPar
 from gpytorch.mlls import ExactMarginalLogLikelihood, SumMarginalLogLikelihood
 
 import torchkrig as tk
-from tests.support import close, cube, data, every_model, points, same_predictions, smooth
+from tests.support import (
+    close,
+    cube,
+    data,
+    every_model,
+    every_plain_model,
+    points,
+    same_predictions,
+    smooth,
+)
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::botorch.exceptions.BotorchWarning", "ignore:A not p.d."
@@ -125,7 +134,7 @@ def test_output_selection_and_posterior_transform(Model):
     close(mixed.variance[:, 0], whole.variance @ weights.square())
 
 
-@every_model
+@every_plain_model
 @pytest.mark.parametrize(
     "options",
     [{}, {"outcome_transform": None}, {"outcome_transform": Standardize(1)}],

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import torchkrig as tk
-from tests.support import close, data, every_model, points, same_predictions
+from tests.support import close, data, every_plain_model, points, same_predictions
 
 INPUTS, OUTPUTS, TURNED = ["span", "chord", "twist"], ["lift", "drag"], ["twist", "span", "chord"]
 (X, Y), T = data(m=2), points(4, 3)
@@ -15,7 +15,7 @@ FRAME, VALUES = pd.DataFrame(X.numpy(), columns=INPUTS), pd.DataFrame(Y.numpy(),
 SCALES = {"twist": 3.0, "span": 0.2, "chord": 1.0}
 
 
-@every_model
+@every_plain_model
 def test_outputs_are_matched_by_name(Model):
     noise = pd.DataFrame({"drag": [0.1] * 20, "lift": [1e-4] * 20})
     plain = Model(X[:16], Y[:16], noise[OUTPUTS].to_numpy()[:16])

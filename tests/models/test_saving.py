@@ -13,7 +13,7 @@ from botorch.models.transforms import Normalize, Standardize
 from botorch.sampling import SobolQMCNormalSampler
 
 import torchkrig as tk
-from tests.support import MODELS, close, data, every_model, points, same_predictions
+from tests.support import MODELS, RELEASED, close, data, every_model, points, same_predictions
 from torchkrig.models import saving
 
 STORED = Path(__file__).parents[1] / "stored"
@@ -86,7 +86,7 @@ def test_a_state_dict_that_does_not_fit_is_refused_and_changes_nothing():
 
 
 @pytest.mark.parametrize(
-    ("version", "name"), [*((1, name) for name in MODELS), (2, "AdaptiveKriging"), (2, "Kriging")]
+    ("version", "name"), [*((1, name) for name in RELEASED), (2, "AdaptiveKriging"), (2, "Kriging")]
 )
 def test_models_saved_in_every_format_open(version, name):
     stored = torch.load(STORED / f"models-format-{version}.pt", weights_only=False)

@@ -16,6 +16,7 @@ from torchkrig.core.linalg import (
     broadcast,
     cholesky,
     cholesky_,
+    inverse,
     join,
     matmul,
     solve_rows,
@@ -170,9 +171,46 @@ class Batch:
             rows.append((weights[..., None, None] * each).sum(-3))
         return join(rows, -2)
 
+    def coefficients(self, features: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and the variance over ``σ²`` of random coefficients, each ``... x r``.
+
+        The covariance must hold each of the ``features`` (``... x r x n``) times its transpose
+        and its weight.
+        """
+        white = self.factor.whiten(features)
+        along = matmul(white, self.trend.Q[..., : self.trend.n].mT)
+        seen = white.square().sum(-1) - along.square().sum(-1)
+        mean = weights * matmul(self.alpha, features.mT).squeeze(-2)
+        return mean, (weights - weights.square() * seen).clamp_min(0)
+
     def leave_one_out(self, *, fixed_trend: bool = False) -> tuple[Tensor, Tensor]:
         """See ``leave_one_out``."""
         return leave_one_out(self.factor, self.trend, fixed_trend=fixed_trend)
+
+    def leave_blocks_out(self, blocks: Tensor) -> tuple[Tensor, Tensor]:
+        """As ``leave_one_out`` for the last row of each block, whose others are left out too.
+
+        ``blocks`` (``... x count x size``) has indices of rows, and -1 for none.
+        """
+        rows, real = blocks.clamp_min(0), blocks >= 0
+        U = self.trend.correction(self.factor)
+        P = inverse(self.factor.dense()) - U.mT @ U
+        pairs = (rows.unsqueeze(-1) * P.shape[-1] + rows.unsqueeze(-2)).flatten(-3)
+        own = P.flatten(-2).gather(-1, pairs.expand(*P.shape[:-2], -1))
+        own = own.unflatten(-1, (*rows.shape[-2:], -1)) * (real.unsqueeze(-1) & real.unsqueeze(-2))
+        own = add_diagonal_(own, (~real).to(own.dtype))
+        flat = rows.flatten(-2).expand(*self.alpha.shape[:-2], -1)
+        alpha = self.alpha.squeeze(-2).gather(-1, flat).unflatten(-1, rows.shape[-2:]) * real
+        # Eliminating the others leaves the last row's own precision and weight.
+        others = Factor(torch.linalg.cholesky_ex(own[..., :-1, :-1]).L)
+        crossed, weights = (others.whiten(t) for t in (own[..., -1:, :-1], alpha[..., None, :-1]))
+        precision = own[..., -1, -1] - crossed.square().sum((-2, -1))
+        precision = precision.clamp_min(torch.finfo(own.dtype).eps)
+        return (alpha[..., -1] - (crossed * weights).sum((-2, -1))) / precision, 1 / precision
+
+    def variance_estimate(self, degrees: int) -> Tensor:
+        """``σ² = yᵀPy / degrees``, of shape ``...``."""
+        return (self.trend.sum_of_squares / degrees).clamp_min(MIN_VARIANCE)
 
     def log_likelihood(self, variance: Tensor | None = None) -> Tensor:
         """The log density of ``y`` at the fitted trend (Appriou 2024, equation 4), shape ``...``.

@@ -66,6 +66,7 @@ class Likelihood:
     known_noise: Tensor | None = None  # B x n
     coefficient_mean: Tensor | None = None  # B x k, of a normal prior on the trend; needs REML
     coefficient_deviation: Tensor | None = None  # B x k
+    nugget_rows: Tensor | None = None  # B x n, 0 where an inferred nugget does not apply
 
     @property
     def profiled(self) -> bool:
@@ -98,6 +99,8 @@ class Likelihood:
 
     def _noise(self, hyper: Hyperparameters) -> Tensor:
         noise = hyper.nugget.unsqueeze(-1)
+        if self.nugget_rows is not None:
+            noise = noise.where(self.nugget_rows > 0, nugget_floor(noise))
         if self.known_noise is None or hyper.variance is None:
             return noise
         return noise + self.known_noise / hyper.variance.unsqueeze(-1)
@@ -181,7 +184,10 @@ class Likelihood:
         diagonal = W.diagonal(dim1=-2, dim2=-1).unsqueeze(-2)
         if self.infer_noise:
             nugget = hyper.nugget - nugget_floor(alpha)
-            rows["nugget"] = _side_by_side(diagonal.sum(-1), alpha) * nugget.view(-1, 1, 1)
+            own, V = diagonal, alpha
+            if self.nugget_rows is not None:
+                own, V = (part * self.nugget_rows.unsqueeze(-2) for part in (diagonal, alpha))
+            rows["nugget"] = _side_by_side(own.sum(-1), V) * nugget.view(-1, 1, 1)
         if not self.profiled:  # ∂C/σ² is K without the known noise.
             known = (self._noise(hyper) - hyper.nugget.unsqueeze(-1)).unsqueeze(-2)
             whole = alpha.new_full((1, 1), 0 if self.estimator == "loo" else n)

@@ -65,6 +65,15 @@ class Mixture:
         """The error variance of a new observation, ``... x 1``."""
         return (self.probabilities * self.variance * self.nugget).sum(-1, keepdim=True)
 
+    def noise_at(self, x: Tensor) -> Tensor:
+        """Likewise at those points. It broadcasts to ``... x q``."""
+        return self.noise
+
+    @property
+    def points(self) -> Tensor:
+        """Where the truth is of interest: at the training points, ``... x 1 x n x d``."""
+        return self.errors.site.x
+
     def pick(self, uniform: Tensor) -> Tensor:
         """The component that each of ``... x 1`` uniform draws selects, ``... x 1``."""
         return (self.probabilities.cumsum(-1)[..., :-1] < uniform).sum(-1, keepdim=True)
@@ -117,14 +126,15 @@ class Mixture:
             variances = self.batch.variance(query)
         return means, self.variance.unsqueeze(-1) * variances
 
-    def _moments(self, means: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:
+    def mixed(self, means: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:
+        """The moments, ``... x q``, from those of the components."""
         return _mixed(self.probabilities.unsqueeze(-1), means, variances)
 
     def marginals(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and variance, ``... x q``."""
         if self._quick(x) and self.linearised:
             return differentiable(self.linearised, x)
-        return self._moments(*self.components(x))
+        return self.mixed(*self.components(x))
 
     def joint(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The mean, ``... x q``, and covariance, ``... x q x q``."""
@@ -138,7 +148,7 @@ class Mixture:
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
         """The mean and variance of each observation given the others, ``... x n``."""
         residuals, variances = self.batch.leave_one_out()
-        return self._moments(self.batch.y - residuals, self.variance.unsqueeze(-1) * variances)
+        return self.mixed(self.batch.y - residuals, self.variance.unsqueeze(-1) * variances)
 
     def append(self, X: Tensor, y: Tensor, known: Tensor | None) -> Self:
         """Condition on more points, with the same hyperparameters."""
@@ -188,7 +198,7 @@ class Combination(Mixture):
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
         residuals, _ = self.batch.leave_one_out(fixed_trend=True)
         variances = self.variance.unsqueeze(-1) * self.total.leave_one_out(fixed_trend=True)[1]
-        return self._moments(self.batch.y - self._combine(residuals), variances)
+        return self.mixed(self.batch.y - self._combine(residuals), variances)
 
     def append(self, X: Tensor, y: Tensor, known: Tensor | None) -> Self:
         noise = relative_noise(known, self.variance, self.nugget, X.shape[-2])

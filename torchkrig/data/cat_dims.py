@@ -12,7 +12,15 @@ import torch
 from torch import Tensor
 
 from torchkrig.data.categories import Categories, is_missing, key
-from torchkrig.data.tables import Coders, Names, NotNumbers, Table, as_float64, column_names
+from torchkrig.data.tables import (
+    Coders,
+    Names,
+    NotNumbers,
+    Table,
+    as_float64,
+    column_names,
+    position,
+)
 
 CatDims: TypeAlias = Iterable[Hashable] | Mapping[Any, Iterable[Any]] | int
 """Positions or names, or a mapping from each to the full list of its options."""
@@ -126,20 +134,6 @@ class Cells:
         categories = getattr(getattr(column, "dtype", None), "categories", None)
         return None if categories is None else list(categories)
 
-    def position(self, dim: Hashable) -> int:
-        """That of an entry of ``cat_dims``. Labels beat position."""
-        if self.names is not None and dim in self.names and not isinstance(dim, bool):
-            return self.names.index(dim)
-        if isinstance(dim, bool) or not isinstance(dim, numbers.Integral):
-            known = "has no column names" if self.names is None else f"has only {self.names}"
-            raise ValueError(
-                f"cat_dims has {dim!r}, and train_X {known}. Give the positions or the names of "
-                "its columns."
-            )
-        if not -self.d <= int(dim) < self.d:
-            raise ValueError(f"cat_dims has {dim}. Give positions from 0 to {self.d - 1}.")
-        return int(dim) % self.d
-
     def options(self, i: int, known: Options) -> Options:
         """The ``known`` options of column ``i``, and those that it adds."""
         if self.coded and not known.by_value:
@@ -170,7 +164,7 @@ def read_categories(table: Table, cat_dims: Any) -> dict[int, Options]:
         cat_dims = [] if cat_dims is None else [cat_dims]
     cells, found = Cells(table), {}
     for dim in cat_dims:
-        if (i := cells.position(dim)) in found:
+        if (i := position(dim, cells.names, cells.d, "cat_dims")) in found:
             raise ValueError(f"cat_dims has the input {dim!r} twice. Give each one once.")
         found[i] = _listed(cat_dims[dim], dim) if isinstance(cat_dims, Mapping) else Options()
     found = {i: Options() for i in range(cells.d) if cells.declared(i) is not None} | found

@@ -51,6 +51,7 @@ class TrainingData:
     single: bool  # whether the inputs came in float32
     categories: CategoryInputs = field(default_factory=dict)
     output_names: list[Hashable] | None = None
+    gradients: Tensor | None = None  # batch x rows x m x d, of the first rows, before any transform
 
     @property
     def real(self) -> Observations:
@@ -68,7 +69,8 @@ class TrainingData:
     def work(self) -> int:
         """About the multiplications in one step of a fit."""
         n, d = self.real.X.shape[-2:]
-        return self.real.Y.numel() * n * (n + d)
+        rows = n if self.gradients is None else n + self.gradients.shape[-3] * d
+        return self.real.Y.numel() // n * rows * rows * (rows + d)
 
     @property
     def X(self) -> Tensor:
@@ -92,7 +94,8 @@ class TrainingData:
             X, Y, Yvar = block
             return Observations(X, Y[..., outputs], None if Yvar is None else Yvar[..., outputs])
 
-        return replace(self.map(select), output_names=names)
+        gradients = None if self.gradients is None else self.gradients[..., outputs, :]
+        return replace(self.map(select), output_names=names, gradients=gradients)
 
     def names_in(self, X: Table) -> Names | None:
         """The labels under which ``X`` should have the inputs."""

@@ -1,5 +1,6 @@
 """Tables of numbers, in whichever form the user has them. Labels beat position."""
 
+import numbers
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, TypeAlias
 
@@ -73,6 +74,21 @@ def implied_names(data: Table, d: int) -> Names | None:
     if (ours := [f"x{i}" for i in range(d)]) and present >= set(ours):
         return ours
     return range(d) if present == set(range(d)) else None
+
+
+def position(dim: Hashable, names: Names | None, d: int, argument: str) -> int:
+    """That of the column of ``train_X`` which an ``argument`` calls ``dim``."""
+    if names is not None and dim in names and not isinstance(dim, bool):
+        return names.index(dim)
+    if isinstance(dim, bool) or not isinstance(dim, numbers.Integral):
+        known = "has no column names" if names is None else f"has only {names}"
+        raise ValueError(
+            f"{argument} has {dim!r}, and train_X {known}. Give the positions or the names of "
+            "its columns."
+        )
+    if not -d <= int(dim) < d:
+        raise ValueError(f"{argument} has {dim}. Give positions from 0 to {d - 1}.")
+    return int(dim) % d
 
 
 def shared_names(data: Table, names: Names | None) -> Names | None:

@@ -10,6 +10,7 @@ from botorch.models.transforms.outcome import OutcomeTransform
 from torch import Tensor
 
 from torchkrig.core.kernels import Kernel
+from torchkrig.data.gradients import stretch_of
 from torchkrig.data.observations import Observations
 from torchkrig.data.scaling import Scaling
 from torchkrig.methods.base import MISSHAPEN_LENGTHSCALES, ScaledData
@@ -62,7 +63,23 @@ class Units:
                 )
         return self.scaling.inputs(X, self.dtype)
 
-    def scaled(self, data: Observations) -> ScaledData:
+    def _gradients(self, data: Observations, G: Tensor) -> Tensor:
+        """The user's ``batch x rows x m x d`` as the core's ``batch x m x 1 x rows x width``."""
+        scaling, (X, Y) = self.scaling, (part[..., : G.shape[-3], :] for part in data[:2])
+        if (inner := self.input_transform) is not None:
+            stretch = stretch_of(
+                lambda x: preprocess(inner, x, self._categories), X, "input_transform"
+            )
+            G = G / stretch.unsqueeze(-2)
+        if (outer := self.outcome_transform) is not None:
+            stretch = stretch_of(lambda y: outer.untransform(y, X=X)[0], Y, "outcome_transform")
+            G = G / stretch.unsqueeze(-1)
+        G = scaling.numeric(G) / (scaling.y_scale.unsqueeze(-1) * scaling.gain.unsqueeze(-2))
+        options = scaling.layout.width - G.shape[-1]
+        G = torch.nn.functional.pad(G.where(G.isfinite(), torch.nan), (0, options), value=torch.nan)
+        return G.to(self.dtype).movedim(-2, -3).unsqueeze(-3)
+
+    def scaled(self, data: Observations, gradients: Tensor | None = None) -> ScaledData:
         """The data as the core takes it."""
 
         def by_output(values: Tensor) -> Tensor:
@@ -71,7 +88,8 @@ class Units:
         mean, scale = self.scaling.y_mean, self.scaling.y_scale
         noise = None if data.Yvar is None else by_output(data.Yvar / scale.square())
         X, y = self.training_inputs(data.X), by_output((data.Y - mean) / scale)
-        return ScaledData(X, y, noise, sizes=self.scaling.layout.sizes)
+        gradients = None if gradients is None else self._gradients(data, gradients)
+        return ScaledData(X, y, noise, sizes=self.scaling.layout.sizes, gradients=gradients)
 
     def levels(self, values: list[list[float]]) -> Tensor:
         """Output values (``J x c``) in the core's units for each group, ``G x J x c``."""

@@ -1,6 +1,7 @@
 """The adaptive combination: sub-models drawn from weighted hypotheses. See docs/adaptive.md."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 import torch
@@ -50,7 +51,7 @@ class AdaptiveMethod(Method[AdaptiveFit]):
     An earlier fit then stands until the rows grow by ``patience``, unless the data belies it.
     """
 
-    fit_class = AdaptiveFit
+    fit_class: ClassVar[type[AdaptiveFit]] = AdaptiveFit
     num_submodels: int
     draw: bool
     bowl: bool
@@ -58,6 +59,7 @@ class AdaptiveMethod(Method[AdaptiveFit]):
     growth: float = 0.2
     patience: float = 0.0
     bounded: bool = False
+    drawn_rows: float = _DRAWN_ROWS
 
     def kernel(self, fit: AdaptiveFit) -> Kernel:
         codes = fit.family.add(fit.ridge.any(-1), alpha=2).cpu().numpy()  # one read for both
@@ -68,7 +70,17 @@ class AdaptiveMethod(Method[AdaptiveFit]):
     def estimate(self, data: ScaledData, start: Start | None, seed: int) -> Estimate[AdaptiveFit]:
         if start is not None and (held := self._held(data, start)):
             return held
-        hypotheses, n, G = Hypotheses(data, self.bowl), data.y.shape[-1], data.shape.numel()
+        fit, rule = self.drawn(Hypotheses(data, self.bowl), data, start, seed), None
+        if data.noise is None:
+            fit, rule = self.profiled(data, fit, max(data.y.shape[-1] - 1, 1))
+        rule = rule or self.condition(data, fit)
+        return level_off(fit, rule, 0 if self.bounded else self.columns.numeric, self.bowl)
+
+    def drawn(
+        self, hypotheses: Hypotheses, data: ScaledData, start: Start | None, seed: int
+    ) -> AdaptiveFit:
+        """Fit the hypotheses, and take sub-models from them. A profiled ``σ²`` is left as 1."""
+        n, G = data.y.shape[-1], data.shape.numel()
         stale, refits, explored_at = np.ones(G, bool), np.zeros(G), np.zeros(G)
         if start is not None and start.fit.modes.shape[-1] == hypotheses.phi.shape[-1]:
             stale, refits, explored_at = _resume(hypotheses, data, start, self.growth)
@@ -76,7 +88,7 @@ class AdaptiveMethod(Method[AdaptiveFit]):
             hypotheses.explore(np.flatnonzero(stale))
 
         p, rng = self.num_submodels, np.random.default_rng(seed)
-        draw = self.draw and n <= max(_DRAWN_ROWS, _DRAWN_ROWS_EACH * hypotheses.model.size)
+        draw = self.draw and n <= max(self.drawn_rows, _DRAWN_ROWS_EACH * hypotheses.model.size)
         phi, which, weights = hypotheses.draws(p, rng) if draw else hypotheses.modes(p)
         likelihood = hypotheses.model.with_kernels(None, hypotheses.ridge_unit)
         on_the_host = {
@@ -89,17 +101,13 @@ class AdaptiveMethod(Method[AdaptiveFit]):
             "explored_at": np.where(stale, n, explored_at),
             "warm_refits": np.where(stale, 0, refits),
         }
-        fit = AdaptiveFit(
+        fit = self.fit_class(
             **submodels(likelihood, phi) | {k: data.tensor(v) for k, v in on_the_host.items()},
             bowl=data.tensor(np.ones(G, np.int64)) if self.bowl else None,
             modes=hypotheses.phi,
             ridge_unit=hypotheses.ridge_unit,
         )
-        fit, rule = data.by_output(fit), None
-        if likelihood.profiled:
-            fit, rule = self.profiled(data, fit, max(n - 1, 1))
-        rule = rule or self.condition(data, fit)
-        return level_off(fit, rule, 0 if self.bounded else self.columns.numeric, self.bowl)
+        return data.by_output(fit)
 
     def _held(self, data: ScaledData, start: Start[AdaptiveFit]) -> Estimate[AdaptiveFit] | None:
         """The earlier fit on the new data, if it still holds."""

@@ -1,6 +1,7 @@
 """The covariance and the prior of the adaptive combination. See docs/adaptive.md."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,9 +12,10 @@ from torch import Tensor
 from torchkrig.core.columns import Columns
 from torchkrig.core.correlations import family
 from torchkrig.core.indexing import BatchIndex
-from torchkrig.core.kernels import Stationary, WithTerms
+from torchkrig.core.kernels import Kernel, Stationary, WithTerms
 from torchkrig.core.likelihood import Likelihood
 from torchkrig.core.linalg import matmul, nugget_floor
+from torchkrig.core.newton import Curvature
 from torchkrig.core.parameters import Layout, Parts, Prior
 from torchkrig.methods.base import ScaledData
 
@@ -63,6 +65,11 @@ class Polynomials:
         inner = (2 * second).sub_(fourth, alpha=3 / 7).addcmul_(x, inner)
         return first.addcmul(inner.mul_(x).sub_(third, alpha=3 / 20), x.abs() <= 1)
 
+    def along(self, x: Tensor, v: Tensor) -> Tensor:
+        inside, square = v * (x.abs() <= 1), x * x
+        slopes = 2 * x, 3 * square - 3 / 20, x * (4 * square - 3 / 7)
+        return self._pool_(torch.stack([v, *(inside * slope for slope in slopes)], -3))
+
 
 @dataclass(frozen=True)
 class Terms:
@@ -74,14 +81,21 @@ class Terms:
     columns: Columns
     bowl: bool = False
 
-    def __call__(self, x: Tensor) -> Tensor:
-        numeric, hot = self.columns.numeric, self.columns.width - self.columns.numeric
+    def _joined(self, polynomials: Callable[..., Tensor], *given: Tensor) -> Tensor:
+        """The ``polynomials`` of what is ``given``, then the one-hot columns of the last."""
+        numeric, hot, x = self.columns.numeric, self.columns.width - self.columns.numeric, given[-1]
         if not (numeric and hot):
-            return x.unsqueeze(-3) if hot else Polynomials(self.bowl)(x)
+            return x.unsqueeze(-3) if hot else polynomials(*given)
         features = x.new_zeros(*x.shape[:-2], 5, x.shape[-2], max(numeric, hot))
-        features[..., :4, :, :numeric] = Polynomials(self.bowl)(x[..., :numeric])
+        features[..., :4, :, :numeric] = polynomials(*(own[..., :numeric] for own in given))
         features[..., 4, :, :hot] = x[..., numeric:]
         return features
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return self._joined(Polynomials(self.bowl), x)
+
+    def along(self, x: Tensor, v: Tensor) -> Tensor:
+        return self._joined(Polynomials(self.bowl).along, x, v)
 
     def pull(self, x: Tensor, by_feature: Tensor) -> Tensor:
         numeric, hot = self.columns.numeric, self.columns.width - self.columns.numeric
@@ -124,7 +138,7 @@ class AdaptiveCovariance:
             own += Layout(options=len(columns.one_hot))
         return own + noise + Layout(ridge=0 if self.ridge_unit is None else columns.width)
 
-    def kernel(self, parts: Parts) -> WithTerms:
+    def kernel(self, parts: Parts) -> Kernel:
         columns, logs = self.features.columns, parts["rates"] + parts["level"]
         if columns.sizes:
             logs = columns.spread(logs).index_add_(-1, columns.one_hot, parts["options"])
@@ -149,20 +163,43 @@ class AdaptivePrior:
 
     def __init__(self, data: ScaledData, bowl: bool = False):
         self.columns = columns = data.columns
-        X, terms = data.flatten(data.X), Terms(columns, bowl)
+        X, terms = data.flatten(data.X)[..., : columns.width], Terms(columns, bowl)
         features, spread = terms(X), X.var(-2, correction=0).sum(-1, keepdim=True)
         norms = features.var(-2, correction=0).sum(-1).clamp_min(1e-8)
         if columns.sizes:  # While few options were seen, the others must not count for more.
             norms[:, -1].clamp_min_(0.25)
         self._level = -(2 * spread.clamp_min(0.25 if columns.sizes else 1e-4)).log()
-        covariance = AdaptiveCovariance(terms, matmul(features, features.mT), norms)
-        self.likelihood = data.likelihood(covariance, estimator="reml")
+        self.likelihood = self.likelihood_of(data, terms, features, norms)
         self.layout = self.with_kernels(None, ridge_unit=self._level).layout
         self.size = self.layout["ridge"].start
         self._table = np.empty((self.layout.size, 4))
-        of_terms = _POLYNOMIALS * bool(columns.numeric) + _MAIN_EFFECTS * bool(columns.sizes)
         for name in self.layout.sizes:
-            self._table[self.layout[name]] = of_terms if name == "terms" else _TABLE[name]
+            self._table[self.layout[name]] = self.table(name)
+
+    def likelihood_of(
+        self, data: ScaledData, terms: Terms, features: Tensor, norms: Tensor
+    ) -> Likelihood:
+        """That of the data, given the ``features`` at its points and their ``norms``."""
+        covariance = AdaptiveCovariance(terms, matmul(features, features.mT), norms)
+        return data.likelihood(covariance, estimator="reml")
+
+    def table(self, name: str) -> ArrayLike:
+        """The mean, the variance and the two starts of each parameter in that part."""
+        if name != "terms":
+            return _TABLE[name]
+        return _POLYNOMIALS * bool(self.columns.numeric) + _MAIN_EFFECTS * bool(self.columns.sizes)
+
+    def ridge_guess(self, groups: BatchIndex, relevance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """A linear fit's slopes, its deviation (``B x 1``), and whether it explains enough."""
+        X, y = groups.of(self.likelihood.X), groups.of(self.likelihood.y)
+        n, d = X.shape[-2:]
+        if self.columns.sizes:  # One-hot columns are not centred.
+            X = X - X.mean(-2, keepdim=True)
+        penalty = 0.1 * X.square().mean((-2, -1)).unsqueeze(-1).clamp_min(1e-12) / relevance
+        slopes = Curvature(X.mT, penalty).solve((y.unsqueeze(-2) @ X).squeeze(-2))
+        linear = (X @ slopes.unsqueeze(-1)).squeeze(-1)
+        unexplained = (y - linear).square().sum(-1, keepdim=True) / max(n - d, n / 2)
+        return slopes, linear.square().mean(-1, keepdim=True).sqrt(), unexplained < 0.45
 
     def with_kernels(
         self, choice: np.ndarray | None, ridge_unit: Tensor | None, groups: BatchIndex | None = None

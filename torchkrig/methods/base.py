@@ -1,16 +1,16 @@
 """What a method takes and gives. All of it is in the core's units, and none of it changes."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import ClassVar, Generic, NamedTuple, Self, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchkrig.core.batch import MIN_VARIANCE, Batch
+from torchkrig.core.batch import Batch
 from torchkrig.core.columns import Columns
 from torchkrig.core.correlations import Family, family
 from torchkrig.core.kernels import Kernel, Stationary
@@ -35,6 +35,7 @@ class ScaledData:
     noise: Tensor | None  # batch x m x 1 x n, the known variances
     infer_noise: bool = False
     sizes: tuple[int, ...] = ()  # how many of the last columns each category has
+    gradients: Tensor | None = None  # batch x m x 1 x rows x d, of the first rows; NaN if missing
 
     @cached_property
     def columns(self) -> Columns:
@@ -52,11 +53,38 @@ class ScaledData:
         return tensor.to(self.y.dtype) if tensor.is_floating_point() else tensor
 
     def rows(self, index: np.ndarray) -> Self:
-        """Some of the rows."""
+        """Some of the rows, without any gradients."""
         own = self.tensor(index)
         noise = None if self.noise is None else self.noise.index_select(-1, own)
         X, y = self.X.index_select(-2, own), self.y.index_select(-1, own)
-        return replace(self, X=X, y=y, noise=noise)
+        return replace(self, X=X, y=y, noise=noise, gradients=None)
+
+    def fewer(self, count: int) -> Self:
+        """That many rows, to explore on."""
+        return self.rows(np.random.default_rng(0).permutation(self.y.shape[-1])[:count])
+
+    def _parts(self, tensors: Mapping[str, Tensor], dims: int) -> list[dict[str, Any]]:
+        lead, outputs = self.shape[:dims], (None,) * (dims == len(self.shape))
+        whole = {name: t.expand(*lead, *t.shape[dims:]) for name, t in tensors.items()}
+        return [{k: t[(*i, *outputs)] for k, t in whole.items()} for i in np.ndindex(*lead)]
+
+    def apart(self, dims: int) -> list[Self]:
+        """The data, without a batch, at each index into the first ``dims`` of ``batch x m``."""
+        tensors = {name: t for name, t in vars(self).items() if isinstance(t, Tensor)}
+        return [replace(self, **own) for own in self._parts(tensors, dims)]
+
+    def starts(self, start: "Start[F] | None", dims: int) -> "list[Start[F] | None]":
+        """Likewise for a start."""
+        if start is None:
+            return [None] * self.shape[:dims].numel()
+        parts = self._parts(start.fit.tensors() | {"stretch": start.stretch}, dims)
+        return [Start(start.fit.of(own), own["stretch"], start.sound) for own in parts]
+
+    def together(self, fits: Sequence[F]) -> F:
+        """One fit from those of the parts that ``apart`` gave."""
+        each = [fit.tensors() for fit in fits]
+        joined = {name: torch.cat([own[name] for own in each]) for name in each[0]}
+        return self.by_output(fits[0].of(joined))
 
     def expand(self, rates: Tensor) -> Tensor:
         """Given rates, one for each input or column, as ``batch x m x p x d``."""
@@ -189,8 +217,7 @@ class Method(ABC, Generic[F]):
     def profiled(self, data: ScaledData, fit: F, degrees: int | None = None) -> Estimate[F]:
         """With each sub-model's best ``σ² = yᵀPy / degrees``; by default there are ``n``."""
         rule = self.condition(data, fit)
-        squares = rule.batch.trend.sum_of_squares
-        variance = (squares / (degrees or data.y.shape[-1])).clamp_min(MIN_VARIANCE)
+        variance = rule.batch.variance_estimate(degrees or data.y.shape[-1])
         # Known noise is relative to σ², so those factors no longer hold.
         kept = replace(rule, variance=variance) if data.noise is None else None
         return Estimate(replace(fit, variance=variance), kept)

@@ -43,7 +43,7 @@ def levelled(kernel: WithTerms, fit: LevelledFit) -> WithTerms:
     return Levelled(*own, low=low, high=high, straight=fit.straight, doubt=fit.doubt)
 
 
-def _box(X: Tensor, numeric: int, bowl: bool) -> Tensor:
+def box_around(X: Tensor, numeric: int, bowl: bool) -> Tensor:
     """The corners, ``... x 2 x d``, within which the polynomials are trusted."""
     low, high = X.amin(-2, keepdim=True) - _MARGIN, X.amax(-2, keepdim=True) + _MARGIN
     wide = slice(0 if bowl else numeric, None)  # A bowl is expected to go on curving.
@@ -59,28 +59,35 @@ def _slopes(batch: Batch, kernel: WithTerms, d: int) -> tuple[Tensor, Tensor, Te
     squares = (weights * matmul(batch.alpha.unsqueeze(-3), features).squeeze(-2)).square()
     spreads = (features - features.mean(-2, keepdim=True)).square().sum(-2)
     bends = (squares * spreads)[..., 1:, :].sum(-2) / spreads[..., 0, :].clamp_min(1e-30)
-    white, linear = batch.factor.whiten(features[..., 0, :, :].mT), weights[..., 0, :]
-    along = matmul(white, batch.trend.Q[..., : batch.trend.n].mT)
-    seen = white.square().sum(-1) - along.square().sum(-1)
-    return squares[..., 0, :], bends, (linear - linear.square() * seen).clamp_min(0)
+    _, errors = batch.coefficients(features[..., 0, :, :].mT, weights[..., 0, :])
+    return squares[..., 0, :], bends, errors
 
 
-def level_off(fit: F, rule: Mixture, numeric: int, bowl: bool = False) -> Estimate[F]:
-    """Judge from each sub-model's ``rule`` which of the first inputs act in a straight line."""
-    batch, kernel, variance = rule.batch, rule.batch.kernel, rule.variance.unsqueeze(-1)
-    assert isinstance(kernel, WithTerms)
+def with_limits(fit: F, batch: Batch, kernel: WithTerms, box: Tensor, numeric: int) -> F:
+    """Judge from each sub-model in ``batch`` which of the first inputs act in a straight line."""
     if not numeric:
-        return Estimate(fit, rule)
+        return fit
+    variance = fit.variance.unsqueeze(-1)
     slopes, bends, errors = _slopes(batch, kernel, numeric)
     straight = slopes > _STRAIGHT**2 * (bends + variance * errors)
     # A lengthscale far beyond the data is a slope too, of which the warp hides most.
     rates = kernel.kernel.lengthscales()[..., :numeric].to(slopes) ** -2
     squares = slopes / variance + errors
     doubt = (_STILL_STRAIGHT * squares).where(straight, _BENT * squares + _EDGE * bends / variance)
-    fit = replace(
+    return replace(
         fit,
-        box=_box(batch.site.x.squeeze(-3), numeric, bowl).expand(*slopes.shape[:-2], 2, -1).clone(),
+        box=box.expand(*slopes.shape[:-2], 2, -1).clone(),
         straight=straight.to(slopes.dtype),
         doubt=doubt + rates * (-4 * rates).exp(),
     )
+
+
+def level_off(fit: F, rule: Mixture, numeric: int, bowl: bool = False) -> Estimate[F]:
+    """The fit with its limits, and its ``rule`` as it goes on beyond the data."""
+    batch, kernel = rule.batch, rule.batch.kernel
+    assert isinstance(kernel, WithTerms)
+    if not numeric:
+        return Estimate(fit, rule)
+    box = box_around(batch.site.x.squeeze(-3), numeric, bowl)
+    fit = with_limits(fit, batch, kernel, box, numeric)
     return Estimate(fit, replace(rule, batch=batch.with_kernel(levelled(kernel, fit))))

@@ -41,8 +41,10 @@ class Hypotheses:
     Every row has room for a ridge. ``evidence`` is on the host, and ``-inf`` until fitted.
     """
 
-    def __init__(self, data: ScaledData, bowl: bool = False):
-        self.model = model = AdaptivePrior(data, bowl)
+    def __init__(
+        self, data: ScaledData, bowl: bool = False, kind: type[AdaptivePrior] = AdaptivePrior
+    ):
+        self.model = model = kind(data, bowl)
         G, n = model.likelihood.y.shape
         self._data, self._bowl, self._tolerance = data, bowl, max(_TOLERANCE, n / _ROWS_PER_NAT)
         self.phi = data.y.new_zeros(G, COUNT, model.layout.size)
@@ -114,8 +116,7 @@ class Hypotheses:
         if n // 2 < (least := max(_SUBSET, _SUBSET_PER_INPUT * d)):
             self._explore(groups, ridge)
             return
-        rows = np.random.default_rng(0).permutation(n)[: max(least, n // 3)]
-        fewer = Hypotheses(self._data.rows(rows), self._bowl)
+        fewer = Hypotheses(self._data.fewer(max(least, n // 3)), self._bowl, type(self.model))
         fewer.explore(groups, ridge)
         # More rows may yet favour a runner-up.
         evidence, wanted = fewer.evidence[groups], np.zeros_like(self.evidence)
@@ -157,20 +158,13 @@ class Hypotheses:
             self._try_ridge(groups)
 
     def _try_ridge(self, groups: np.ndarray) -> None:
-        """Start along a linear fit, for the outputs that one explains well."""
+        """Start along the model's guess at one, for the outputs where that is promising."""
         members, best = self._members(groups), self.evidence[groups, :RIDGE].argmax(1)
-        X, y = members.of(self.model.likelihood.X), members.of(self.model.likelihood.y)
-        phi, (n, d) = self._mode(groups, best), X.shape[-2:]
+        phi = self._mode(groups, best)
         columns, halved = self.model.columns, phi[:, self.model.layout["rates"]] / 2
         relevance = columns.spread(columns.inputs * halved.softmax(-1).clamp_min(1e-12))
-        if columns.sizes:  # One-hot columns are not centred.
-            X = X - X.mean(-2, keepdim=True)
-        penalty = 0.1 * X.square().mean((-2, -1)).unsqueeze(-1).clamp_min(1e-12) / relevance
-        slopes = Curvature(X.mT, penalty).solve((y.unsqueeze(-2) @ X).squeeze(-2))
-        linear = (X @ slopes.unsqueeze(-1)).squeeze(-1)
-        spread = linear.square().mean(-1, keepdim=True).sqrt()
-        unexplained = (y - linear).square().sum(-1, keepdim=True) / max(n - d, n / 2)
-        promising = np.flatnonzero(((unexplained < 0.45) & (spread > 0)).cpu().numpy())
+        slopes, spread, explains = self.model.ridge_guess(members, relevance)
+        promising = np.flatnonzero((explains & (spread > 0)).cpu().numpy())
         if not len(promising):
             return
         ridge = 0.3 * slopes / spread

@@ -27,18 +27,23 @@ def _swaps(paths: Path, X: Tensor, columns: Columns) -> list[Tensor]:
     return [change.square().mean(-1, keepdim=True) / 2 for change in changes]
 
 
+def slopes_of(paths: Path, points: Tensor) -> Tensor:
+    """The gradients of functions that each have their own copy of the points, ``... x N x d``."""
+    with torch.enable_grad():
+        x = points.clone().requires_grad_()
+        return torch.autograd.grad(paths(x).sum(), x)[0]
+
+
 def importance_draws(rule: Mixture, columns: Columns) -> Tensor:
     """Posterior draws of ``var(x_i) · mean((∂f/∂x_i)²)`` as shares, ``... x draws x inputs``.
 
     The mean is over the training points, or 100 of them.
     """
-    X, weights = rule.errors.site.x, rule.probabilities
+    X, weights = rule.points, rule.probabilities
     rounds = -(-_PATHS // weights.shape[-1])
-    points = X[..., :: -(-X.shape[-2] // _POINTS), :]
     paths = component_paths(rule, torch.Size([rounds]))
-    with torch.enable_grad():
-        x = points.expand(rounds, *rule.errors.alpha.shape[:-2], -1, -1).clone().requires_grad_()
-        (slopes,) = torch.autograd.grad(paths(x).sum(), x)
+    points = X[..., :: -(-X.shape[-2] // _POINTS), :]
+    slopes = slopes_of(paths, points.expand(rounds, *rule.errors.alpha.shape[:-2], -1, -1))
     variation = slopes.square().mean(-2) * X.var(-2, correction=0)
     if columns.sizes:
         variation = torch.cat([variation[..., : columns.numeric], *_swaps(paths, X, columns)], -1)

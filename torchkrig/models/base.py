@@ -200,9 +200,12 @@ class KrigingModel(legacy.StateHooks, BoTorchModel[F]):
 
     def refit(self, train_X: Table, train_Y: Table, train_Yvar: Table | None = None) -> Self:
         """A fitted model of new data with this one's options, started from its hyperparameters."""
-        model = self.similar(train_X, train_Y, train_Yvar)
-        alike = (model.data.real.Yvar is None) == (self.data.real.Yvar is None)
-        return model._fit_from(self.last_fit[0] if alike else None)
+        return self.similar(train_X, train_Y, train_Yvar).fit_after(self)
+
+    def fit_after(self, earlier: Self) -> Self:
+        """Fit, starting from the hyperparameters of an ``earlier`` model of this class."""
+        alike = (earlier.data.real.Yvar is None) == (self.data.real.Yvar is None)
+        return self._fit_from(earlier.last_fit[0] if alike else None)
 
     def read_points(self, X: Table) -> Tensor:
         """Any table of points as ``... x N x d`` on the model's device."""

@@ -261,6 +261,12 @@ class BoTorchModel(GPyTorchModel, GP, FantasizeMixin, Generic[F]):
         )
         return model
 
+    def with_data(self, data: TrainingData) -> Self:
+        """A model with these hyperparameters and this scaling, of other data with these columns."""
+        model, fitted = self._sibling(data, self._modules), self.fitted
+        model._bind(fitted.units.scaling, fitted.fit.tensors())
+        return model
+
     def subset_output(self, idcs: list[int]) -> Self:
         """The model of some of the outputs."""
         idcs, fitted, batch = self._outputs(idcs), self.fitted, self.data.real.Y.shape[:-2]
@@ -290,6 +296,8 @@ class BoTorchModel(GPyTorchModel, GP, FantasizeMixin, Generic[F]):
         if device != self.data.real.X.device:
             super()._apply(lambda tensor: tensor.to(device), recurse)
             self.data = self.data.map(lambda block: block.map(lambda tensor: tensor.to(device)))
+            if self.data.gradients is not None:
+                self.data = replace(self.data, gradients=self.data.gradients.to(device))
             if self._fitted is not None:
                 self._bind(*saving.unflatten(saving.flatten(self._fitted), saving.FORMAT, device))
         return self
@@ -300,6 +308,7 @@ class BoTorchModel(GPyTorchModel, GP, FantasizeMixin, Generic[F]):
             "blocks": [list(block.map(Tensor.detach)) for block in self.data.blocks],
             "names": self.data.names,
             "output_names": self.data.output_names,
+            "gradients": self.data.gradients,
             "single": self.data.single,
             "categories": {
                 i: (own.values, own.closed, own.by_value) for i, own in self.data.categories.items()
@@ -317,9 +326,8 @@ class BoTorchModel(GPyTorchModel, GP, FantasizeMixin, Generic[F]):
         checks.known_format(stored["format"], saving.FORMAT, "model")
         blocks = tuple(Observations(*block) for block in stored["blocks"])
         categories = {i: Options(*own) for i, own in stored.get("categories", {}).items()}
-        data = TrainingData(
-            blocks, stored["names"], stored["single"], categories, stored.get("output_names")
-        )
+        later = stored.get("output_names"), stored.get("gradients")
+        data = TrainingData(blocks, stored["names"], stored["single"], categories, *later)
         rest = (stored[key] for key in ("options", "seed", "standardised", "modules"))
         BoTorchModel.__init__(self, data, *rest)
         self.train(stored["training"])

@@ -44,7 +44,7 @@ class Fitted(Generic[F]):
         seed: int,
     ) -> "Fitted[F]":
         """Run the method, from an ``earlier`` fit if that has the same inputs and outputs."""
-        scaled = units.scaled(data.real)
+        scaled = units.scaled(data.real, data.gradients)
         if (noise := scaled.noise) is not None:  # Appended rows without one take the mean variance.
             noise = noise.where(~noise.isnan(), noise.nanmean(-1, True))
         scaled = replace(scaled, noise=noise, infer_noise=infer_noise and noise is None)
@@ -76,9 +76,9 @@ class Fitted(Generic[F]):
         if self.factorised is not None:
             return self.factorised
         with torch.inference_mode(False), torch.no_grad(), threads_for(self.data.work):
-            first, *fantasies = map(self.units.scaled, self.data.blocks)
+            first = self.units.scaled(self.data.real, self.data.gradients)
             rule = self.method.condition(first, self.fit.like(first.X))
-            for block in fantasies:
+            for block in map(self.units.scaled, self.data.blocks[1:]):
                 rule = rule.append(block.X, block.y, block.noise)
         return rule
 
@@ -128,7 +128,7 @@ class Fitted(Generic[F]):
         if isinstance(noise, Tensor):
             variance = variance + (noise / scaling.y_scale.square()).mT
         elif noise:
-            variance = variance + rule.noise
+            variance = variance + rule.noise_at(x)
         if variance.shape != mean.shape:  # Fantasies share their variance.
             variance = variance.expand_as(mean)
         mean, variance = scaling.outputs(mean, variance)
@@ -161,8 +161,9 @@ class Fitted(Generic[F]):
 
     def marginals(self, X: Tensor, noise: bool) -> tuple[Tensor, Tensor]:
         """The mean and variance at each point, ``... x N x m``."""
-        mean, variance = pointwise(self.rule.marginals, self.rule, self.queries(X))
-        return self.in_user_units(mean, variance + self.rule.noise if noise else variance, X)
+        rule, x = self.rule, self.queries(X)
+        mean, variance = pointwise(rule.marginals, rule, x)
+        return self.in_user_units(mean, variance + rule.noise_at(x) if noise else variance, X)
 
     @property
     def linearised(self) -> Callable[[Tensor], Linearised] | None:

@@ -31,11 +31,24 @@ class Levelled(WithTerms):
     straight: Tensor
     doubt: Tensor
 
-    def _split(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def parts(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """``z``, ``e`` and ``u``."""
         z, d = x.clamp(self.low, self.high), self.doubt.shape[-1]
         e = (x - z)[..., :d]
         return z[..., :d], e, e * (1 + e.abs()).rsqrt()
+
+    def _excess(self, x: Tensor) -> Tensor:
+        return (x - x.clamp(self.low, self.high)).abs()
+
+    def part_slopes(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The derivatives of the ``parts``."""
+        excess = self._excess(x)[..., : self.doubt.shape[-1]]
+        outside = excess.sign()
+        return 1 - outside, outside, outside * (1 + excess / 2) / (1 + excess) ** 1.5
+
+    def warp_slope(self, x: Tensor) -> Tensor:
+        """The derivative of what the stationary part sees."""
+        return 1 / (1 + self._excess(x))
 
     def site(self, x: Tensor) -> Site:
         z = x.clamp(self.low, self.high)
@@ -50,11 +63,20 @@ class Levelled(WithTerms):
         linear = self.terms[..., :1, None] * straight
         return linear * e, linear * (z + e) + straight * doubt * e, (1 - straight) * doubt * u
 
+    def beyond(self, a: tuple[Tensor, ...], b: tuple[Tensor, ...]) -> Tensor:
+        """What is added to the covariance of points with those ``parts``."""
+        return matmul(torch.cat(self._weighted(*a), -1), torch.cat(b, -1).mT)
+
+    def beyond_diagonal(self, parts: tuple[Tensor, ...]) -> Tensor:
+        """Likewise to their variances."""
+        pairs = zip(parts, self._weighted(*parts), strict=True)
+        first, *rest = ((part * weighted).sum(-1) for part, weighted in pairs)
+        return sum(rest, first)
+
     def _add_beyond_(self, K: Tensor, a: Site, b: Site) -> Tensor:
         if a.warped is None and b.warped is None:
             return K
-        weighted = torch.cat(self._weighted(*self._split(a.x)), -1)
-        return K.add_(matmul(weighted, torch.cat(self._split(b.x), -1).mT))
+        return K.add_(self.beyond(self.parts(a.x), self.parts(b.x)))
 
     def __call__(self, a: Site, b: Site) -> Tensor:
         inner = _inner(a)
@@ -63,9 +85,7 @@ class Levelled(WithTerms):
     def diagonal(self, a: Site) -> Tensor:
         if a.warped is None:
             return super().diagonal(a)
-        parts = self._split(a.x)
-        pairs = zip(parts, self._weighted(*parts), strict=True)
-        return super().diagonal(a) + sum((part * weighted).sum(-1) for part, weighted in pairs)
+        return super().diagonal(a) + self.beyond_diagonal(self.parts(a.x))
 
     def prior_path(self, samples: torch.Size) -> Path:
         rest, beta = self.kernel.prior_path(samples), self.coefficients(samples)
@@ -76,7 +96,7 @@ class Levelled(WithTerms):
         def path(x: Tensor) -> Tensor:
             site = self.site(x)
             terms = torch.einsum("...jnr,...jr->...n", site.features, beta)
-            beyond = torch.einsum("...nd,...d->...n", torch.cat(self._split(x)[1:], -1), slopes)
+            beyond = torch.einsum("...nd,...d->...n", torch.cat(self.parts(x)[1:], -1), slopes)
             return rest(_inner(site).x) + terms + beyond
 
         return path
@@ -95,13 +115,12 @@ class Levelled(WithTerms):
     def pull(self, a: Site, b: Site, slope: Tensor, by_cross: Tensor, by_square: Tensor) -> Tensor:
         if a.warped is None and b.warped is None:
             return super().pull(a, b, slope, by_cross, by_square)
-        excess = (a.x - a.x.clamp(self.low, self.high)).abs()
+        excess = self._excess(a.x)
         gradient = self.kernel.pull(_inner(a), _inner(b), slope, by_cross, by_square) / (1 + excess)
         gradient += self.pull_terms(a, b, by_cross, by_square) * (excess == 0)
-        pairs = zip(self._split(a.x), self._split(b.x), strict=True)
+        pairs = zip(self.parts(a.x), self.parts(b.x), strict=True)
         sums = (matmul(by_cross, theirs) - by_square.unsqueeze(-1) * ours for ours, theirs in pairs)
-        by_z, by_e, by_u = self._weighted(*sums)
-        excess = excess[..., : (d := by_z.shape[-1])]
-        beyond = by_z.where(excess == 0, by_e + by_u * (1 + excess / 2) / (1 + excess) ** 1.5)
+        (by_z, by_e, by_u), (in_z, in_e, in_u) = self._weighted(*sums), self.part_slopes(a.x)
+        beyond, d = (by_z * in_z).addcmul_(by_e, in_e).addcmul_(by_u, in_u), by_z.shape[-1]
         gradient[..., :d] += beyond.sum(-3).view(*a.x.shape[:-1], d)
         return gradient

@@ -21,6 +21,9 @@ class Features(Protocol):
     def pull(self, x: Tensor, by_feature: Tensor) -> Tensor:
         """Turn a gradient in those values, which is consumed, into one in ``x``."""
 
+    def along(self, x: Tensor, v: Tensor) -> Tensor:
+        """Their derivatives in the directions ``v``, which has the shape of ``x``."""
+
 
 @dataclass(frozen=True)
 class WithTerms(Kernel):
@@ -37,12 +40,13 @@ class WithTerms(Kernel):
     def site(self, x: Tensor) -> Site:
         return self.kernel.site(x)._replace(features=self.features(x))
 
-    def _sum(self, a: Site, b: Site) -> Tensor:
+    def sum_of_terms(self, a: Site, b: Site) -> Tensor:
+        """Their part of the covariances."""
         assert a.features is not None and b.features is not None
         return weighted_sum(self.terms, matmul(a.features, b.features.mT))
 
     def __call__(self, a: Site, b: Site) -> Tensor:
-        return self.kernel(a, b).add_(self._sum(a, b))
+        return self.kernel(a, b).add_(self.sum_of_terms(a, b))
 
     def diagonal(self, a: Site) -> Tensor:
         assert a.features is not None
@@ -64,13 +68,17 @@ class WithTerms(Kernel):
         rest, beta = self.kernel.prior_path(samples), self.coefficients(samples)
         return lambda x: rest(x) + torch.einsum("...jnr,...jr->...n", self.features(x), beta)
 
-    def linearise(self, X: Tensor) -> tuple[Tensor, Tensor]:
+    def add_grams_(self, K: Tensor) -> Tensor:
+        """Add the terms to a likelihood's matrix."""
         assert self.grams is not None
-        K, slope = self.kernel.linearise(X)
         weights = self.terms.view(len(K), -1, 1, 1).unbind(1)
         for weight, gram in zip(weights, self.grams.unbind(1), strict=True):
             K.addcmul_(weight, gram)
-        return K, slope
+        return K
+
+    def linearise(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        K, slope = self.kernel.linearise(X)
+        return self.add_grams_(K), slope
 
     def derivatives(
         self, X: Tensor, slope: Tensor | None, W: Tensor, alpha: Tensor
@@ -90,7 +98,7 @@ class WithTerms(Kernel):
 
     def cross(self, a: Site, b: Site) -> tuple[Tensor, Tensor]:
         K, slope = self.kernel.cross(a, b)
-        return K.add_(self._sum(a, b)), slope
+        return K.add_(self.sum_of_terms(a, b)), slope
 
     def pull(self, a: Site, b: Site, slope: Tensor, by_cross: Tensor, by_square: Tensor) -> Tensor:
         gradient = self.kernel.pull(a, b, slope, by_cross, by_square)
