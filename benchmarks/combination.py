@@ -1,56 +1,167 @@
-"""Appriou's comparison under TREGO (section 5.2): 2d initial points, then 10d steps."""
+"""Appriou's experiments: accuracy at d = 50 (Figure 2), and searches under TREGO (section 5.2)."""
 
-from functools import partial
+from collections import defaultdict
+from functools import cache, partial
 from itertools import product
 
 import numpy as np
+import torch
 
 import torchkrig
-from benchmarks.common import Record, parser, table
+from benchmarks.common import DOCS, Record, latin_hypercube, parser, table
+from benchmarks.dice import Dice, PatientDice
 from benchmarks.search import on_cube, ours, steps_to_match, trace
+from torchkrig import problems, scores
 
 MODELS = {
-    "Kriging": partial(torchkrig.Kriging, restarts=1),
-    "CombinedKriging": torchkrig.CombinedKriging,
-    "KPLS": partial(torchkrig.KPLS, num_components=3),
-    "AdditiveKriging": torchkrig.AdditiveKriging,
+    "Baseline": (Dice, {}),
+    "Kriging": (torchkrig.Kriging, {"restarts": 1}),
+    "CombinedKriging": (torchkrig.CombinedKriging, {}),
+    "KPLS": (torchkrig.KPLS, {"num_components": 3}),
+    "AdditiveKriging": (torchkrig.AdditiveKriging, {}),
 }
 FUNCTIONS = {
-    "sphere": lambda d, seed: torchkrig.problems.Sphere(d),
-    "Matérn path": lambda d, seed: torchkrig.problems.MaternPath(d, 3 * (d / 50) ** 0.5, seed),
+    "sphere": lambda d, seed: problems.Sphere(d),
+    "Matérn path": lambda d, seed: problems.MaternPath(d, 3 * (d / 50) ** 0.5, seed),
 }
+STEPS = {15: 150, 30: 300, 50: 400}
+FITTED = ["Baseline", "Kriging", "CombinedKriging", "Reference"]
 
 
-def curves(record, name, d, steps, label, options):
-    """The best value after each step, for each seed."""
-    method = partial(ours, model=MODELS[label], region="trego", warp=None)
-    slow = label == "AdditiveKriging" and d > 15  # seven minutes a run
-    for seed in range(1 if slow else options.seeds):
-        function = on_cube(FUNCTIONS[name](d, seed), 0)
-        run = partial(trace, method, function, d, 2 * d, steps, seed, options.device)
-        yield record.run(run, case=name, d=d, steps=steps, method=label, seed=seed)["best"]
+def sample(problem, n, seed, device):
+    X = torch.tensor(latin_hypercube(n, problem.dim, seed))
+    return X.to(device), problem(X).to(device)
 
 
-def speed_up(own, plain, step):
-    """Kriging's steps to its value at ``step``, over the combination's; 0 for never."""
-    return steps_to_match(plain, plain[step]) / max(steps_to_match(own, plain[step]), 1 / len(own))
+@cache
+def sphere_lengthscale():
+    """By symmetry one serves all the inputs: the most likely of a grid, on 1,000 points."""
+    Model = partial(torchkrig.Kriging, *sample(problems.Sphere(50), 1000, 0, "cpu"))
+    return max(np.geomspace(1, 20, 9), key=lambda scale: Model(lengthscales=scale).log_likelihood)
+
+
+def accuracy(name, n, seed, device):
+    """The Q² of each of ``FITTED``, and its log-likelihood above the reference's."""
+    problem = FUNCTIONS[name](50, seed)
+    data, (T, truth) = sample(problem, n, seed, device), sample(problem, 2000, 99, device)
+    baseline, plain, combined = (
+        Model(*data, seed=seed)
+        for Model in (PatientDice, torchkrig.Kriging, torchkrig.CombinedKriging)
+    )
+    given = partial(torchkrig.Kriging, *data)
+    reference = given(lengthscales=sphere_lengthscale() if name == "sphere" else 3.0)
+    likely = given(lengthscales=baseline.lengthscales), plain
+    return {
+        "q2": [
+            float(scores.q2(m.predict(T)[0], truth)) for m in (baseline, plain, combined, reference)
+        ],
+        "gain": [float(m.log_likelihood - reference.log_likelihood) for m in likely],
+    }
+
+
+def search(name, d, label, seed, device):
+    """The best value after each step, and the Q² of the search's own model at every tenth."""
+    problem, (Model, options), q2 = FUNCTIONS[name](d, seed), MODELS[label], {}
+    T, truth = sample(problem, 1000, 99, device)
+
+    class Watched(Model):
+        def refit(self, *data):
+            if (step := len(self.train_X) - 2 * d) % 10 == 0:
+                # The search's outputs are an affine map of the function's.
+                pair = self.train_Y[:, 0].cpu(), problem(self.train_X.cpu())
+                slope, offset = np.polyfit(*pair, 1)
+                q2[step] = round(float(scores.q2(slope * self.predict(T)[0] + offset, truth)), 3)
+            return super().refit(*data)
+
+    method = partial(ours, model=partial(Watched, **options), region="trego", warp=None)
+    run = trace(method, on_cube(problem, 0), d, 2 * d, STEPS[d], seed, device)
+    return run | {"q2": list(q2.items())}
+
+
+def speed_ups(own, other, step):
+    """For each seed, the other's steps to its value at ``step`` over the combination's."""
+    gains = [
+        steps_to_match(other[seed], other[seed][step])
+        / max(steps_to_match(own[seed], other[seed][step]), 1 / len(own[seed]))
+        for seed in sorted(own.keys() & other.keys())
+    ]
+    return ", ".join(f"{gain:.1f}" if gain else "never" for gain in gains)
+
+
+def search_table(record):
+    runs, rows = defaultdict(dict), []
+    for row in record.rows(part=None):
+        runs[row["d"], row["case"], row["method"]][row["seed"]] = row["best"]
+    for d, name in product(STEPS, FUNCTIONS):
+        curves = {label: runs[d, name, label] for label in MODELS}
+        for step in (STEPS[d] // 3, STEPS[d]) if curves["CombinedKriging"] else ():
+            cells = [
+                f"{np.median([c[step] for c in own.values()]):.3g} ({len(own)})" if own else ""
+                for own in curves.values()
+            ]
+            gain = partial(speed_ups, curves["CombinedKriging"], step=step)
+            rows.append([name, d, step, *cells, gain(curves["Baseline"]), gain(curves["Kriging"])])
+    return table(["Function", "d", "Steps", *MODELS, "Gain on the baseline", "On Kriging"], rows)
+
+
+def by_size(record, name, field):
+    """The recorded sizes, and the median ``field`` at each."""
+    runs = record.rows(part="accuracy", case=name)
+    sizes = sorted({run["n"] for run in runs})
+    return sizes, np.array([np.median([r[field] for r in runs if r["n"] == n], 0) for n in sizes])
+
+
+def draw(record, path):
+    """Figures 2 and 10."""
+    import matplotlib.pyplot as plt
+
+    layout = [
+        ["q2 sphere", "gain sphere", "search"],
+        ["q2 Matérn path", "gain Matérn path", "search"],
+    ]
+    figure, axes = plt.subplot_mosaic(layout, figsize=(11, 5.2), layout="constrained")
+    colours = {label: f"C{i}" for i, label in enumerate(MODELS)} | {"Reference": "k"}
+    for name, (field, unit) in product(
+        FUNCTIONS, [("q2", "Q²"), ("gain", "Nats above the reference")]
+    ):
+        ax, (sizes, medians) = axes[f"{field} {name}"], by_size(record, name, field)
+        for label, curve in zip(FITTED, medians.T, strict=False):
+            ax.plot(sizes, curve, "o-", color=colours[label], label=label, markersize=4)
+        ax.set(title=f"Figure 2: {name}, d = 50", xlabel="Points", ylabel=unit)
+    for run in record.rows(part=None, case="sphere", d=30, seed=0):
+        if "q2" in run:
+            axes["search"].plot(
+                *np.transpose(run["q2"]), colours[run["method"]], label=run["method"]
+            )
+    axes["search"].set(title="Figure 10: sphere, d = 30", xlabel="Step", ylabel="Q²", ylim=(-2, 1))
+    axes["search"].legend()
+    axes["q2 sphere"].legend()
+    figure.savefig(path, dpi=80)
 
 
 def main():
     options = parser(__doc__)
-    options.add_argument("--dims", nargs="+", type=int, default=[15, 30])
-    options.add_argument("--steps", type=int, default=10, help="steps for each input")
+    options.add_argument("--dims", nargs="*", type=int, choices=STEPS, default=list(STEPS))
+    options.add_argument("--functions", nargs="+", choices=FUNCTIONS, default=list(FUNCTIONS))
+    options.add_argument("--models", nargs="+", choices=MODELS, default=list(MODELS))
+    options.add_argument("--sizes", nargs="*", type=int, default=[100, 200, 300, 500])
     options = options.parse_args()
-    record, rows = Record("combination", options), []
-    for d, name in product(options.dims, FUNCTIONS):
-        steps = options.steps * d
-        runs = {label: list(curves(record, name, d, steps, label, options)) for label in MODELS}
-        for step in steps // 3, steps:
-            medians = [float(np.median([curve[step] for curve in own])) for own in runs.values()]
-            pairs = zip(runs["CombinedKriging"], runs["Kriging"], strict=True)
-            gains = ", ".join(f"{g:.1f}" if (g := speed_up(*p, step)) else "never" for p in pairs)
-            rows.append([name, d, step, *medians, gains])
-    record.publish(table(["Function", "d", "Steps", *MODELS, "Times fewer steps"], rows))
+    record, device = Record("combination", options), options.device
+    for seed, name in product(range(options.seeds), options.functions):
+        for n in options.sizes:
+            run = partial(accuracy, name, n, seed, device)
+            record.run(run, part="accuracy", case=name, n=n, seed=seed)
+        for d, label in product(options.dims, options.models):
+            run = partial(search, name, d, label, seed, device)
+            record.run(run, case=name, d=d, steps=STEPS[d], method=label, seed=seed)
+    rows = [
+        [name, n, *medians.tolist()]
+        for name in FUNCTIONS
+        for n, medians in zip(*by_size(record, name, "q2"), strict=True)
+    ]
+    record.publish(table(["Q² at d = 50", "n", *FITTED], rows) + "\n\n" + search_table(record))
+    if options.publish:
+        draw(record, DOCS / "appriou.png")
 
 
 if __name__ == "__main__":

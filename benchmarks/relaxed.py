@@ -8,6 +8,7 @@ from botorch import test_functions as tf
 
 from benchmarks.common import Record, latin_hypercube, parser, table
 from benchmarks.search import on_cube, ours, trace
+from tests.reference import relaxed_log_likelihood
 from torchkrig import Kriging, RelaxedGP, problems, scores
 
 FUNCTIONS = {
@@ -28,6 +29,13 @@ METHODS = {
     "The default search": ours,
 }
 BUDGET = 60
+SIDES = partial(RelaxedGP, interest=(-1, 1))
+CLASSIFIERS = {
+    "Kriging": Kriging,
+    "RelaxedGP": SIDES,
+    "censored": partial(SIDES, inference="censored"),
+    "censored, adaptive prior": partial(SIDES, inference="censored", prior="adaptive"),
+}
 
 
 def table_of(problem, n, seed, device):
@@ -35,13 +43,27 @@ def table_of(problem, n, seed, device):
     return X.to(device), problem(X).to(device)
 
 
-def excursion(n, seed, device):
-    """The share of points that each model puts on the wrong side of c6 = 0."""
-    data, (T, truth) = (
-        table_of(problems.G10Constraint(), size, seed, device) for size in (n, 3000)
-    )
-    models = Kriging(*data, seed=seed), RelaxedGP(*data, interest=(-1, 1), seed=seed)
-    return {"errors": [float((m.predict(T)[0][:, 0] * truth < 0).double().mean()) for m in models]}
+def g10(n, seed, device):
+    return table_of(problems.G10Constraint(), n, seed, device)
+
+
+def calibration(n, seed, device):
+    """For each of ``CLASSIFIERS``: the errors that it expects and makes, and its Brier score."""
+    data, (T, truth), rows = g10(n, 100 + seed, device), g10(3000, 99, device), []
+    for Model in CLASSIFIERS.values():
+        mean, std = (part[:, 0] for part in Model(*data, seed=seed).predict(T))
+        wrong = torch.special.ndtr(-truth.sign() * mean / std)
+        each = wrong.minimum(1 - wrong), (wrong > 0.5).double(), wrong.square()
+        rows.append([float(part.mean()) for part in each])
+    return {"errors": rows}
+
+
+def shortfall(seed, device):
+    """How many nats equation 15 ends above an independent solver's best of eight starts."""
+    X, y = g10(100, 200 + seed, device)
+    model = SIDES(X, y, seed=seed)
+    peer = relaxed_log_likelihood(X.cpu(), y.cpu(), model.relaxation_set)
+    return {"nats": peer - model.log_likelihood.item()}
 
 
 def many_inputs(d, seed, device):
@@ -73,27 +95,28 @@ def main():
             medians.append(float(np.median([r["best"][-1] for r in runs])))
         rows.append([name, *medians])
     parts = [table(["Median regret", *METHODS], rows)]
-    for measure, sizes, header in [
-        (excursion, (100, 300), ["G10, n", "Misclassified by Kriging", "By RelaxedGP"]),
-        (
-            many_inputs,
-            (20, 50),
-            ["Zakharov, d", "tCRPS over Kriging's, no prior", "Adaptive prior"],
-        ),
-    ]:
-        rows = []
-        for size in sizes:
-            runs = [
-                record.run(
-                    partial(measure, size, s, options.device),
-                    case=measure.__name__,
-                    size=size,
-                    seed=s,
-                )
-                for s in seeds[:5]
-            ]
-            rows.append([size, *np.median([r["errors"] for r in runs], 0).tolist()])
-        parts.append(table(header, rows))
+
+    def repeated(measure, size, seeds):
+        run, key = partial(measure, size), {"case": measure.__name__, "size": size}
+        return [record.run(partial(run, s, options.device), seed=s, **key)["errors"] for s in seeds]
+
+    rows = [
+        [n, label, *means]
+        for n, own in ((100, seeds), (300, seeds[:3]))
+        for label, means in zip(CLASSIFIERS, np.mean(repeated(calibration, n, own), 0), strict=True)
+    ]
+    parts.append(table(["G10, n", "Model", "Errors expected", "Errors made", "Brier score"], rows))
+    rows = [[d, *np.median(repeated(many_inputs, d, seeds[:3]), 0)] for d in (20, 50)]
+    parts.append(table(["Zakharov, d", "tCRPS over Kriging's, no prior", "Adaptive prior"], rows))
+    nats = [
+        record.run(partial(shortfall, s, options.device), case="shortfall", seed=s)["nats"]
+        for s in range(2 * options.seeds)
+    ]
+    parts.append(
+        f"Equation 15 ends within a nat of an independent solver, or below it, on "
+        f"{sum(gap < 1 for gap in nats)} of {len(nats)} designs of G10. The largest shortfall is "
+        f"{max(nats):.2f} nats."
+    )
     record.publish("\n\n".join(parts))
 
 

@@ -19,7 +19,7 @@ from torchkrig.methods.regularity import REGULARITIES, MaternRates
 from torchkrig.methods.tcrps import truncated_crps
 
 _ROUGH, _CLOSE = 0.1, 1e-2  # tolerances in nats, for the candidates and for the winner
-_HOP, _HOPS, _HOP_ROUNDS = 2.0, 8, 4  # the deviation of a log rate's move, and how many to try
+_HOP, _HOPS, _HOP_ROUNDS = 2.0, 10, 4  # the deviation of a log rate's move, and how many to try
 
 
 @dataclass(frozen=True)
@@ -118,7 +118,8 @@ class JointProblem:
     def hop(self, sets: Tensor, found: Optima, winner: np.ndarray, seed: int) -> Optima:
         """Fit each ``winner`` from random rates around its own, for as long as that gains a nat.
 
-        The values adapt to the rates, which gives equation 15 many minima.
+        The values adapt to the rates, which gives equation 15 many minima. Every other start
+        is around the mean rate, to wake the inputs that the fit ignores.
         """
         rng, layout = np.random.default_rng(seed), self.plain.layout
         groups = np.flatnonzero(winner)
@@ -128,9 +129,10 @@ class JointProblem:
             some = BatchIndex(groups, sets.device)
             rows = BatchIndex(winner[groups] * len(winner) + groups, sets.device)
             now, own = rows.of(found), rows.of(sets.flatten(0, 1))[None]
-            moves = np.zeros((1 + _HOPS, 1, layout.size))
-            moves[1:, 0, layout["rates"]] = rng.normal(0, _HOP, (_HOPS, layout.sizes["rates"]))
-            starts = now.phi + now.phi.new_tensor(moves)
+            starts = now.phi.repeat(1 + _HOPS, 1, 1)
+            logs = starts[1:, :, layout["rates"]]
+            logs[::2] = logs[::2].exp().mean(-1, keepdim=True).log()
+            logs += logs.new_tensor(rng.normal(0, _HOP, (_HOPS, 1, logs.shape[-1])))
             best = some.of(self)._solve(own, starts, _CLOSE, now.regularity)
             found = found.updated(rows, best)
             groups = groups[(now.value - best.value > 1).cpu().numpy()]
