@@ -45,17 +45,19 @@ def stepper(method, kind, seed, device):
 def seconds(kind, seed, device):
     """For a point. The methods take turns, so that both meet the same machine.
 
-    The first batch is left out: it fits from cold, and warms up the libraries.
+    Their first step fits from cold, and counts too.
     """
+    for own in tasks.METHODS.values():
+        stepper(own, "Plain", seed, device)[0]()  # warm-up
     clock = time.process_time if device == "cpu" else time.perf_counter
     steppers = {name: stepper(own, kind, seed, device) for name, own in tasks.METHODS.items()}
     (_, size, count), row = steppers["torchkrig"], dict.fromkeys(steppers, 0.0)
     for turn in np.array_split(np.arange(count), 4):
         for name, (step, *_) in steppers.items():
-            for index in turn:
+            for _ in turn:
                 began = clock()
                 step()
-                row[name] += (clock() - began) * bool(index) / ((count - 1) * size)
+                row[name] += (clock() - began) / (count * size)
     return row
 
 
@@ -64,11 +66,10 @@ def _count(kind, seed):
 
     with Simulation() as simulation:
         step, size, count = stepper(tasks.Ours, kind, seed, DEVICE)
-        step()
         simulation.reset()
-        for _ in range(count - 1):
+        for _ in range(count):
             step()
-    points = (count - 1) * size
+    points = count * size
     return {"operations": simulation.operations / points, "reads": len(simulation.reads) / points}
 
 

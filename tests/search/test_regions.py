@@ -26,3 +26,11 @@ def test_turbo_grows_shrinks_and_reopens():
         for _ in range(count):
             region.update(gain)
         assert region.side == pytest.approx(side)
+
+
+def test_the_default_region_shrinks_only_as_far_as_the_roughness_allows():
+    region = regions.Alternating(5)
+    for _ in range(16):  # twelve local failures, so four halvings
+        region.update(0)
+    sides = [2 * region.radii(regions.Landscape(None, rough), 0) for rough in (0, 0.01, 0.1, 5)]
+    assert sides == pytest.approx([0.05, 0.05, 0.25, 0.8])

@@ -34,6 +34,10 @@ class Everywhere:
         """Around the best code, for the proposal after ``ahead`` pending ones; None is no limit."""
         return None
 
+    def margin(self, landscape: Landscape) -> float:
+        """By how much a proposal should promise to beat the best value."""
+        return 0.0
+
     def update(self, progress: float) -> None:
         """Take note of an evaluation."""
 
@@ -86,10 +90,14 @@ class Turbo(Everywhere):
 
 
 class Alternating(Turbo):
-    """The default: a quick trust region, with a global step now and then."""
+    """The default: a quick trust region, with a global step now and then.
+
+    On a rough or noisy function a short step teaches nothing. So the region stays wide enough to
+    show more than the roughness, and asks for a gain of about that size.
+    """
 
     growth, successes_to_grow, stretch, enough = 1.5, 1, 4.0, 0.0
-    period, fails, clearance = 5, 3, 2.5
+    period, fails, clearance, ambition = 5, 3, 2.5, 0.7
 
     def __init__(self, d: int):
         super().__init__(d)
@@ -100,6 +108,9 @@ class Alternating(Turbo):
             return None
         side = max(self.side, min(self.clearance * landscape.roughness, self.START))
         return _stretched(side, landscape.lengthscales, self.stretch)
+
+    def margin(self, landscape: Landscape) -> float:
+        return self.ambition * landscape.roughness
 
     def update(self, progress: float) -> None:
         if self._step % self.period:

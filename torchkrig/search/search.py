@@ -177,11 +177,16 @@ class Search:
             margin=10 * _RESOLUTION * (stalled or len(pending) > 0),
         )
         own = options.acquisition if callable(options.acquisition) else None
-        plain = criteria.default(now) if own is None else criteria.build(own, now)
+        schedule = self._schedule(history)
+        if own is None:
+            bolder = replace(now, margin=now.margin + (extra := schedule.margin(belief.landscape)))
+            plain = criteria.default(bolder)
+        else:
+            plain = criteria.build(own, now)
         criterion = (
             criteria.AvoidingFailures(plain, fits.failures[0].model) if fits.failures else plain
         )
-        radii = self._schedule(history).radii(belief.landscape, len(pending))
+        radii = schedule.radii(belief.landscape, len(pending))
         centre = best[rng.integers(max(front, 1))]
         taken = pending if belief.noisy else history.taken(pending)
         maximiser = Maximiser(criterion, space, view, taken, options.tensor, rng)
@@ -191,8 +196,8 @@ class Search:
         x, value = found
         if own or m > 1 or not len(now.feasible):
             return x, None
-        if fits.failures:
-            value = float(plain(seen(x[None])[None]).detach())
+        if fits.failures or extra > _RESOLUTION:  # The outlook is of any gain at all.
+            value = float(criteria.default(now)(seen(x[None])[None]).detach())
         ends = belief.Y[0, 0] + np.array([0, math.exp(min(value, 5))])
         before, after = belief.warps[0].inverse(ends)
         return x, Outlook(float(before - after), not stalled and value < math.log(_RESOLUTION))
