@@ -14,6 +14,8 @@ from torchkrig.methods.base import ScaledData
 OFFSETS = (math.inf, 1.0, 0.2, 0.03, -1.0, -0.2)
 """The candidates for ``c`` in ``Warp``; infinity is no warp, and a negative one mirrors it."""
 
+_MOST_ROWS = 300  # A choice among six needs no more.
+
 
 def _positive(*scales: float) -> float:
     return next((float(scale) for scale in scales if scale > 0), 1.0)
@@ -94,14 +96,16 @@ def choose_offsets(U: torch.Tensor, Y: np.ndarray, num_objectives: int) -> list[
     All are fitted in one batch, under one middling hypothesis of the adaptive combination.
     """
     candidates = [(j, c) for j in range(Y.shape[1]) for c in OFFSETS if c > 0 or j < num_objectives]
-    warps = [(Warp.of(Y[:, j], j < num_objectives, c), Y[:, j]) for j, c in candidates]
+    rows = np.sort(np.random.default_rng(0).permutation(len(Y))[:_MOST_ROWS])
+    warps = [(Warp.of(Y[:, j], j < num_objectives, c), Y[rows, j]) for j, c in candidates]
+    U = U[rows.tolist()] if len(rows) < len(Y) else U
     X, targets = (U - U.mean(0))[None, None], U.new_tensor(np.array([[w(y)] for w, y in warps]))
     model, count = AdaptivePrior(ScaledData(X, targets, None, True), bowl=True), len(warps)
     members = BatchIndex(np.arange(count), U.device)
     prior, start = model.prior(members, np.full(count, 1.5)), model.start(members, np.zeros(count))
     modes = find_modes(model.likelihood, prior, start, steps=8, tolerance=1.0)
     # REML integrates the mean out, which takes one point's worth of the Jacobian with it.
-    jacobians = np.array([warp.log_jacobian(y) for warp, y in warps]) * (1 - 1 / len(Y))
+    jacobians = np.array([warp.log_jacobian(y) for warp, y in warps]) * (1 - 1 / len(rows))
     columns, offsets = np.array(candidates).T
     # A warp has to earn its place, by a nat.
     evidence = modes.log_evidence().cpu().numpy() + jacobians + np.isinf(offsets)
