@@ -98,25 +98,27 @@ def score(own, peers, initial):
 
 def report(record):
     """Each method's mean over the seeds that it has. Their number follows it in brackets."""
-    runs = defaultdict(lambda: defaultdict(dict))
+    runs, seconds = defaultdict(lambda: defaultdict(dict)), defaultdict(list)
     for row in record.rows():
         runs[row["case"]][row["method"]][row["seed"]] = row["best"]
+        seconds[row["case"], row["method"]].append(row["seconds"])
     groups = defaultdict(list)
     for name, case in CASES.items():
         own = runs[name]
-        if "torchkrig" not in own or len(own) < 2:
+        if not {"torchkrig", "optuna"} <= own.keys():
             continue
         curves = {method: np.mean(list(seeds.values()), 0) for method, seeds in own.items()}
         ends = [f"{curves[m][-1]:.3g} ({len(own[m])})" if m in curves else "" for m in METHODS]
         found = score(curves.pop("torchkrig"), curves, case.initial)
         title = "Box shifted" if "-" in name else "Case kept aside" if case.aside else "Case"
-        groups[title].append([name, *ends, *found])
+        faster = float(np.mean(seconds[name, "optuna"]) / np.mean(seconds[name, "torchkrig"]))
+        groups[title].append([name, *ends, *found, faster])
     tables = []
     for title, rows in groups.items():
-        medians = np.median([row[-2:] for row in rows], 0).tolist()
+        medians = np.median([row[-3:] for row in rows], 0).tolist()
         rows.append(["**Median**", *[""] * (len(METHODS) + 1), *medians])
-        rows = [[*row[:-1], row[-1] if row[-1] <= 1 else "never"] for row in rows]
-        tables.append(table([title, *METHODS, "Best peer", "Gain", "Share"], rows))
+        rows = [[*row[:-2], row[-2] if row[-2] <= 1 else "never", row[-1]] for row in rows]
+        tables.append(table([title, *METHODS, "Best peer", "Gain", "Share", "Speed"], rows))
     return "\n\n".join(tables)
 
 

@@ -26,9 +26,11 @@ def measure(name, n, d, p, count, device, threads):
     build(X[:30], y[:30]).predict(X[:2])  # warm-up
     idle = peak_mib(device)
     model, fit = timed(lambda: build(X[:n], y[:n]).fit(), device)
-    _, predict = timed(lambda: model.predict(X[n:]), device)
+    (mean, _), predict = timed(lambda: model.predict(X[n:]), device)
     memory = {"idle_mib": round(idle), "peak_mib": round(peak_mib(device))}
-    return {"fit": fit, "predict": 1e3 * predict / count} | memory
+    error = float((mean[:, 0] - y[n:]).square().mean().sqrt() / y.std())
+    kept = {"kept": model.weights.shape[-1], "error": error}
+    return {"fit": fit, "predict": 1e3 * predict / count} | kept | memory
 
 
 def in_new_process(*arguments):
@@ -47,10 +49,10 @@ def main():
                 continue
             run = partial(in_new_process, name, n, d, p, count, options.device, options.threads)
             row = record.run(run, model=name, n=n, d=d, p=p)
-            memory = row["peak_mib"], row["peak_mib"] - row["idle_mib"], round(8 * p * n**2 / 2**20)
-            rows.append([name, n, d, p, row["fit"], row["predict"], *memory])
-    header = ["Model", "n", "d", "p", "Fit (s)", "Predict (ms a point)", "Peak (MiB)"]
-    record.publish(table([*header, "Above idle", "The factors alone"], rows))
+            figures = [row[key] for key in ("kept", "error", "fit", "predict", "peak_mib")]
+            rows.append([name, n, d, *figures, row["peak_mib"] - row["idle_mib"]])
+    header = ["Model", "n", "d", "p", "Error", "Fit (s)", "Predict (ms a point)", "Peak (MiB)"]
+    record.publish(table([*header, "Above idle"], rows))
 
 
 if __name__ == "__main__":

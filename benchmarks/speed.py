@@ -10,7 +10,6 @@ from botorch.generation import gen_candidates_scipy
 from botorch.optim import optimize_acqf
 
 import torchkrig
-from benchmarks import search
 from benchmarks.cases import made, matern_path, wing_weight
 from benchmarks.common import Record, geometric_mean, parser, table, timed
 from benchmarks.peers import fit_botorch, predict
@@ -74,14 +73,14 @@ def candidates(seed, device):
     return row
 
 
-def whole_search(seed, device):
-    """The BoTorch loop takes minutes, and runs for the first seed alone."""
-    row, regret = {}, search.regret_of(("F15", "F21", "F8")[seed % 3], 20, seed)
-    for name in ("torchkrig", "optuna", "botorch")[: 2 if seed else 3]:
-        run = partial(search.trace, search.METHODS[name], regret, 20, 40)
-        run(2, seed, device)  # warm-up
-        row[name] = run(80, seed, device)["seconds"]
-    return row
+def batch_of_fits(seed, device):
+    tables = [problem(50, 10, 64 * seed + i, device)[:2] for i in range(64)]
+    X, Y = map(torch.stack, zip(*tables, strict=True))
+    build = partial(torchkrig.AdaptiveKriging, seed=seed)
+    return {
+        "peer": timed(lambda: [build(*table).fit() for table in tables], device)[1],
+        "ours": timed(lambda: build(X, Y).fit(), device, 3)[1],
+    }
 
 
 def floor(seed, device):
@@ -121,30 +120,27 @@ def precision(seed, device):
 
 LABELS = {
     criterion_gradient: "LogEI and gradient at 10 points, 16 sub-models against `SingleTaskGP`",
+    batch_of_fits: "64 fits at n = 50, d = 10 as one batch, against a loop",
     candidates: "`gen_candidates_lbfgs` against SciPy's",
     floor: "`CombinedKriging` at n = 1,000 against 31 bare factorisations and inverses",
     relaxation: "`RelaxedGP` choosing among 11 sets against one `Kriging` fit",
     precision: "`AdaptiveKriging` in float32 against float64",
 }
-SEARCH_PEERS = {"botorch": "the BoTorch loop", "optuna": "Optuna"}
 
 
 def main():
-    options = parser(__doc__, seeds=2)
-    options.add_argument("--skip-search", action="store_true", help="leave out the slowest part")
-    options = options.parse_args()
+    options = parser(__doc__, seeds=2).parse_args()
     record, device = Record("speed", options), options.device
     warnings.simplefilter("ignore")
     cold_fits(30, 10, 1, device)  # warm-up
 
     def runs(measure, *size):
-        seeds = range(options.seeds + (measure is whole_search))
+        seeds = range(options.seeds)
         key = {"part": measure.__name__, "size": list(size)}
         return [record.run(partial(measure, *size, s, device), seed=s, **key) for s in seeds]
 
-    def compare(label, rows, ours="ours", peer="peer"):
-        rows = [row for row in rows if peer in row]
-        mine, theirs = (geometric_mean(row[name] for row in rows) for name in (ours, peer))
+    def compare(label, rows, ours="ours"):
+        mine, theirs = (geometric_mean(row[name] for row in rows) for name in (ours, "peer"))
         return [label, mine, theirs, theirs / mine]
 
     fits, rows = {size: runs(cold_fits, *size) for size in SIZES}, []
@@ -153,9 +149,6 @@ def main():
         rows.append(compare(label, sum(fits.values(), []), name))
         rows += [compare(f"- n = {n}, d = {d}", own, name) for (n, d), own in fits.items()]
     rows += [compare(label, runs(measure)) for measure, label in LABELS.items()]
-    for peer, name in {} if options.skip_search else SEARCH_PEERS.items():
-        label = f"A search at d = 20, 80 steps, against {name}"
-        rows.append(compare(label, runs(whole_search), "torchkrig", peer))
     errors = ", ".join(
         f"from {r['peer_error']:.3g} to {r['ours_error']:.3g}" for r in runs(precision)
     )
