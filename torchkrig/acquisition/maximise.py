@@ -16,6 +16,7 @@ from botorch.optim import optimize_acqf
 from torch import Tensor
 
 from torchkrig.acquisition.constrained import climb_within
+from torchkrig.acquisition.criteria import AvoidingFailures
 from torchkrig.acquisition.improvement import LogImprovement
 from torchkrig.acquisition.lbfgs import gen_candidates_lbfgs
 from torchkrig.data.checks import OptionError
@@ -28,6 +29,13 @@ _BLOCK = 4096
 # More steps find a higher plain log EI, but no better points. Limits make narrow ridges.
 _PLAIN_STEPS, _STEPS = 4, 15
 _CLIMBERS, _ROUNDS = 4, 6
+
+
+def _steps(criterion: AcquisitionFunction) -> int:
+    if isinstance(criterion, AvoidingFailures):
+        return min(2 * _steps(criterion.criterion), _STEPS)
+    plain = type(criterion) in (LogImprovement, LogExpectedImprovement)
+    return _PLAIN_STEPS if plain and criterion.model.num_outputs == 1 else _STEPS
 
 
 class OnCodes(AcquisitionFunction):
@@ -128,9 +136,7 @@ class Maximiser:
             return X, self._values(X)
         starts, bounds = self.tensor(U).unsqueeze(-2), self.tensor(np.array(self.region))
         held = {int(j): starts[:, 0, j] for j in np.flatnonzero(~free)} or None
-        plain = type(self.criterion) in (LogImprovement, LogExpectedImprovement)
-        steps = _PLAIN_STEPS if plain and self.criterion.model.num_outputs == 1 else _STEPS
-        options = {"maxiter": steps, "ftol": 1e-2}
+        options = {"maxiter": _steps(self.criterion), "ftol": 1e-2}
         if threading.active_count() > 1:
             # optimize_acqf swaps the process's warning filters around this very call.
             ends, reached = gen_candidates_lbfgs(

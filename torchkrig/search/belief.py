@@ -24,6 +24,7 @@ from torchkrig.space.space import Space
 
 # A rough interpolator: between a success and a failure it expects the edge about halfway.
 _FAILURE_MODEL = partial(Kriging, kernel="matern12", restarts=2, max_rows=None)
+_FAILURE_REFITS = 8  # rows between its fits, while none fails
 _WARP_GROWTH = 1.25  # The warp is chosen again when the data has grown by this much.
 
 
@@ -127,12 +128,22 @@ def fit(
     warps, working = warped(_with_margins(history), m, offsets)
     variances = _variances(history, warps)
     data = WorkingData(view(codes), view.cat_dims, working, variances, m, space.known is None)
-    parts, failures = surrogate.fit_parts(options.model, data, earlier.parts, seed), []
-    if len(history.succeeded) < len(history):
-        labels = np.where(np.isnan(history.Y).any(1, keepdims=True), 1.0, -1.0)
-        data = data._replace(Y=labels, Yvar=None, num_objectives=1)
-        failures = surrogate.fit_parts(_FAILURE_MODEL, data, earlier.failures, seed)
-    return Fits(history, offsets, warped_at, parts, failures)
+    parts = surrogate.fit_parts(options.model, data, earlier.parts, seed)
+    return Fits(history, offsets, warped_at, parts, _failures(history, data, earlier, seed))
+
+
+def _failures(history: History, data: WorkingData, earlier: Fits, seed: int) -> list[Part]:
+    """A model of where evaluations fail, if any did. A few more successes are only appended."""
+    labels = np.where(np.isnan(history.Y).any(1, keepdims=True), 1.0, -1.0)
+    if labels.max() < 0:
+        return []
+    seen = len(earlier.history)
+    recent = seen // _FAILURE_REFITS == len(history) // _FAILURE_REFITS
+    if earlier.failures and recent and history.extends(earlier.history) and labels[seen:].max() < 0:
+        ((own, model),), new = earlier.failures, data.X.new_tensor(labels[seen:])
+        return [Part(own, model.condition_on_observations(data.X[seen:], new))]
+    data = data._replace(Y=labels, Yvar=None, num_objectives=1)
+    return surrogate.fit_parts(_FAILURE_MODEL, data, earlier.failures, seed)
 
 
 def _with_margins(history: History) -> np.ndarray:
