@@ -241,8 +241,10 @@ def test_several_objectives_give_a_feasible_pareto_set(m, batch_size, noisy):
 def test_a_part_of_the_front_beyond_the_part_first_found_is_reached():
     """The least acceleration, 6.14, lies far past the others' worst intrusion."""
     problem = VehicleSafety()
-    result = minimize(problem, problem.bounds, budget=24, num_objectives=3, seed=4)
-    assert result.pareto_Y[:, 1].min() < 6.3
+    runs = [
+        minimize(problem, problem.bounds, budget=24, num_objectives=3, seed=s) for s in (3, 4, 5)
+    ]
+    assert np.median([result.pareto_Y[:, 1].min() for result in runs]) < 6.15
 
 
 @pytest.mark.slow
