@@ -175,13 +175,13 @@ def useless(runs):
         "GradientKriging": runs.usable({name: slopes[name] for name in small}),
         "MultiFidelityKriging": {f"{k} (levels)": v for k, v in levels.items() if "unrel" not in k},
     }
-    lines = []
+    lines, run = [], partial(runs.ours, seeds=2 * runs.options.seeds)  # Harm is rare.
     for model, group in groups.items():
         for label, spoil in SPOILED[model].items():
             own = [
-                runs.ours(*item, model, f"{model}: {label}", spoil=spoil) for item in group.items()
+                run(*item, model, f"{model}: {label}", spoil=spoil) for item in group.items()
             ]
-            alone = [runs.ours(*item, "AdaptiveKriging") for item in group.items()]
+            alone = [run(*item, "AdaptiveKriging") for item in group.items()]
             ratios = [a["error"] / b["error"] for a, b in zip(own, alone, strict=True)]
             warned = float(np.mean([a["warned"] for a in own])) if "Grad" in model else ""
             lines.append([model, label, len(ratios), geometric_mean(ratios), max(ratios), warned])

@@ -47,6 +47,7 @@ def dense_reference(model, i, X, Y, G, T):
     eye = partial(torch.eye, dtype=X.dtype)
     A = torch.block_diag(eye(n), torch.cat([eye(k), -eye(k)], 1) / (2 * step), eye(len(T)))
     K, N = A @ K @ A.T, n + k
+    assert not fit.axes.any()
     noise = [fit.nugget[0, i].expand(n), (fit.slope_noise[0, i] * scaling.gain[0] ** 2)[inputs]]
     ones = (torch.arange(N) < n).to(X)[:, None]
     top = torch.cat([K[:N, :N] + torch.cat(noise).diag(), ones], 1)
@@ -162,6 +163,24 @@ def test_too_many_slopes_are_projected_and_then_refused():
         Model(many := points(1000, 500), many[:, 0], gradients=many)
 
 
+def test_gradients_in_a_plane_turn_the_kernel_to_it():
+    X, W = points(240, 12).requires_grad_(), points(12, 2, seed=2) - 0.5
+    first, second = (2 * X @ W).T
+    y = (2 * first).sin() * second.cos() + second
+    (G,), X, y = torch.autograd.grad(y.sum(), X), X.detach(), y.detach()
+    model = Model(X[:40], y[:40], gradients=G[:40], max_slopes=160)
+    assert model.fitted.fit.axes.any(-1).sum() == 2
+    assert error(model, X[40:], y[40:]) < 0.02 * y.std()
+
+
+def test_idle_inputs_do_not_shrink_the_intervals():
+    X, T = points(14, 8), points(200, 8, seed=2)
+    G, truth = smooth_gradients(X[:, :2])[:, 0], smooth(T[:, :2])[:, 0]
+    model = Model(X, smooth(X[:, :2])[:, 0], gradients=torch.nn.functional.pad(G, (0, 6)))
+    assert tk.scores.coverage(*model.predict(T), truth) > 0.8
+    assert error(model, T, truth) < 0.05 * truth.std()
+
+
 def test_labels_beat_position_and_may_leave_inputs_out():
     frame, slopes = (pd.DataFrame(t.numpy(), columns=NAMES) for t in (X, G))
     both = pd.DataFrame(smooth(X).numpy(), columns=["lift", "drag"])
@@ -195,17 +214,19 @@ def test_categories_have_no_slopes():
 
 
 def test_conditioning_and_refits_take_gradients_and_keep_the_old_ones():
-    far = X.new_tensor([[0.5, 1.6, 0.5]])
+    far = X.new_tensor([[0.5, 1.3, 0.5]])
     slope, model = smooth_gradients(far)[:, 0], fitted().condition_on_observations(T[:1], TRUTH[:1])
     grown = model.condition_on_observations(far, smooth(far)[:, :1], gradients=slope)
     assert torch.equal(grown.lengthscales, model.lengthscales)
     (seen,) = torch.autograd.grad(grown.predict(x := far.clone().requires_grad_())[0].sum(), x)
-    close(seen, slope, 0.02)
+    close(seen[:, ::2], slope[:, ::2], 0.02)  # Along the other input it is beyond the fit's box.
+    assert error(grown) < 1.5 * error(model)
     assert grown.data.gradients[:, 0, 0].isnan().nonzero().tolist() == [[14]]
 
-    again = fitted().refit(torch.cat([T[:1], X.flip(0)]), torch.cat([TRUTH[:1], Y.flip(0)]))
-    assert torch.equal(again.data.gradients[1:, 0], G.flip(0))
-    assert again.data.gradients[0].isnan().all() and again.fitted.fit.warm_refits == 1
+    again = fitted().refit(torch.cat([X, T[:1]]), torch.cat([Y, TRUTH[:1]]))
+    assert torch.equal(again.data.gradients[:-1, 0], G)
+    assert again.data.gradients[-1].isnan().all() and again.fitted.fit.warm_refits == 1
+    assert torch.equal(fitted().similar(X.flip(0), Y.flip(0)).data.gradients[:, 0], G.flip(0))
     assert fitted().similar(X, -Y).data.gradients is None
     assert torch.equal(fitted().refit(X, -Y, gradients=-G).data.gradients[:, 0], -G)
     with pytest.raises(ValueError, match="Use refit"):

@@ -32,7 +32,6 @@ class Support(NamedTuple):
     log_density: float
     values: int
     noise: float  # the share of the squared slopes that was put down to noise
-    related: bool  # whether the values surely rise with the prediction
     ratio: float | None  # of the gradients to the values' slopes, if it is surely not 1; 0 if none
 
 
@@ -40,7 +39,7 @@ def support(rule: Mixture, slopes: int) -> Support:
     """For a rule whose first rows are the ``slopes``: its factor then holds the law of the rest."""
     batch, trend, weights = rule.batch, rule.batch.trend, rule.weights
     if (n := trend.n - slopes) < _FEWEST:
-        return Support(math.inf, n, 0.0, True, None)
+        return Support(math.inf, n, 0.0, None)
     pivots = batch.factor.L.diagonal(dim1=-2, dim2=-1)[..., slopes:]
     left = trend.residual[..., slopes:]
     each = negative_log_density(pivots, left.square().sum((-2, -1)), rule.variance, n - 1)
@@ -54,8 +53,7 @@ def support(rule: Mixture, slopes: int) -> Support:
     slope, error = regression[:, 0, weights.argmax()].tolist()
     ratio = 1 / slope if abs(slope) > _ERRORS * error else 0.0
     differs = abs(slope - 1) > max(_ERRORS * error, _SLACK)
-    related = slope > _LIKELY * error
-    return Support(float(log_density), n, min(float(share), 1), related, ratio if differs else None)
+    return Support(float(log_density), n, min(float(share), 1), ratio if differs else None)
 
 
 def _regress(
@@ -93,9 +91,7 @@ class Comparison(NamedTuple):
         """Whether such a fit should stand for that of the values alone, which has that evidence."""
         usual = min(_USUAL, support.values - 8)  # A few values cannot show much.
         needed = max(_SUSPECT, support.values / 2) if self._suspect else usual
-        borne_out = support.related and support.noise < _NOISY and not self._suspect
-        agreed = borne_out or self.misfit < _AGREEING
-        needed = _AGREED if agreed else needed + _FLATTERY * support.noise**2
+        needed = _AGREED if self.misfit < _AGREEING else needed + _FLATTERY * support.noise**2
         return support.ratio is None and support.log_density > evidence + needed
 
     def rejected_ratio(self, support: Support) -> float:

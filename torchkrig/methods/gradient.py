@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchkrig.core.batch import Batch
-from torchkrig.core.kernels import Sloped, WithTerms
+from torchkrig.core.kernels import Sloped, Turned, WithTerms
 from torchkrig.core.kernels.sloped import readings, split
 from torchkrig.core.linalg import nugget_floor
 from torchkrig.core.rules import Mixture, relative_noise
@@ -18,11 +18,11 @@ from torchkrig.methods.agreement import Support, compare, support
 from torchkrig.methods.base import Estimate, Method, ScaledData, Start
 from torchkrig.methods.extrapolation import box_around, with_limits
 from torchkrig.methods.hypotheses import Hypotheses
-from torchkrig.methods.slopes import NOISES, SlopeData, SlopePrior, with_slopes
+from torchkrig.methods.slopes import AXES, NOISES, SlopeData, SlopePrior, with_slopes
 
 _ESTIMATED_ROWS = 1500  # More would hardly move the hyperparameters.
 _DRAWN_ROWS, _FEW_SUBMODELS = 600, 2  # With more rows, the weighty modes stand for the draws.
-_EACH = {"rates", "ridge", "terms", "family", "straight", "doubt", "slope_noise"}
+_EACH = {"rates", "ridge", "terms", "family", "straight", "doubt", "slope_noise", "axis_rates"}
 _EACH |= {"weights", "variance", "nugget"}  # the fields that have an entry for each sub-model
 
 
@@ -30,9 +30,11 @@ _EACH |= {"weights", "variance", "nugget"}  # the fields that have an entry for 
 class GradientFit(AdaptiveFit):
     """Without gradients it has none of these fields."""
 
-    by_column = (*AdaptiveFit.by_column, "slope_noise", "trusted", "ratios")
+    by_column = (*AdaptiveFit.by_column, "slope_noise", "axes", "trusted", "ratios")
 
     slope_noise: Tensor | None = None  # p x d, in units of σ²
+    axes: Tensor | None = None  # K x d
+    axis_rates: Tensor | None = None  # p x K
     trusted: Tensor | None = None  # d, 1 where the gradients are used
     ratios: Tensor | None = None  # d, of the gradients to the values' slopes; 0 if unrelated
 
@@ -87,11 +89,17 @@ class GradientMethod(Method[GradientFit]):
     def kernel(self, fit: GradientFit) -> WithTerms:
         own = self.values.kernel(fit)
         assert isinstance(own, WithTerms)
-        return own
+        if fit.axes is None or fit.axis_rates is None:
+            return own
+        return replace(own, kernel=Turned.of(own.kernel, fit.axes.unsqueeze(-3), fit.axis_rates))
 
     def condition(self, data: ScaledData, fit: GradientFit) -> Mixture:
         if data.gradients is None or fit.trusted is None:
             return super().condition(data, fit)
+        if fit.box is not None:  # Beyond it, where later rows may lie, slopes are not free.
+            points, (low, high) = data.X[..., : data.gradients.shape[-2], :], fit.box.split(1, -2)
+            outside = (points < low.unsqueeze(-3)) | (points > high.unsqueeze(-3))
+            data = replace(data, gradients=data.gradients.masked_fill(outside, torch.nan))
         groups = zip(data.apart(len(data.shape)), fit.trusted.flatten(0, -2), strict=True)
         parts = [with_slopes(own, trusted, self.max_slopes) for own, trusted in groups]
         return self._condition(_padded(parts, data.shape), fit)
@@ -158,7 +166,7 @@ class GradientMethod(Method[GradientFit]):
         count = rows.y.shape[-1]
         some = rows.fewer(_ESTIMATED_ROWS) if count > _ESTIMATED_ROWS else rows
         drawn = method.drawn(Hypotheses(some, method.bowl, SlopePrior), some, start, seed)
-        fit = GradientFit.of(drawn.tensors() | {"trusted": mask})
+        fit = GradientFit.of(drawn.tensors() | {"trusted": mask, "axes": rows.axes[0]})
         rule = self._condition(rows, fit)
         if data.noise is None:
             variance = rule.batch.variance_estimate(count - 1)
@@ -174,9 +182,11 @@ def _without_slopes(fit: AdaptiveFit, ratios: Tensor) -> GradientFit:
     """A fit to the values, in the shape of one with slopes. No refit steps on from its modes."""
     own = {
         "slope_noise": torch.ones_like(fit.rates),
+        "axes": ratios.new_zeros(1, AXES, ratios.shape[-1]),
+        "axis_rates": ratios.new_zeros(*fit.weights.shape, AXES),
         "trusted": torch.zeros_like(ratios),
         "ratios": ratios,
-        "modes": pad(fit.modes, (0, NOISES)),
+        "modes": pad(fit.modes, (0, NOISES + AXES)),
         "mode_weights": torch.zeros_like(fit.mode_weights),
     }
     return GradientFit.of(fit.tensors() | own)

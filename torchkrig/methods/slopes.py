@@ -11,8 +11,8 @@ from torch import Tensor
 
 from torchkrig.core.columns import Columns
 from torchkrig.core.indexing import BatchIndex
-from torchkrig.core.kernels import Sloped, WithTerms
-from torchkrig.core.kernels.sloped import read_features, readings, split
+from torchkrig.core.kernels import Sloped, Turned, WithTerms
+from torchkrig.core.kernels.sloped import readings, split
 from torchkrig.core.likelihood import Likelihood
 from torchkrig.core.linalg import matmul
 from torchkrig.core.parameters import Layout, Parts
@@ -21,6 +21,10 @@ from torchkrig.methods.base import ScaledData
 
 NOISES = 2  # one that is the same along all inputs, and one in proportion to each one's slopes
 _NOISE = (-8.0, 20.0, -4.0, -7.0)  # the mean, the variance and the two starts of their logs
+AXES = 8
+_AXIS = (-4.0, 16.0, 0.0, 0.0)  # likewise for the log rate along each
+_OFF_AXES, _ROWS_AN_AXIS = 0.01, 20
+_DITHER = 2e-4
 _SHARED = 0.5  # of a row's directions, when it cannot keep all
 _RIDGE_SHARE = 0.3  # of the squared slopes, along one direction
 
@@ -33,6 +37,7 @@ class SlopeData(ScaledData):
     """
 
     owners: np.ndarray
+    axes: Tensor  # 1 x 1 x K x d
 
     @cached_property
     def columns(self) -> Columns:
@@ -63,6 +68,23 @@ def _directions(G: Tensor, count: int) -> Tensor:
     return torch.linalg.qr((v * seen).mT).Q.mT * seen
 
 
+def _axes(X: Tensor, G: Tensor) -> Tensor:
+    """The few directions that hold nearly all of the gradients, ``AXES x d``, or zeros.
+
+    Those of a vaguer subspace, or of few rows, would be fitted to chance. They are scaled so that
+    rates of 1 are a good start.
+    """
+    known, seen = G.nan_to_num(0), (~G.isnan()).to(G)
+    _, sizes, axes = torch.linalg.svd(known, full_matrices=False)
+    shares = sizes.square() / sizes.square().sum().clamp_min(1e-30)
+    count = int((shares.cumsum(0) < 1 - _OFF_AXES).sum()) + 1
+    most = min(AXES, int(seen.amax(0).sum()) // 3, int(seen.amax(1).sum()) // _ROWS_AN_AXIS)
+    count *= 1 < count <= most  # One direction is the ridge's job.
+    variances = (axes @ (X - X.mean(0)).T).square().mean(-1).clamp_min(1e-6)
+    scaled = axes * (0.1 * shares / variances).sqrt().unsqueeze(-1)
+    return torch.nn.functional.pad(scaled[:count], (0, 0, 0, AXES - count))
+
+
 def with_slopes(data: ScaledData, trusted: Tensor, most: int) -> SlopeData:
     """One output's values, and at ``most`` so many slopes along the ``trusted`` inputs."""
     assert data.gradients is not None
@@ -81,20 +103,27 @@ def with_slopes(data: ScaledData, trusted: Tensor, most: int) -> SlopeData:
     at = data.tensor(owners)
     rows = torch.cat([readings(X.index_select(0, at), v), readings(X)])
     slopes = (v * G.nan_to_num(0).index_select(0, at)).sum(-1)
+    # Exact zeros, as along idle inputs, would sit at the nugget's floor and drag σ² down with them.
+    dither = data.tensor(np.random.default_rng(1).normal(0, _DITHER, len(owners)))
+    slopes = slopes + dither * slopes.square().mean().sqrt()
     y = torch.cat([slopes[None, None], data.y], -1)
     noise = None if data.noise is None else torch.nn.functional.pad(data.noise, (len(owners), 0))
     own = rows[None, None], y, noise, data.infer_noise, data.sizes, gradients
-    return SlopeData(*own, owners=owners)
+    return SlopeData(*own, owners=owners, axes=_axes(X, G)[None, None])
 
 
 @dataclass(frozen=True, kw_only=True)
 class SlopeCovariance(AdaptiveCovariance):
-    """``slope_noise`` has the logs of the weights of the noise's ``shapes``, ``B x 2 x d``."""
+    """``slope_noise`` has the logs of the weights of the noise's ``shapes``, ``B x 2 x d``.
+
+    ``axis_rates`` has the log rates along the ``axes``.
+    """
 
     shapes: Tensor
+    axes: Tensor
 
     def layout(self, noise: Layout) -> Layout:
-        return super().layout(Layout(slope_noise=NOISES) + noise)
+        return super().layout(Layout(slope_noise=NOISES, axis_rates=AXES) + noise)
 
     def _noises(self, parts: Parts) -> Tensor:
         return parts["slope_noise"].exp().unsqueeze(-1) * self.shapes
@@ -102,7 +131,8 @@ class SlopeCovariance(AdaptiveCovariance):
     def kernel(self, parts: Parts) -> Sloped:
         inner = super().kernel(parts)
         assert isinstance(inner, WithTerms)
-        return Sloped(inner, self._noises(parts).sum(-2))
+        turned = Turned.of(inner.kernel, self.axes, parts["axis_rates"].exp())
+        return Sloped(replace(inner, kernel=turned), self._noises(parts).sum(-2))
 
     def pull(self, parts: Parts, rows: Parts) -> Parts:
         return super().pull(
@@ -116,18 +146,20 @@ class SlopePrior(AdaptivePrior):
     def likelihood_of(
         self, data: ScaledData, terms: Terms, features: Tensor, norms: Tensor
     ) -> Likelihood:
-        assert data.gradients is not None
+        assert isinstance(data, SlopeData) and data.gradients is not None
         self._gradients = G = data.flatten(data.gradients)
-        x, v, c = split(data.flatten(data.X))
-        features, squares = read_features(terms, x, v, c), G.square().nanmean(-2)
+        (x, v, c), squares = split(data.flatten(data.X)), G.square().nanmean(-2)
+        features = c.unsqueeze(-3) * features + terms.along(x, v)
         typical = squares.nanmean(-1, keepdim=True).clamp_min(1e-6)
         shapes = torch.stack([typical.expand_as(squares), squares.nan_to_num(0)], -2)
-        covariance = SlopeCovariance(terms, matmul(features, features.mT), norms, shapes=shapes)
+        grams, self._axes = matmul(features, features.mT), data.flatten(data.axes)
+        covariance = SlopeCovariance(terms, grams, norms, shapes=shapes, axes=self._axes)
         likelihood = data.likelihood(covariance, lambda rows: split(rows)[2], "reml")
         return replace(likelihood, nugget_rows=c.squeeze(-1))
 
     def table(self, name: str) -> ArrayLike:
-        return _NOISE if name == "slope_noise" else super().table(name)
+        own = {"slope_noise": _NOISE, "axis_rates": _AXIS}
+        return own[name] if name in own else super().table(name)
 
     def start(self, groups: BatchIndex, sparse: np.ndarray) -> Tensor:
         """An input whose slope varies much has a short lengthscale."""
@@ -144,4 +176,5 @@ class SlopePrior(AdaptivePrior):
         slopes, squares = directions[:, 0], sizes.square()
         slopes = slopes * slopes.sum(-1, keepdim=True).sign()  # the same on every device
         spread = (split(self.likelihood.X)[0] @ slopes.unsqueeze(-1)).std(-2, correction=0)
-        return slopes, spread, squares[:, :1] > _RIDGE_SHARE * squares.sum(-1, keepdim=True)
+        leads = squares[:, :1] > _RIDGE_SHARE * squares.sum(-1, keepdim=True)
+        return slopes, spread, leads & ~self._axes.any()

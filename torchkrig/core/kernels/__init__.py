@@ -9,6 +9,7 @@ from torchkrig.core.kernels.sloped import Sloped
 from torchkrig.core.kernels.stationary import Stationary
 from torchkrig.core.kernels.summed import Summed
 from torchkrig.core.kernels.terms import WithTerms
+from torchkrig.core.kernels.turned import Turned
 
 __all__ = [
     "Additive",
@@ -21,5 +22,6 @@ __all__ = [
     "Sloped",
     "Stationary",
     "Summed",
+    "Turned",
     "WithTerms",
 ]

@@ -37,19 +37,6 @@ class Levelled(WithTerms):
         e = (x - z)[..., :d]
         return z[..., :d], e, e * (1 + e.abs()).rsqrt()
 
-    def _excess(self, x: Tensor) -> Tensor:
-        return (x - x.clamp(self.low, self.high)).abs()
-
-    def part_slopes(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The derivatives of the ``parts``."""
-        excess = self._excess(x)[..., : self.doubt.shape[-1]]
-        outside = excess.sign()
-        return 1 - outside, outside, outside * (1 + excess / 2) / (1 + excess) ** 1.5
-
-    def warp_slope(self, x: Tensor) -> Tensor:
-        """The derivative of what the stationary part sees."""
-        return 1 / (1 + self._excess(x))
-
     def site(self, x: Tensor) -> Site:
         z = x.clamp(self.low, self.high)
         if x.is_cpu and torch.equal(z, x):  # Other devices get the same numbers without looking.
@@ -115,12 +102,13 @@ class Levelled(WithTerms):
     def pull(self, a: Site, b: Site, slope: Tensor, by_cross: Tensor, by_square: Tensor) -> Tensor:
         if a.warped is None and b.warped is None:
             return super().pull(a, b, slope, by_cross, by_square)
-        excess = self._excess(a.x)
+        excess = (a.x - a.x.clamp(self.low, self.high)).abs()
         gradient = self.kernel.pull(_inner(a), _inner(b), slope, by_cross, by_square) / (1 + excess)
         gradient += self.pull_terms(a, b, by_cross, by_square) * (excess == 0)
         pairs = zip(self.parts(a.x), self.parts(b.x), strict=True)
         sums = (matmul(by_cross, theirs) - by_square.unsqueeze(-1) * ours for ours, theirs in pairs)
-        (by_z, by_e, by_u), (in_z, in_e, in_u) = self._weighted(*sums), self.part_slopes(a.x)
-        beyond, d = (by_z * in_z).addcmul_(by_e, in_e).addcmul_(by_u, in_u), by_z.shape[-1]
+        by_z, by_e, by_u = self._weighted(*sums)
+        excess = excess[..., : (d := by_z.shape[-1])]
+        beyond = by_z.where(excess == 0, by_e + by_u * (1 + excess / 2) / (1 + excess) ** 1.5)
         gradient[..., :d] += beyond.sum(-3).view(*a.x.shape[:-1], d)
         return gradient

@@ -18,7 +18,8 @@ from torch import Tensor
 from torchkrig.core.correlations import correlate_
 from torchkrig.core.kernels.base import Kernel, Path, Site
 from torchkrig.core.kernels.levelled import Levelled
-from torchkrig.core.kernels.terms import Features, WithTerms
+from torchkrig.core.kernels.terms import WithTerms
+from torchkrig.core.kernels.turned import Turned
 from torchkrig.core.linalg import add_diagonal_, join, matmul
 
 
@@ -34,11 +35,6 @@ def split(rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return rows[..., :d], rows[..., d:-1], rows[..., -1:]
 
 
-def read_features(features: Features, x: Tensor, v: Tensor, c: Tensor) -> Tensor:
-    """Those readings of the features, ``... x J x N x r``."""
-    return c.unsqueeze(-3) * features(x) + features.along(x, v)
-
-
 class _Seen(NamedTuple):
     """Readings as the stationary part sees them. Plain points have no ``v``."""
 
@@ -51,7 +47,8 @@ class _Seen(NamedTuple):
 class Sloped(Kernel):
     """``kernel``, whose families are Gaussian or Matérn 5/2, at plain points or at readings.
 
-    A slope along input ``i`` has an error of variance ``slope_noise_i`` (``... x d``).
+    A slope along input ``i`` has an error of variance ``slope_noise_i`` (``... x d``). A
+    ``Levelled`` kernel has no slope along an input that is outside its box.
     """
 
     kernel: WithTerms
@@ -74,16 +71,12 @@ class Sloped(Kernel):
             return self.kernel.site(x)
         points, v, c = split(x)
         site = self.kernel.site(points)
-        if isinstance(self.kernel, Levelled):
-            inside = points.clamp(self.kernel.low, self.kernel.high)
-            points, v = inside, v * (inside == points)
-        return site._replace(x=x, features=read_features(self.kernel.features, points, v, c))
+        assert site.features is not None
+        features = c.unsqueeze(-3) * site.features + self.kernel.features.along(points, v)
+        return site._replace(x=x, features=features)
 
     def _seen(self, a: Site) -> _Seen:
         x, v, c = (a.x, None, a.x.new_ones(1, 1)) if self.plain(a.x) else split(a.x)
-        if a.warped is not None and v is not None:
-            assert isinstance(self.kernel, Levelled)
-            v = v * self.kernel.warp_slope(x)
         return _Seen(Site(x if a.warped is None else a.warped, a.norms), v, c)
 
     def _beyond(self, a: Site) -> tuple[Tensor, ...]:
@@ -92,8 +85,8 @@ class Sloped(Kernel):
         if self.plain(a.x):
             return self.kernel.parts(a.x)
         x, v, c = split(a.x)
-        pairs = zip(self.kernel.parts(x), self.kernel.part_slopes(x), strict=True)
-        return tuple(c * part + v[..., : part.shape[-1]] * slope for part, slope in pairs)
+        z, e, u = self.kernel.parts(x)
+        return c * z + v[..., : z.shape[-1]], c * e, c * u
 
     @cached_property
     def _gaussian(self) -> Tensor:
@@ -200,8 +193,13 @@ class Sloped(Kernel):
         def through_A(v: Tensor, x: Tensor) -> Tensor:
             return by_A(v * x, torch.ones_like(alpha)) - by_A(v, x)
 
+        def in_log(rates: Tensor, v: Tensor, x: Tensor) -> Tensor:
+            return rates.unsqueeze(-1) * (through_A(v, x) + by_S(v, v) / 2)
+
         rows = self.kernel.derivatives(points, in_D, W, alpha)
-        rows["rates"] += own.rates.unsqueeze(-1) * (through_A(v, x) + by_S(v, v) / 2)
+        rows["rates"] += in_log(own.rates, v, x)
+        if isinstance(own, Turned):
+            rows["axis_rates"] += in_log(own.axis_rates, own.axes @ v, own.axes @ x)
         if own.ridge is not None:
             w = own.ridge.unsqueeze(-2)
             rows["ridge"] += through_A(v, w @ x) + through_A(w @ v, x) + by_S(v, w @ v)

@@ -86,14 +86,20 @@ class Stationary(Kernel):
         rates = self.rates if self.ridge is None else self.rates + self.ridge.square()
         return rates.double() ** (-1 / self.power)
 
+    @property
+    def ridges(self) -> Tensor | None:
+        """All the ``w`` that add ``(w·Δ)²``, ``... x K x d``."""
+        return None if self.ridge is None else self.ridge.unsqueeze(-2)
+
     def prior_path(self, samples: torch.Size) -> Path:
         rates, batch, d = self.rates, self.rates.shape[:-1], self.rates.shape[-1]
-        omega = rates.new_zeros(*batch, fourier.FEATURES, d)
+        omega, ridges = rates.new_zeros(*batch, fourier.FEATURES, d), self.ridges
+        size = d + (1 if ridges is None else ridges.shape[-2])
         for index, family in enumerate(self.families):
-            drawn = fourier.frequencies(family, (*batch, fourier.FEATURES, d + 1)).to(rates)
+            drawn = fourier.frequencies(family, (*batch, fourier.FEATURES, size)).to(rates)
             own = drawn[..., :d] * (rates ** (1 / family.power)).unsqueeze(-2)
-            if self.ridge is not None:
-                own = own + drawn[..., d:] * self.ridge.unsqueeze(-2)
+            if ridges is not None:
+                own = own + drawn[..., d:] @ ridges
             if self.choice is not None:
                 own = own * rates.new_tensor(self.choice == index)[..., None, None]
             omega += own
