@@ -178,9 +178,7 @@ def useless(runs):
     lines, run = [], partial(runs.ours, seeds=2 * runs.options.seeds)  # Harm is rare.
     for model, group in groups.items():
         for label, spoil in SPOILED[model].items():
-            own = [
-                run(*item, model, f"{model}: {label}", spoil=spoil) for item in group.items()
-            ]
+            own = [run(*item, model, f"{model}: {label}", spoil=spoil) for item in group.items()]
             alone = [run(*item, "AdaptiveKriging") for item in group.items()]
             ratios = [a["error"] / b["error"] for a, b in zip(own, alone, strict=True)]
             warned = float(np.mean([a["warned"] for a in own])) if "Grad" in model else ""

@@ -180,6 +180,8 @@ def test_the_regressor_and_the_small_classes_open(folder):
     opened = {name: pickle.loads(pickled) for name, (pickled, _) in entries.items()}
     same_moments(opened["regressor"].predict(T, return_std=True), entries["regressor"][1])
     assert opened["regressor"].fit(X, Y[:, 1]).score(X, Y[:, 1]) > 0.99
+    if "levels" in opened:  # The first release had none.
+        same_moments(opened["levels"].predict(T, observation_noise=True), entries["levels"][1])
     close(opened["kernel"](T).to_dense().detach(), entries["kernel"][1])
     close(opened["criterion"](T[:, None]), entries["criterion"][1], 1e-5)
     for own, expected in zip(opened["tuples"], entries["tuples"][1], strict=True):

@@ -22,7 +22,7 @@ from botorch.models.transforms import Normalize, Standardize
 from botorch.sampling import SobolQMCNormalSampler
 
 import torchkrig as tk
-from tests.support import MODELS, data, points
+from tests.support import MODELS, data, points, smooth_gradients
 from torchkrig import extend, optuna
 from torchkrig.sklearn import KrigingRegressor
 
@@ -46,8 +46,9 @@ def bowl(x):
 def builders():
     """Each stored model, as a function of its data."""
     transforms = {"input_transform": Normalize(3), "outcome_transform": Standardize(2)}
-    chains = {"draws": 12, "chains": 2}
+    chains, few = {"draws": 12, "chains": 2}, {"num_submodels": 2, "seed": 0}
     return {name: partial(Model, seed=0) for name, Model in MODELS.items()} | {
+        "gradients": partial(tk.GradientKriging, gradients=smooth_gradients(X), **few),
         "bowl": partial(tk.AdaptiveKriging, submodels="modes", bowl=True, noise=0.01, seed=0),
         "transforms": partial(tk.CombinedKriging, noise="infer", seed=0, **transforms),
         "given": partial(tk.Kriging, trend="linear", lengthscales=0.7, bounds=[(0, 1)] * 3),
@@ -179,7 +180,10 @@ def others():
     model, kernel = MODELS["BayesianKPLS"](X, Y[:, 0], seed=0), tk.KPLSKernel(X, Y[:, 0])
     criterion = tk.acquisition.IntegratedAcquisition(model, "wb2")
     tuples = [model.importance, model.loo(), model.diagnostics]
+    levels = torch.cat([X[:, :2], torch.arange(12.0).remainder(3)[:, None] / 2], 1)
+    ladder = tk.MultiFidelityKriging(levels, Y, num_submodels=2, seed=0).fit()
     return {
+        "levels": (pickle.dumps(ladder), ladder.predict(T, observation_noise=True)),
         "regressor": (pickle.dumps(regressor), regressor.predict(T, return_std=True)),
         "kernel": (pickle.dumps(kernel), kernel(T).to_dense().detach()),
         "criterion": (pickle.dumps(criterion), criterion(T[:, None])),
