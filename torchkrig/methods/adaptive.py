@@ -59,7 +59,7 @@ class AdaptiveMethod(Method[AdaptiveFit]):
     growth: float = 0.2
     patience: float = 0.0
     bounded: bool = False
-    drawn_rows: float = _DRAWN_ROWS
+    always_draw: bool = False  # however many rows there are
 
     def kernel(self, fit: AdaptiveFit) -> Kernel:
         codes = fit.family.add(fit.ridge.any(-1), alpha=2).cpu().numpy()  # one read for both
@@ -88,7 +88,8 @@ class AdaptiveMethod(Method[AdaptiveFit]):
             hypotheses.explore(np.flatnonzero(stale))
 
         p, rng = self.num_submodels, np.random.default_rng(seed)
-        draw = self.draw and n <= max(self.drawn_rows, _DRAWN_ROWS_EACH * hypotheses.model.size)
+        few = n <= max(_DRAWN_ROWS, _DRAWN_ROWS_EACH * hypotheses.model.size)
+        draw = self.draw and (few or self.always_draw)
         phi, which, weights = hypotheses.draws(p, rng) if draw else hypotheses.modes(p)
         likelihood = hypotheses.model.with_kernels(None, hypotheses.ridge_unit)
         on_the_host = {

@@ -1,6 +1,5 @@
 """Several levels of fidelity, estimated from the cheapest up and predicted as one process."""
 
-import math
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -105,7 +104,7 @@ class FidelityMethod(Method[FidelityFit]):
         flat, each = replace(data, X=data.X * (1 - self.marker)), self.each
         if len(rank) > _MANY_ROWS:
             each = replace(each, num_submodels=min(each.num_submodels, _FEW_SUBMODELS))
-        each = replace(each, drawn_rows=math.inf)  # The levels must have as many each.
+        each = replace(each, always_draw=True)  # The levels must have as many each.
         box = box_around(flat.X.squeeze(-3), data.columns.numeric, each.bowl)
 
         own, scale = _standardised(flat.rows(np.flatnonzero(rank == 0)))
