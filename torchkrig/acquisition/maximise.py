@@ -23,7 +23,7 @@ from torchkrig.data.checks import OptionError
 from torchkrig.space.coding import Region, View
 from torchkrig.space.space import Space
 
-_RAW_SAMPLES = 192
+_RAW_SAMPLES, _RAW_DISCRETE = 96, 256  # of each kind
 _RESTARTS = 8
 _BLOCK = 4096
 # More steps find a higher plain log EI, but no better points. Limits make narrow ridges.
@@ -116,8 +116,9 @@ class Maximiser:
 
     def _starts(self, best: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Some from each kind of raw row: those near the best would otherwise take every place."""
-        near = self.space.neighbours(best, _RAW_SAMPLES // 2, self.region, self.rng)
-        X = np.vstack([self.space.sample(_RAW_SAMPLES // 2, self.region, self.rng), near])
+        count = _RAW_DISCRETE if self.space.discrete else _RAW_SAMPLES
+        near = self.space.neighbours(best, count, self.region, self.rng)
+        X = np.vstack([self.space.sample(count, self.region, self.rng), near])
         values, kinds = self._values(X), np.split(np.arange(len(X)), [len(X) - len(near)])
         if self.space.discrete:
             first = np.unique(X, axis=0, return_index=True)[1]

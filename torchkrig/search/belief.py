@@ -127,7 +127,7 @@ def fit(
     offsets, warped_at = _offsets(space, options, history, earlier)
     warps, working = warped(_with_margins(history), m, offsets)
     variances = _variances(history, warps)
-    data = WorkingData(view(codes), view.cat_dims, working, variances, m, space.known is None)
+    data = WorkingData(view(codes), view.cat_dims, working, variances, m, space.is_box)
     parts = surrogate.fit_parts(options.model, data, earlier.parts, seed)
     return Fits(history, offsets, warped_at, parts, _failures(history, data, earlier, seed))
 

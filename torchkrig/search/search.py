@@ -178,9 +178,10 @@ class Search:
         )
         own = options.acquisition if callable(options.acquisition) else None
         schedule = self._schedule(history)
+        # Among discrete inputs there are no short steps to guard against.
+        extra = 0.0 if space.discrete else schedule.margin(belief.landscape)
         if own is None:
-            bolder = replace(now, margin=now.margin + (extra := schedule.margin(belief.landscape)))
-            plain = criteria.default(bolder)
+            plain = criteria.default(replace(now, margin=now.margin + extra))
         else:
             plain = criteria.build(own, now)
         criterion = (

@@ -73,7 +73,7 @@ class WorkingData(NamedTuple):
     Y: np.ndarray  # n x outputs, NaN where missing
     Yvar: np.ndarray | None  # likewise
     num_objectives: int
-    fills_cube: bool  # Known constraints may leave only a sliver of it.
+    fills_cube: bool  # whether the space is all of it, so that hyperparameters may be held
 
 
 class Part(NamedTuple):
