@@ -22,7 +22,9 @@ napoleon_use_ivar = True
 NOTEBOOKS = sorted({path.stem for path in Path("../notebooks").glob("*.ipynb")} - {"tutorial"})
 CONTENTS = {
     "Learn": ["notebooks/tutorial", "docs/spreadsheet", "docs/choosing", "docs/glossary"],
-    "Use": [f"docs/{page}" for page in ("campaigns", "inputs", "models", "botorch", "smt")],
+    "Use": [
+        f"docs/{page}" for page in ("campaigns", "inputs", "models", "extra-data", "botorch", "smt")
+    ],
     "Reference": ["docs/interface", "docs/reference/*"],
     "Methods": [f"docs/{page}" for page in ("search", "adaptive", "methods", "architecture")],
     "Figures": ["docs/benchmarks", "docs/benchmarks/*", "docs/papers"],

@@ -53,6 +53,8 @@ class Categories:
     def index(self, value: object, name: str) -> float:
         """That of one value. ``name`` says where it stands."""
         found = self._indices.get(key(value), self.unknown)
+        if found is None and is_missing(value):
+            raise ValueError(f"{name} has an empty cell. Fill it in, or drop that row.")
         if found is None:
             raise ValueError(
                 f"{name} has the unknown option {value!r}. The nearest is "

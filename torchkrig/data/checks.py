@@ -1,7 +1,7 @@
 """Checks of single values."""
 
 import numbers
-from collections.abc import Collection
+from collections.abc import Collection, Hashable, Sequence
 
 import torch
 from torch import Tensor
@@ -11,13 +11,19 @@ class OptionError(ValueError):
     """A search was set up in a way that no later step can mend."""
 
 
-def require_finite(data: Tensor, name: str, cure: str = "Drop or replace that row.") -> None:
+def require_finite(
+    data: Tensor,
+    name: str,
+    cure: str = "Drop or replace that row.",
+    columns: Sequence[Hashable] | None = None,
+) -> None:
     """Refuse NaN and infinity in ``... x n x c``, naming the first."""
     bad = ~data.isfinite()
     if bad.any():
         *batch, row, column = index = bad.nonzero()[0].tolist()
         value = data[tuple(index)].item()
-        where = f"row {row}, column {column}" + (f" of batch {tuple(batch)}" if batch else "")
+        label = columns[column] if columns and len(columns) == data.shape[-1] else column
+        where = f"row {row}, column {label!r}" + (f" of batch {tuple(batch)}" if batch else "")
         raise ValueError(f"{name} has {'NaN' if value != value else value} in {where}. {cure}")
 
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchkrig.core.linalg import join
+from torchkrig.core.linalg import broadcast, join
 from torchkrig.data.cat_dims import CategoryInputs, Cells, as_rows, read_inputs, require_indices
 from torchkrig.data.checks import require_finite
 from torchkrig.data.tables import (
@@ -63,7 +63,7 @@ class TrainingData:
         """The leading dimensions, those of fantasies included."""
         if len(self.blocks) == 1:
             return self.real.Y.shape[:-2]
-        return torch.broadcast_shapes(*(t.shape[:-2] for b in self.blocks for t in b[:2]))
+        return broadcast(*(t.shape[:-2] for b in self.blocks for t in b[:2]))
 
     @property
     def work(self) -> int:
@@ -128,7 +128,7 @@ class TrainingData:
     def extended(self, new: Observations) -> "TrainingData":
         """With more rows. They are fantasies if they add a batch dimension or need a gradient."""
         old, tensors = self.real, [t for t in new if t is not None]
-        shape = torch.broadcast_shapes(*(t.shape[:-2] for t in (old.Y, *tensors)))
+        shape = broadcast(*(t.shape[:-2] for t in (old.Y, *tensors)))
         if self.blocks[1:] or shape != old.Y.shape[:-2] or any(t.requires_grad for t in tensors):
             return replace(self, blocks=(*self.blocks, new))
         Yvar = None
@@ -168,13 +168,13 @@ def read_observations(
             f"{y_name} for each of the {X.shape[-2]} rows of {x_name}."
         )
     try:
-        torch.broadcast_shapes(X.shape[:-2], Y.shape[:-2])
-    except RuntimeError:
+        broadcast(X.shape[:-2], Y.shape[:-2])
+    except ValueError:
         raise ValueError(
             f"The batch dimensions of {x_name}, {tuple(X.shape[:-2])}, and of {y_name}, "
             f"{tuple(Y.shape[:-2])}, differ. Give both the same."
         ) from None
-    require_finite(X, x_name)
+    require_finite(X, x_name, columns=columns)
     require_indices(X, x_name, categories or {}, query=False)
     require_finite(Y, y_name)
     if Yvar is None:
@@ -235,7 +235,7 @@ def read_training_data(
         Yvar = noise
     data = read_observations(X, Y, Yvar, categories=categories)
     require_rows_within(data.X.shape[-2], max_rows)
-    batch = torch.broadcast_shapes(data.X.shape[:-2], data.Y.shape[:-2])
+    batch = broadcast(data.X.shape[:-2], data.Y.shape[:-2])
     data = data.map(lambda t: t.detach().expand(*batch, -1, -1).contiguous().clone())
     if not infer and Yvar is None and not inside_a_search.get() and _contradictory_repeat(data):
         warnings.warn(

@@ -67,7 +67,7 @@ class Notation:
             X = X.flatten(0, 1)
         if X.dim() != 2 or X.shape[1] != self.d:
             raise ValueError(f"{name} has shape {tuple(X.shape)}. Give rows of {self.d} inputs.")
-        require_finite(X, name)
+        require_finite(X, name, columns=self.names)
         rows = X.detach().cpu().numpy().copy()
         for i, options in self.options.items():
             if (wrong := ~np.isin(rows[:, i], np.arange(len(options)))).any():

@@ -156,8 +156,8 @@ def _by_name(
             parts.append(as_float64(values, name))
         except ValueError:
             raise NotNumbers(
-                f"Column {label!r} of {name} holds text or dates. Correct the cell, encode the "
-                "column as numbers, or drop it."
+                f"Column {label!r} of {name} holds text or dates{_first_odd(values)}. Correct the "
+                "cell, encode the column as numbers, or drop it."
             ) from None
     if not parts:
         return torch.empty(len(table), 0, dtype=torch.float64)
@@ -167,6 +167,16 @@ def _by_name(
         raise ValueError(f"The columns of {name} differ in length. Give one value for each row.")
     device = next((part.device for part in parts if not part.is_cpu), None)
     return torch.stack(torch.broadcast_tensors(*(part.to(device) for part in parts)), -1)
+
+
+def _first_odd(column: Any) -> str:
+    """The first cell that is not a number, for a message."""
+    for row, cell in enumerate(np.asarray(column, dtype=object).ravel()):
+        try:
+            is_missing(cell) or float(cell)
+        except (TypeError, ValueError):
+            return f", such as {cell!r} in row {row}"
+    return ""
 
 
 def _by_position(data: Any, name: str, coders: Coders) -> np.ndarray:

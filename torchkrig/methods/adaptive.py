@@ -19,7 +19,8 @@ _WARM_REFITS = 9  # in a row, before the hypotheses are explored again
 _WARM_SURPRISE = 10.0  # nats for each new row, lost or won by the steps, likewise
 # Draws add about P/n to the variance, for P parameters. Past both limits they hardly differ.
 _DRAWN_ROWS, _DRAWN_ROWS_EACH = 1000, 25
-_HELD_SURPRISE = 12.0  # twice the nats by which σ² may move under held hyperparameters
+# Under held hyperparameters, log σ² may move by the first over n, or by the second.
+_HELD_SURPRISE, _HELD_DRIFT = 12.0, 0.06
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -120,7 +121,7 @@ class AdaptiveMethod(Method[AdaptiveFit]):
         fit, rule = self.profiled(data, old, max(n - 1, 1))
         # A new row far from its prediction adds its squared z-score to nσ², as does a new warp.
         change = (old.weights * (fit.variance / old.variance).log()).sum(-1).abs().max()
-        return Estimate(fit, rule) if n * float(change) < _HELD_SURPRISE else None
+        return Estimate(fit, rule) if change < max(_HELD_SURPRISE / n, _HELD_DRIFT) else None
 
 
 def _resume(
