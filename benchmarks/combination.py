@@ -41,7 +41,7 @@ def sphere_lengthscale():
 
 
 def accuracy(name, n, seed, device):
-    """The Q² of each of ``FITTED``, and its log-likelihood above the reference's."""
+    """The Q² and 95% coverage of the ``FITTED``, and the first two's lead in log-likelihood."""
     problem = FUNCTIONS[name](50, seed)
     data, (T, truth) = sample(problem, n, seed, device), sample(problem, 2000, 99, device)
     baseline, plain, combined = (
@@ -51,10 +51,10 @@ def accuracy(name, n, seed, device):
     given = partial(torchkrig.Kriging, *data)
     reference = given(lengthscales=sphere_lengthscale() if name == "sphere" else 3.0)
     likely = given(lengthscales=baseline.lengthscales), plain
+    laws = [[part[:, 0] for part in m.predict(T)] for m in (baseline, plain, combined, reference)]
     return {
-        "q2": [
-            float(scores.q2(m.predict(T)[0], truth)) for m in (baseline, plain, combined, reference)
-        ],
+        "q2": [float(scores.q2(mean, truth)) for mean, _ in laws],
+        "held": [float(((mean - truth).abs() < 1.96 * std).double().mean()) for mean, std in laws],
         "gain": [float(m.log_likelihood - reference.log_likelihood) for m in likely],
     }
 
@@ -111,6 +111,15 @@ def by_size(record, name, field):
     return sizes, np.array([np.median([r[field] for r in runs if r["n"] == n], 0) for n in sizes])
 
 
+def accuracy_table(record):
+    rows = []
+    for name in FUNCTIONS:
+        (sizes, q2), (_, held) = (by_size(record, name, field) for field in ("q2", "held"))
+        for n, *pairs in zip(sizes, q2, held, strict=True):
+            rows.append([name, n, *(f"{a:.2f} ({b:.0%})" for a, b in zip(*pairs, strict=True))])
+    return table(["Q² (coverage), d = 50", "n", *FITTED], rows)
+
+
 def draw(record, path):
     """Figures 2 and 10."""
     import matplotlib.pyplot as plt
@@ -133,7 +142,9 @@ def draw(record, path):
             axes["search"].plot(
                 *np.transpose(run["q2"]), colours[run["method"]], label=run["method"]
             )
-    axes["search"].set(title="Figure 10: sphere, d = 30", xlabel="Step", ylabel="Q²", ylim=(-2, 1))
+    axes["search"].set(
+        title="Figure 10: sphere, d = 30", xlabel="Step", ylabel="Q²", ylim=(-7, 1.2)
+    )
     axes["search"].legend()
     axes["q2 sphere"].legend()
     figure.savefig(path, dpi=80)
@@ -154,12 +165,7 @@ def main():
         for d, label in product(options.dims, options.models):
             run = partial(search, name, d, label, seed, device)
             record.run(run, case=name, d=d, steps=STEPS[d], method=label, seed=seed)
-    rows = [
-        [name, n, *medians.tolist()]
-        for name in FUNCTIONS
-        for n, medians in zip(*by_size(record, name, "q2"), strict=True)
-    ]
-    record.publish(table(["Q² at d = 50", "n", *FITTED], rows) + "\n\n" + search_table(record))
+    record.publish(f"{accuracy_table(record)}\n\n{search_table(record)}")
     if options.publish:
         draw(record, DOCS / "appriou.png")
 

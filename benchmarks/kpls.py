@@ -1,5 +1,6 @@
 """Bouhlel's tables A.2 and A.3, fitting time against SMT, and Lahire and Gruffaz's experiments."""
 
+import time
 import warnings
 from functools import partial
 from itertools import product
@@ -23,13 +24,19 @@ PAPER = {
     (60, "KPLS"): [(0.92, 0.87, 0.82, 0.79), (0.91, 0.87, 0.78, 0.74), (0.92, 0.86, 0.78, 0.70)],
     (60, "KPLSK"): [(0.99, 0.90, 0.76, 0.66), (0.98, 0.88, 0.75, 0.60), (0.99, 0.88, 0.74, 0.61)],
 }
+
+
+def griewank_table(d, n):
+    return made(on_cube(Griewank(d), (-5, 5)), d, n)
+
+
 AGAINST_SMT = {
-    "Griewank": made(on_cube(Griewank(50), (-5, 5)), 50, 200),
+    "Griewank": griewank_table(50, 200),
     "Matérn path": made(matern_path(spread=0.7), 50, 200),
     "wing weight": made(wing_weight, 50, 200),
 }
 SAMPLED = {
-    "Griewank, d = 20, n = 50": made(on_cube(Griewank(20), (-5, 5)), 20, 50),
+    "Griewank, d = 20, n = 50": griewank_table(20, 50),
     "Matérn path, d = 20, n = 60": made(matern_path(spread=0.7), 20, 60),
     "wing weight, d = 20, n = 40": made(wing_weight, 20, 40),
 }
@@ -64,6 +71,19 @@ def against_smt(case, name, device):
     theirs, their_seconds = timed(lambda: SMT(name, X, y, n_comp=3))
     ratio = relative_error(ours, T, truth) / relative_error(theirs, T, truth)
     return {"seconds": seconds, "smt_seconds": their_seconds, "error_ratio": ratio}
+
+
+def against_kriging(d, seed, device):
+    """The error, then the CPU seconds, of KPLS, KPLS+K and full Kriging on 300 Griewank points."""
+    X, y, T, truth = (torch.tensor(part, device=device) for part in griewank_table(d, 300)(seed))
+    models = [M(X, y, num_components=3, seed=seed) for M in (torchkrig.KPLS, torchkrig.KPLSK)]
+    errors, seconds = [], []
+    for model in *models, torchkrig.Kriging(X, y, kernel="gaussian", seed=seed):
+        start = time.process_time()
+        model.fit()
+        seconds.append(time.process_time() - start)
+        errors.append(relative_error(model, T, truth))
+    return {"figures": errors + seconds}
 
 
 def sine(seed, device):
@@ -156,6 +176,13 @@ def main():
         f"Ours is {min(ratios):.2f} to {max(ratios):.2f} times the paper's, in brackets; "
         f"{sum(r <= 1.2 for r in ratios)} of {len(ratios)} cells are within 1.2.",
     ]
+
+    rows = [
+        [d, *mean(partial(against_kriging, d), "figures", seeds[:3], part="kriging", d=d)]
+        for d in (20, 60)
+    ]
+    header = ["Error (%), KPLS", "KPLSK", "Kriging", "Seconds, KPLS", "KPLSK", "Kriging"]
+    parts.append(table(["d, at n = 300", *header], rows))
 
     errors = mean(sine, "errors", range(3 * options.seeds), part="sine")
     names = ["KPLS", "BayesianKPLS, map", "BayesianKPLS, mean"]
