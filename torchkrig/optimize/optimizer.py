@@ -290,7 +290,7 @@ class Optimizer:
         inherited = [trial for trial in finished if trial.id < self._inherited]
         if len(inherited) >= SUSPICIOUS and not any(trial.y for trial in finished):
             self.retract(inherited, "nothing had worked when the run was resumed")
-        self._busy = True
+        self._busy, self._campaign.search.foresees = True, self._running.tolerance is not None
         try:
             return Run(
                 fun, self, self._running, self._campaign.space, self._read_outputs

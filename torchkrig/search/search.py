@@ -22,6 +22,7 @@ from torchkrig.space.space import Space, UsedUp
 _CENTRAL_POINTS = 10
 _STEPS_BEFORE_TWIN = 6
 _RESOLUTION = 3e-5  # of the outputs' deviation: a few times the root of the smallest nugget
+_LEAST_MARGIN = 10 * _RESOLUTION
 _MISTAKES = (TypeError, NameError, AttributeError, ImportError)
 _FIRST_FAILURES, _LATER_FAILURES = 3, 10  # of proposals in a row, that end a search
 
@@ -60,8 +61,11 @@ class Search:
     """Proposes points after a design of ``start`` evaluations.
 
     It keeps only caches (the last ``fits``, the belief that follows from them, and the region)
-    and a count of the proposals that failed.
+    and a count of the proposals that failed. Unless it ``foresees``, it gives an outlook only
+    where the next proposal depends on it.
     """
+
+    foresees = False
 
     def __init__(self, space: Space, options: SearchOptions, start: int):
         self.space, self.options, self.start = space, options, start
@@ -174,14 +178,14 @@ class Search:
             belief.model,
             *(seen(history.X[belief.order]), options.tensor(belief.Y), seen(pending), m),
             sample=lambda count: seen(space.sample(count, space.everywhere, rng)),
-            margin=10 * _RESOLUTION * (stalled or len(pending) > 0),
+            margin=_LEAST_MARGIN * (stalled or len(pending) > 0),
         )
         own = options.acquisition if callable(options.acquisition) else None
         schedule = self._schedule(history)
-        # Among discrete inputs there are no short steps to guard against.
-        extra = 0.0 if space.discrete else schedule.margin(belief.landscape)
+        # Along an output constraint, small gains are the only ones.
+        bold = not now.limits and (extra := schedule.margin(belief.landscape)) > _LEAST_MARGIN
         if own is None:
-            plain = criteria.default(replace(now, margin=now.margin + extra))
+            plain = criteria.default(replace(now, margin=now.margin + extra) if bold else now)
         else:
             plain = criteria.build(own, now)
         criterion = (
@@ -195,10 +199,11 @@ class Search:
         if (found := found or maximiser.run(space.everywhere, best)) is None:
             return self.explore(history, pending, rng), None
         x, value = found
-        if own or m > 1 or not len(now.feasible):
+        if own or m > 1 or not len(now.feasible) or (bold and not self.foresees):
             return x, None
-        if fits.failures or extra > _RESOLUTION:  # The outlook is of any gain at all.
+        if fits.failures or bold:  # The outlook is of any gain at all.
             value = float(criteria.default(now)(seen(x[None])[None]).detach())
         ends = belief.Y[0, 0] + np.array([0, math.exp(min(value, 5))])
         before, after = belief.warps[0].inverse(ends)
-        return x, Outlook(float(before - after), not stalled and value < math.log(_RESOLUTION))
+        stalls = not (stalled or bold) and value < math.log(_RESOLUTION)
+        return x, Outlook(float(before - after), stalls)
