@@ -109,6 +109,15 @@ def test_categories_and_far_points_agree_with_the_cpu(Model, simulation):
         close(ours.cpu(), expected, 1e-3)
 
 
+def test_the_censored_posterior_and_the_regularity_agree_with_the_cpu():
+    def predictions(X, Y, T):
+        model = tk.RelaxedGP(X, (2 * Y).exp(), inference="censored", kernel="matern", seed=0)
+        return torch.cat(model.predict(T))
+
+    tensors = *data(16), points(4, 3)
+    close(predictions(*there(*tensors)).cpu(), predictions(*tensors), 1e-3)
+
+
 @every_model
 def test_to_moves_a_fitted_model(Model):
     T = points(4, 3)

@@ -54,6 +54,7 @@ def builders():
         "given": partial(tk.Kriging, trend="linear", lengthscales=0.7, bounds=[(0, 1)] * 3),
         "cosine": partial(tk.BayesianKPLS, trend="cosine", prior=tk.KPLSPrior(**PRIOR), **chains),
         "map": partial(tk.BayesianKPLS, inference="map", dtype=torch.float32, noise="infer"),
+        "censored": partial(tk.RelaxedGP, inference="censored", kernel="matern", seed=0),
         "relaxed adaptive": partial(tk.RelaxedGP, prior="adaptive", interest=(0, 1), seed=0),
     }
 
