@@ -8,6 +8,11 @@ from torchkrig.methods import hypotheses
 torch.set_num_threads(1)  # The tests run side by side, on small matrices.
 
 
+def pytest_collection_modifyitems(items):
+    """The longest test goes first, so that no worker is left to finish it alone."""
+    items.sort(key=lambda item: item.path.name != "test_device.py")
+
+
 @pytest.fixture(autouse=True)
 def seeded():
     torch.manual_seed(0)

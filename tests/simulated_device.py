@@ -9,7 +9,7 @@ import sys
 import torch
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
-from torch.utils._pytree import tree_leaves, tree_map_only
+from torch.utils._pytree import tree_map_only
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
 
 _setup_privateuseone_for_python_backend("simulated")
@@ -62,8 +62,19 @@ class Remote(torch.Tensor):
         return copy
 
 
+def leaves(values):
+    """Arguments nest only once, and pytrees would double the time of the checks."""
+    return [leaf for v in values for leaf in (v if isinstance(v, list | tuple) else (v,))]
+
+
+def unwrapped(value):
+    if type(value) in (list, tuple):
+        return type(value)(map(unwrapped, value))
+    return value.inner if isinstance(value, Remote) else value
+
+
 def dispatch(func, args, kwargs):
-    tensors = [t for t in tree_leaves((args, kwargs)) if isinstance(t, torch.Tensor)]
+    tensors = [t for t in leaves([*args, *kwargs.values()]) if isinstance(t, torch.Tensor)]
     remote = any(isinstance(t, Remote) for t in tensors)
     target = kwargs.get("device") or (DEVICE if remote else None)
     arrives = target is not None and torch.device(target).type == DEVICE.type
@@ -79,26 +90,28 @@ def dispatch(func, args, kwargs):
         raise RuntimeError(f"{func} mixes CPU tensors with those of the device")
     if "device" in kwargs:
         kwargs = kwargs | {"device": torch.device("cpu")}
-    inner_args, inner_kwargs = tree_map_only(Remote, lambda t: t.inner, (args, kwargs))
-    result = func(*inner_args, **inner_kwargs)
+    result = func(*unwrapped(args), **{name: unwrapped(v) for name, v in kwargs.items()})
     if not arrives or (func is aten.copy_.default and not isinstance(args[0], Remote)):
         return result
-    return return_and_correct_aliasing(
-        func, args, kwargs, tree_map_only(torch.Tensor, Remote, result)
+    if func.overloadpacket.__name__.endswith("_") and torch.Tag.inplace_view not in func.tags:
+        return args[0]
+    remote = (
+        Remote(result) if torch.is_tensor(result) else tree_map_only(torch.Tensor, Remote, result)
     )
+    return return_and_correct_aliasing(func, args, kwargs, remote)
 
 
 def reads_back(func, args, kwargs):
-    if not any(isinstance(t, Remote) for t in tree_leaves(args)):
+    if not any(isinstance(t, Remote) for t in leaves(args)):
         return False
     masked = func.overloadpacket in INDEXING and any(
         i is not None and i.dtype == torch.bool for i in args[1]
     )
-    leaves = torch.device(kwargs.get("device") or DEVICE).type == "cpu"
+    departs = torch.device(kwargs.get("device") or DEVICE).type == "cpu"
     return (
         func.overloadpacket in WAITING
         or masked
-        or leaves
+        or departs
         or (func is aten.copy_.default and not isinstance(args[0], Remote))
     )
 

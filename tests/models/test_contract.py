@@ -80,7 +80,8 @@ def test_seeds(Model):
 @pytest.mark.parametrize(("batch", "m"), [((), 1), ((), 2), ((2,), 1), ((2,), 2)])
 def test_shapes_are_those_of_single_task_gp(Model, batch, m):
     X, Y = data(12, 3, m, batch)
-    ours, theirs = Model(X, Y), SingleTaskGP(X, Y)
+    # An interpolator's variances can be so small that their last digits are rounding.
+    ours, theirs = Model(X, Y, noise=0.01), SingleTaskGP(X, Y)
     assert (ours.batch_shape, ours.num_outputs) == (theirs.batch_shape, m)
     assert ours.train_targets.shape == theirs.train_targets.shape
     for T in (

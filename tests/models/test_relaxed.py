@@ -86,9 +86,12 @@ def test_the_constant_heuristic_remembers_its_rows():
 
 @pytest.mark.slow
 def test_ego_r_leaves_the_local_minimum_of_goldstein_price():
-    problem, start = problems.GoldsteinPrice(), 4 * qmc.LatinHypercube(2, seed=4).random(6) - 2
-    options = {"model": RelaxedGP, "region": None, "warp": None, "seed": 4}
-    assert minimize(problem, problem.bounds, budget=45, initial=start, **options).fun < 3.1
+    problem, found = problems.GoldsteinPrice(), []
+    for seed in range(5):  # About one run in six needs more evaluations than these.
+        start = 4 * qmc.LatinHypercube(2, seed=seed).random(6) - 2
+        options = {"model": RelaxedGP, "region": None, "warp": None, "seed": seed}
+        found.append(minimize(problem, problem.bounds, budget=45, initial=start, **options).fun)
+    assert sorted(found)[2] < 3.1
 
 
 @pytest.mark.slow

@@ -111,11 +111,9 @@ def fit(
     space: Space, options: SearchOptions, history: History, earlier: Fits | None, seed: int
 ) -> Fits:
     """Model the values, and the failures if there are any."""
-    if (
-        earlier is not None
-        and len(earlier.history) == len(history)
-        and history.extends(earlier.history)
-    ):
+    if earlier is not None and not history.extends(earlier.history):
+        earlier = None  # A value that was taken back would live on in a warm start.
+    if earlier is not None and len(earlier.history) == len(history):
         return earlier
     if earlier is None or space.seeing(earlier.history.X).width != space.width:
         earlier = Fits(history, [], 0, [], [])
@@ -139,7 +137,7 @@ def _failures(history: History, data: WorkingData, earlier: Fits, seed: int) -> 
         return []
     seen = len(earlier.history)
     recent = seen // _FAILURE_REFITS == len(history) // _FAILURE_REFITS
-    if earlier.failures and recent and history.extends(earlier.history) and labels[seen:].max() < 0:
+    if earlier.failures and recent and labels[seen:].max() < 0:
         ((own, model),), new = earlier.failures, data.X.new_tensor(labels[seen:])
         return [Part(own, model.condition_on_observations(data.X[seen:], new))]
     data = data._replace(Y=labels, Yvar=None, num_objectives=1)
@@ -182,9 +180,7 @@ def _offsets(
     if not options.warp or len(rows) < 5 or relaxes:
         return [math.inf] * history.Y.shape[1], 0
     offsets, warped_at = earlier.offsets, earlier.warped_at
-    if len(rows) >= max(_WARP_GROWTH * warped_at, warped_at + 3) or not history.extends(
-        earlier.history
-    ):
+    if len(rows) >= max(_WARP_GROWTH * warped_at, warped_at + 3):
         U = View(space, takes_indices=False)(options.tensor(space.encode(history.X[rows])))
         offsets = choose_offsets(U, _with_margins(history)[rows], history.num_objectives)
         warped_at = len(rows)
