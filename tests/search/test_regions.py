@@ -1,9 +1,11 @@
 """The regions against their published rules."""
 
+import numpy as np
 import pytest
 
 from tests.support import close
 from torchkrig.search import regions
+from torchkrig.space.reading import read_space
 
 
 def test_trego_follows_the_published_rule():
@@ -34,3 +36,26 @@ def test_the_default_region_shrinks_only_as_far_as_the_roughness_allows():
         region.update(0)
     sides = [2 * region.radii(regions.Landscape(None, rough), 0) for rough in (0, 0.01, 0.1, 5)]
     assert sides == pytest.approx([0.05, 0.05, 0.25, 0.8])
+
+
+def test_the_default_region_leaps_after_failures_unless_the_model_sees_that_far():
+    short, long = (regions.Landscape(np.full(8, scale)) for scale in (0.1, 2.0))
+    region, sizes = regions.Alternating(8), []
+    for progress in [0] * 7 + [1] + [0] * 4:
+        sizes.append(region.leap(short, 0))
+        assert region.leap(long, 0) is None
+        region.update(progress)
+    assert sizes == [None] * 4 + [0.5, None, 0.5] + [None] * 5
+    assert [region.leap(short, ahead) for ahead in range(4)] == [0.5, None, 0.5, None]
+    assert regions.Turbo(8).leap(short, 0) is None
+
+
+@pytest.mark.parametrize("start", [0.0, 0.4, 1.0])
+def test_leaps_stay_in_the_box_and_go_far_in_few_inputs(start):
+    space, x = read_space([(0, 10)] * 40), np.full(40, 10 * start)
+    X = space.leaps(x, 200, 0.5, np.random.default_rng(0))
+    lengths = np.linalg.norm(X - x, axis=1)
+    assert len(X) > 50
+    assert space.contains(X).all()
+    assert ((lengths > 3) & (lengths < 5 + 1e-9)).all()
+    assert 2 < (abs(X - x) > 1e-9).sum(1).mean() < 5

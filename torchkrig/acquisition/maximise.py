@@ -84,6 +84,12 @@ class Maximiser:
             self._ascend(X, values, space.continuous)
         return self._best_new()
 
+    def leap(self, start: np.ndarray, size: float) -> tuple[np.ndarray, float] | None:
+        """The best of some leaps from a row of a box. An ascent would only lead back to it."""
+        self._seen = []
+        self._values(self.space.leaps(start, 2 * _RAW_SAMPLES, size, self.rng))
+        return self._best_new()
+
     def _values(self, X: np.ndarray) -> np.ndarray:
         """Evaluate valid rows, and remember them."""
         if not len(X):

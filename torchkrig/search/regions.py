@@ -38,6 +38,10 @@ class Everywhere:
         """By how much a proposal should promise to beat the best value."""
         return 0.0
 
+    def leap(self, landscape: Landscape, ahead: int) -> float | None:
+        """How far from the best code the proposal must lie, if a nearer one would be in vain."""
+        return None
+
     def update(self, progress: float) -> None:
         """Take note of an evaluation."""
 
@@ -93,15 +97,17 @@ class Alternating(Turbo):
     """The default: a quick trust region, with a global step now and then.
 
     On a rough or noisy function a short step teaches nothing. So the region stays wide enough to
-    show more than the roughness, and asks for a gain of about that size.
+    show more than the roughness, and asks for a gain of about that size. Short steps also shorten
+    the lengthscales, which shortens the next steps, so after some failures every other is a leap.
     """
 
     growth, successes_to_grow, stretch, enough = 1.5, 1, 4.0, 0.0
     period, fails, clearance, ambition = 5, 3, 2.5, 0.7
+    patience, reach, sight, fewest_inputs = 4, 0.5, 0.6, 5
 
     def __init__(self, d: int):
         super().__init__(d)
-        self.failures_to_shrink, self._step = self.fails, 0
+        self.failures_to_shrink, self._step, self._in_vain = self.fails, 0, 0
 
     def radii(self, landscape: Landscape, ahead: int) -> np.ndarray | None:
         if (self._step + ahead) % self.period == 0:
@@ -112,7 +118,15 @@ class Alternating(Turbo):
     def margin(self, landscape: Landscape) -> float:
         return self.ambition * landscape.roughness
 
+    def leap(self, landscape: Landscape, ahead: int) -> float | None:
+        due = self._in_vain >= self.patience and (self._step + ahead) % 2 == 0
+        if not due or self.d < self.fewest_inputs or landscape.lengthscales is None:
+            return None
+        # A model that sees so far has already weighed such a step.
+        return self.reach if np.median(landscape.lengthscales) <= self.sight else None
+
     def update(self, progress: float) -> None:
+        self._in_vain = 0 if progress > 0 else self._in_vain + 1
         if self._step % self.period:
             super().update(progress)
         self._step += 1

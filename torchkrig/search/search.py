@@ -195,6 +195,10 @@ class Search:
         centre = best[rng.integers(max(front, 1))]
         taken = pending if belief.noisy else history.taken(pending)
         maximiser = Maximiser(criterion, space, view, taken, options.tensor, rng)
+        may_leap = space.is_box and not (own or belief.noisy)
+        size = schedule.leap(belief.landscape, len(pending)) if may_leap else None
+        if size and (leap := maximiser.leap(centre, size)):
+            return leap[0], None
         found = None if radii is None else maximiser.run(space.around(centre, radii), best)
         if (found := found or maximiser.run(space.everywhere, best)) is None:
             return self.explore(history, pending, rng), None

@@ -16,7 +16,7 @@ from torchkrig.space.known import Constraint, KnownConstraints
 
 _LISTED = 20_000  # A space with no more points than this is enumerated.
 _POOL = 2_000
-_MOVED_INPUTS = 20
+_MOVED_INPUTS, _LEAPING_INPUTS = 20, 3
 _MOST_STEPS = 256
 _TOO_CLOSE = 1e-6
 
@@ -230,6 +230,14 @@ class Space(Coding):
                 near[:, i] = own.moved(near[:, i], changes[:, j] * rng.choice(strides, count))
             near = near[self.within(near, region)]
         return self.valid(near)
+
+    def leaps(self, x: np.ndarray, count: int, size: float, rng: np.random.Generator) -> np.ndarray:
+        """Up to ``count`` rows of a box whose codes lie about ``size`` from x's in a few inputs."""
+        moved = rng.random((count, self.width)) < _LEAPING_INPUTS / self.width
+        moved[np.arange(count), rng.integers(self.width, size=count)] = True
+        moves, u = rng.normal(size=moved.shape) * moved, self.encode(x.clip(self.low, self.high))
+        U = (u + size * moves / np.linalg.norm(moves, axis=1, keepdims=True)).clip(*self.everywhere)
+        return self.decode(U[np.linalg.norm(U - u, axis=1) > 0.6 * size])
 
     def steps(
         self, X: np.ndarray, region: Region, rng: np.random.Generator
