@@ -1,6 +1,5 @@
 """What data and programs of earlier releases need. Nothing here is used for new ones."""
 
-import importlib
 import sys
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -11,6 +10,13 @@ import numpy as np
 from torch import Tensor
 
 from torchkrig.methods.base import Estimate, Fit, Method, ScaledData, Start
+
+
+def stand_in(module: str, **names: Any) -> None:
+    """Let pickles find these names in a module that is gone."""
+    sys.modules[module] = ModuleType(module)
+    vars(sys.modules[module]).update(names)
+
 
 # Unversioned pickles name these classes. Each now only holds the fields that were pickled.
 _GONE = {
@@ -24,18 +30,7 @@ _GONE = {
     "warps": ["Warp"],
 }
 for _file, _names in _GONE.items():
-    _module = sys.modules[f"torchkrig.optimize.{_file}"] = ModuleType(f"torchkrig.optimize.{_file}")
-    vars(_module).update({name: type(name, (), {}) for name in _names})
-
-
-def _moved(name: str) -> Any:
-    if name != "LeaveOneOut":
-        raise AttributeError(name)
-    return importlib.import_module("torchkrig.models.base").LeaveOneOut
-
-
-_module = sys.modules["torchkrig.models.prediction"] = ModuleType("torchkrig.models.prediction")
-vars(_module)["__getattr__"] = _moved
+    stand_in(f"torchkrig.optimize.{_file}", **{name: type(name, (), {}) for name in _names})
 
 
 def fit_of_format_2(state: dict[str, Tensor], d: int) -> dict[str, Tensor]:

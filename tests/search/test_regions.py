@@ -41,11 +41,11 @@ def test_the_default_region_shrinks_only_as_far_as_the_roughness_allows():
 def test_the_default_region_leaps_after_failures_unless_the_model_sees_that_far():
     short, long = (regions.Landscape(np.full(8, scale)) for scale in (0.1, 2.0))
     region, sizes = regions.Alternating(8), []
-    for progress in [0] * 7 + [1] + [0] * 4:
+    for progress in [0] * 13 + [1] + [0] * 10:
         sizes.append(region.leap(short, 0))
         assert region.leap(long, 0) is None
         region.update(progress)
-    assert sizes == [None] * 4 + [0.5, None, 0.5] + [None] * 5
+    assert sizes == [None] * 10 + [0.5, None, 0.5] + [None] * 11
     assert [region.leap(short, ahead) for ahead in range(4)] == [0.5, None, 0.5, None]
     assert regions.Turbo(8).leap(short, 0) is None
 

@@ -39,6 +39,11 @@ def is_valid(point):
     )
 
 
+def test_a_code_at_an_end_but_for_rounding_is_that_bound_on_a_log_scale():
+    codes = np.array([[0], [3e-16], [1 - 3e-16], [1]])
+    assert read_space([Real(0.3, 5, log=True)]).decode(codes).ravel().tolist() == [0.3, 0.3, 5, 5]
+
+
 def test_the_three_forms_of_a_point_map_onto_one_another():
     point = {
         "span": 1.5,

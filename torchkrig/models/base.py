@@ -52,6 +52,9 @@ class LeaveOneOut(NamedTuple):
     variance: Tensor
 
 
+legacy.stand_in("torchkrig.models.prediction", LeaveOneOut=LeaveOneOut)
+
+
 class KrigingModel(legacy.StateHooks, BoTorchModel[F]):
     """A batch of ``p`` Kriging sub-models for each output, and a rule that puts them together.
 

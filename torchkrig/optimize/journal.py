@@ -10,7 +10,7 @@ import numpy as np
 
 from torchkrig.data.categories import Categories, key
 from torchkrig.optimize.campaign import Campaign
-from torchkrig.optimize.journal_file import JournalFile
+from torchkrig.optimize.journal_file import FOREIGN, JournalFile
 from torchkrig.optimize.trials import Evaluation, Row, State, Trial
 from torchkrig.space import inputs
 from torchkrig.space.space import Space
@@ -107,7 +107,7 @@ class Journal:
             found.get("format") if isinstance(found, dict) else None,
         )
         if not isinstance(version, int) or found.get("journal") != "torchkrig":
-            raise refuse("is not a torchkrig journal", "Choose another path.")
+            raise refuse(*FOREIGN)
         if version > FORMAT:
             problem = f"has format {version}, newer than the {FORMAT} that this release reads"
             raise refuse(problem, "Upgrade torchkrig.")

@@ -13,6 +13,7 @@ from collections.abc import Callable, Hashable
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
+FOREIGN = "is not a torchkrig journal", "Choose another path, or restore its first line."
 _OPENING = '{"journal": "torchkrig"'
 _MARKS = {codecs.BOM_UTF16_LE: "utf-16-le", codecs.BOM_UTF16_BE: "utf-16-be"}
 _open_files: "weakref.WeakSet[JournalFile]" = weakref.WeakSet()
@@ -70,7 +71,7 @@ class JournalFile:
         self._written: list[Any] = list(self.found.values())
         self.unwritten: list[Any] = []
         if self._contents.foreign:
-            raise self.refuse("is not a torchkrig journal", "Choose another path.")
+            raise self.refuse(*FOREIGN)
         if damaged := self._contents.damaged:
             raise self.refuse(f"is damaged at line {damaged[0]}", "Repair or delete that line.")
 

@@ -103,7 +103,7 @@ class Alternating(Turbo):
 
     growth, successes_to_grow, stretch, enough = 1.5, 1, 4.0, 0.0
     period, fails, clearance, ambition = 5, 3, 2.5, 0.7
-    patience, reach, sight, fewest_inputs = 4, 0.5, 0.6, 5
+    patience, reach, sight, fewest_inputs = 10, 0.5, 0.6, 5
 
     def __init__(self, d: int):
         super().__init__(d)

@@ -16,6 +16,8 @@ from torch import Tensor
 from torchkrig.data.points import Notation
 from torchkrig.space.inputs import Choice, Discrete, Input, Real
 
+_ROUNDING = 1e-14
+
 
 class Region(NamedTuple):
     """The part of a space whose codes lie between two corners."""
@@ -84,8 +86,8 @@ class Coding:
         """The inverse of ``encode``, within the bounds."""
         numbers, X = self._origin + U * self._span, np.tile(self.low, (len(U), 1))
         if logs := self._logs:  # The exponential would miss the ends by a rounding error.
-            inner = np.where(U[:, logs] >= 1, np.inf, np.exp(numbers[:, logs].clip(None, 700)))
-            numbers[:, logs] = inner * (U[:, logs] > 0)
+            inner = np.exp(numbers[:, logs].clip(None, 700)) * (U[:, logs] > _ROUNDING)
+            numbers[:, logs] = np.where(U[:, logs] >= 1 - _ROUNDING, np.inf, inner)
         X[:, self.columns] = numbers
         return X
 
