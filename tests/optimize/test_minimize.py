@@ -191,6 +191,15 @@ def test_constraints_when_nothing_is_feasible_at_first():
     assert not hopeless.feasible and hopeless.x[1] < -0.9 and not len(hopeless.pareto_X)
 
 
+@pytest.mark.slow
+def test_an_optimum_where_two_constraints_meet_is_closed_in_on():
+    def fun(x):
+        return -x.sum(), np.linalg.norm(x - 0.4) - 0.5, x[0] - x[1] + 0.2
+
+    result = minimize(fun, [(0, 1)] * 8, budget=40, num_constraints=2, seed=0)
+    assert result.fun == pytest.approx(-3.2 - (8 * (0.25 - 0.02)) ** 0.5, abs=2.5e-3)
+
+
 def test_relaxed_gp_gets_the_right_tail_and_a_range_around_each_limit(monkeypatch):
     fitted, adopt = [], tk.RelaxedGP.adopt
     monkeypatch.setattr(tk.RelaxedGP, "adopt", lambda *a: fitted.append(a[0]) or adopt(*a))

@@ -26,16 +26,19 @@ from torchkrig.space.space import Space
 _RAW_SAMPLES, _RAW_DISCRETE = 96, 256  # of each kind
 _RESTARTS = 8
 _BLOCK = 4096
-# More steps find a higher plain log EI, but no better points. Limits make narrow ridges.
-_PLAIN_STEPS, _STEPS = 4, 15
+# More steps find a higher plain log EI, but no better points. Limits make narrow ridges, and with
+# one objective the optimum is at the far end of one.
+_PLAIN_STEPS, _STEPS, _RIDGE_STEPS = 4, 15, 50
 _CLIMBERS, _ROUNDS = 4, 6
 
 
 def _steps(criterion: AcquisitionFunction) -> int:
     if isinstance(criterion, AvoidingFailures):
-        return min(2 * _steps(criterion.criterion), _STEPS)
-    plain = type(criterion) in (LogImprovement, LogExpectedImprovement)
-    return _PLAIN_STEPS if plain and criterion.model.num_outputs == 1 else _STEPS
+        return max(2 * _PLAIN_STEPS, _steps(criterion.criterion))
+    if isinstance(criterion, LogImprovement) and criterion.num_objectives == 1:
+        return _PLAIN_STEPS if criterion.model.num_outputs == 1 else _RIDGE_STEPS
+    plain = type(criterion) is LogExpectedImprovement and criterion.model.num_outputs == 1
+    return _PLAIN_STEPS if plain else _STEPS
 
 
 class OnCodes(AcquisitionFunction):
