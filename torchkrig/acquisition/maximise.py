@@ -26,8 +26,8 @@ from torchkrig.space.space import Space
 _RAW_SAMPLES, _RAW_DISCRETE = 96, 256  # of each kind
 _RESTARTS = 8
 _BLOCK = 4096
-# More steps find a higher plain log EI, but no better points. Limits make narrow ridges, and with
-# one objective the optimum is at the far end of one.
+# More steps on a plain log EI help a little on smooth functions of many inputs, and harm rough
+# ones. Limits make narrow ridges, and with one objective the optimum is at the far end of one.
 _PLAIN_STEPS, _STEPS, _RIDGE_STEPS = 4, 15, 50
 _CLIMBERS, _ROUNDS = 4, 6
 
