@@ -1,11 +1,13 @@
 import pytest
 import torch
+from botorch.acquisition.multi_objective import logei
 
 from tests.support import LEVELLED, WithLevels
 from torchkrig import GradientKriging, MultiFidelityKriging
 from torchkrig.methods import hypotheses
 
 torch.set_num_threads(1)  # The tests run side by side, on small matrices.
+logei._load_attempted = True  # BoTorch would spend a minute compiling a faster qLogEHVI.
 
 
 def pytest_collection_modifyitems(items):

@@ -57,8 +57,18 @@ class WithLevels(partial):
 
 
 def over_models(**kinds):
-    models = [kinds.get(name, partial)(model, seed=0) for name, model in MODELS.items()]
-    return pytest.mark.parametrize("Model", models, ids=list(MODELS))
+    """They share one contract, so a quick run takes only a few of them."""
+    models = [
+        pytest.param(
+            kinds.get(name, partial)(model, seed=0),
+            id=name,
+            marks=()
+            if name in ("AdaptiveKriging", "CombinedKriging", "KPLS")
+            else pytest.mark.slow,
+        )
+        for name, model in MODELS.items()
+    ]
+    return pytest.mark.parametrize("Model", models)
 
 
 every_model = over_models(GradientKriging=WithGradients, MultiFidelityKriging=WithLevels)

@@ -53,6 +53,7 @@ def study_of(objective, trials, directions=("minimize",), run=None, **options):
 
 
 @pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.slow
 def test_it_finds_the_best_of_a_mixed_space_in_either_direction(sign):
     best = study_of(
         lambda t: sign * mixed(t), 28, ["minimize" if sign > 0 else "maximize"]
@@ -84,6 +85,7 @@ def test_two_objectives_with_different_directions():
 
 
 @pytest.mark.parametrize("ending", [optuna.TrialPruned, ArithmeticError])
+@pytest.mark.slow
 def test_it_steers_away_from_pruned_and_failed_trials(ending):
     def objective(trial):
         x, y = trial.suggest_float("x", 0, 1), trial.suggest_float("y", 0, 1)

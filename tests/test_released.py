@@ -112,6 +112,7 @@ def test_a_result_opens_whole_with_and_without_its_model(name, entry):
 
 
 @stored("optimizers")
+@pytest.mark.slow
 def test_an_optimizer_keeps_its_pending_points_and_carries_on(name, entry):
     pickled, pending, fields, following = entry
     optimizer, fun = pickle.loads(pickled), wing if name == "named" else bowl

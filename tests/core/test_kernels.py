@@ -37,6 +37,7 @@ def test_each_member_has_its_own_family():
 
 
 @pytest.mark.parametrize("name", [*reference.KERNELS, "additive", "ridge"])
+@pytest.mark.slow
 def test_prior_paths_have_the_kernels_covariance(name):
     X, rates = points(1, 5, 3), SCALES[:1] ** -2
     if name == "additive":

@@ -155,6 +155,7 @@ def test_any_number_of_submodels(p):
 
 
 @pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.slow
 def test_it_resolves_branin(seed):
     branin = Branin()
     assert minimize(branin, branin.bounds, budget=40, seed=seed).fun - branin.optimal_value < 1e-3

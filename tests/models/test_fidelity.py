@@ -154,6 +154,7 @@ def test_bad_levels_name_the_cause_and_the_cure():
 
 @pytest.mark.filterwarnings("ignore::botorch.exceptions.BotorchWarning", "ignore:A not p.d.")
 @pytest.mark.parametrize("name", ["KG", "MES", "GIBBON"])
+@pytest.mark.slow
 def test_botorchs_criteria_weigh_the_levels_by_their_cost(name):
     rows = torch.arange(48) >= 30
     model = Model(X[rows], Y[rows], num_submodels=2).fit()

@@ -171,6 +171,7 @@ def test_samples_and_quantiles_are_those_of_the_mixture():
         )
 
 
+@pytest.mark.slow
 def test_mixed_ego_visits_all_three_minima_of_branin():
     branin, weights = Branin(), []
 

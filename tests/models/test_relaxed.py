@@ -165,6 +165,7 @@ def test_bad_options_are_refused(options):
 
 
 @pytest.mark.parametrize("relaxation", ["auto", (-np.inf, 0.8)])
+@pytest.mark.slow
 def test_a_refit_is_not_trapped_by_a_fit_to_few_points(relaxation):
     X = points(70, 10)
     y = torch.linalg.vector_norm(X - 0.5, dim=-1)
@@ -260,6 +261,7 @@ def test_the_regularity_is_estimated_with_the_relaxed_values():
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_every_option_saves_grows_and_keeps_its_outputs_apart(options):
     design, values = data(22, 3, m=2)
     design[:, 1] = design[:, 1].round()

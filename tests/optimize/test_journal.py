@@ -76,6 +76,7 @@ def test_evaluated_initial_data_is_written_once(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore:.*unfinished line")
+@pytest.mark.slow
 def test_a_cut_at_any_byte_keeps_every_whole_line(path):
     whole = path.read_bytes()
     for size in range(len(whole)):

@@ -33,6 +33,7 @@ def bowl(x):
         ({"a": (-1, 1), "b": (-1, 1)}, dict),
     ],
 )
+@pytest.mark.slow
 def test_points_are_of_the_kind_of_the_bounds(bounds, kind):
     def fun(x):
         assert isinstance(x, kind)
@@ -81,6 +82,7 @@ def test_every_model_drives_a_search(name):
     ],
 )
 @pytest.mark.filterwarnings("ignore:A not p.d.")  # BoTorch's own, if the process has threads
+@pytest.mark.slow
 def test_any_criterion_drives_a_search(criterion):
     result = minimize(
         bowl, SQUARE, budget=12, initial=8, acquisition=criterion, batch_size=2, seed=0
@@ -89,6 +91,7 @@ def test_any_criterion_drives_a_search(criterion):
 
 
 @pytest.mark.parametrize("region", ["auto", "trego", "turbo", None])
+@pytest.mark.slow
 def test_a_seed_repeats_a_run_and_leaves_torch_alone(region):
     before = torch.get_rng_state()
     first = minimize(bowl, SQUARE, budget=10, seed=3, region=region)

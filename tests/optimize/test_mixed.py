@@ -180,6 +180,7 @@ def test_ask_gives_what_is_left_and_noise_allows_repeats():
 
 
 @pytest.mark.parametrize("form", ["function", "linear", "nonlinear"])
+@pytest.mark.slow
 def test_an_optimum_on_a_known_constraint_is_reached_and_never_passed(form):
     limit = {
         "function": lambda x: x @ [1, 2, 1] - 1,
@@ -198,6 +199,7 @@ def test_an_optimum_on_a_known_constraint_is_reached_and_never_passed(form):
 
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+@pytest.mark.slow
 def test_a_mixture_keeps_its_sum(dtype):
     best, box = torch.tensor([0.5, 0.3, 0.2, 0, 0]), torch.tensor([[0] * 5, [1] * 5], dtype=dtype)
     total = LinearConstraint(np.ones(5), 1, 1)

@@ -105,6 +105,7 @@ def test_a_design_is_balanced_under_constraints_too():
 
 
 @pytest.mark.parametrize("form", ["function", "linear", "nonlinear"])
+@pytest.mark.slow
 def test_a_design_spreads_over_a_simplex_that_is_under_a_millionth_of_the_box(form):
     limit = {
         "function": lambda x: x.sum() - 1,
