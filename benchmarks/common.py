@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import multiprocessing
 import platform
 import resource
 import sys
@@ -58,6 +59,12 @@ def timed(work: Callable[[], object], device: str = "cpu", repeats: int = 1):
         wait()
         seconds.append(time.perf_counter() - start)
     return result, float(np.median(seconds))
+
+
+def in_new_process(work: Callable, *arguments):
+    """The result of ``work`` in a process that takes over ``sys.path`` and imports afresh."""
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        return pool.apply(work, arguments)
 
 
 class Record:

@@ -1,12 +1,11 @@
 """How time and memory grow with n, d and p. Each size runs in a fresh process."""
 
-import multiprocessing
 from functools import partial
 
 import torch
 
 import torchkrig
-from benchmarks.common import Record, parser, peak_mib, table, timed
+from benchmarks.common import Record, in_new_process, parser, peak_mib, table, timed
 
 # (n, d, p, points to predict)
 SIZES = [(n, 50, 16, 2_000) for n in (500, 1000, 5000)] + [(2000, 50, 16, 20_000)]
@@ -33,11 +32,6 @@ def measure(name, n, d, p, count, device, threads):
     return {"fit": fit, "predict": 1e3 * predict / count} | kept | memory
 
 
-def in_new_process(*arguments):
-    with multiprocessing.get_context("spawn").Pool(1) as pool:
-        return pool.apply(measure, arguments)
-
-
 def main():
     options = parser(__doc__)
     options.add_argument("--models", nargs="+", help="run these, at every size")
@@ -47,7 +41,9 @@ def main():
         for n, d, p, count in sorted(SIZES, key=lambda size: (size[2], size[1], size[0])):
             if not options.models and n > LARGEST[name]:
                 continue
-            run = partial(in_new_process, name, n, d, p, count, options.device, options.threads)
+            run = partial(
+                in_new_process, measure, name, n, d, p, count, options.device, options.threads
+            )
             row = record.run(run, model=name, n=n, d=d, p=p)
             figures = [row[key] for key in ("kept", "error", "fit", "predict", "peak_mib")]
             rows.append([name, n, d, *figures, row["peak_mib"] - row["idle_mib"]])

@@ -1,6 +1,5 @@
 """The cost of a search step against Optuna's, from the same history. Run it on a quiet machine."""
 
-import multiprocessing
 import time
 from dataclasses import replace
 from functools import partial
@@ -8,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from benchmarks import tasks
-from benchmarks.common import Record, geometric_mean, latin_hypercube, parser, table
+from benchmarks.common import Record, geometric_mean, in_new_process, latin_hypercube, parser, table
 
 _FUNCTIONS = ("F15", "F21", "F8")
 
@@ -75,8 +74,7 @@ def _count(kind, seed):
 
 def counts(kind, seed):
     """For a point, on the tests' simulated device, which needs a process of its own."""
-    with multiprocessing.get_context("spawn").Pool(1) as pool:
-        return pool.apply(_count, (kind, seed))
+    return in_new_process(_count, kind, seed)
 
 
 def main():

@@ -1,6 +1,5 @@
 """This checkout's times against another commit's, in turns. Run it on a quiet machine."""
 
-import multiprocessing
 import subprocess
 import sys
 import tempfile
@@ -12,7 +11,7 @@ import torch
 
 import torchkrig
 from benchmarks import scaling
-from benchmarks.common import parser, table, timed
+from benchmarks.common import in_new_process, parser, table, timed
 
 ROOT = Path(__file__).parents[1]
 
@@ -42,11 +41,11 @@ def _checked(folder, measure, *arguments):
 
 
 def with_package_in(folder, measure, *arguments):
-    """A spawned process takes over the path, and imports afresh."""
     sys.path.insert(0, str(folder))
-    with multiprocessing.get_context("spawn").Pool(1) as pool:
+    try:
+        return in_new_process(_checked, folder, measure, *arguments)
+    finally:
         sys.path.pop(0)
-        return pool.apply(_checked, (folder, measure, *arguments))
 
 
 def main():
