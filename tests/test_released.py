@@ -190,6 +190,27 @@ def test_the_regressor_and_the_small_classes_open(folder):
             same(getattr(own, field), value)
 
 
+@stored("studies")
+def test_an_optuna_study_keeps_its_trials_and_carries_on(name, entry):
+    study = pickle.loads(entry[0])
+    assert [(trial.params, trial.value, trial.state.name) for trial in study.trials] == entry[1]
+    best = study.best_value
+    study.optimize(freeze.tuned, n_trials=8)
+    assert study.best_value < best
+
+
+@stored("parts")
+def test_trials_and_kinds_of_input_open_on_their_own(name, entry):
+    opened = pickle.loads(entry[0])
+    if name == "kinds":
+        designs = [tk.Optimizer(kinds, seed=0).ask(4) for kinds in (opened, freeze.kinds())]
+        assert designs[0] == designs[1]
+        return
+    for trial, fields in zip(opened, entry[1], strict=True):
+        for field, expected in fields.items():
+            assert getattr(trial, field) == expected
+
+
 def test_a_subclass_written_to_the_first_manual_works():
     class ThreeScales(KrigingModel):
         def __init__(self, train_X, train_Y, train_Yvar=None, top=8, **shared):

@@ -14,6 +14,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+import optuna as tuning
 import pandas as pd
 import torch
 from botorch.acquisition import UpperConfidenceBound
@@ -192,6 +193,33 @@ def others():
     }
 
 
+def tuned(trial):
+    plies = trial.suggest_int("plies", 2, 12)
+    rate = trial.suggest_float("rate", 1e-3, 1, log=True)
+    solvent = trial.suggest_categorical("solvent", ["water", "DMF"])
+    return (plies - 5) ** 2 + np.log(rate) ** 2 + (solvent == "DMF")
+
+
+def studies():
+    """An Optuna study that has a model and a running trial."""
+    study = tuning.create_study(sampler=optuna.KrigingSampler(seed=0, n_startup_trials=6))
+    study.optimize(tuned, n_trials=9)
+    tuned(study.ask())
+    trials = [(trial.params, trial.value, trial.state.name) for trial in study.trials]
+    return {"mixed": (pickle.dumps(study), trials)}
+
+
+def parts():
+    """The public values that a user may pickle on their own."""
+    lab = tk.Optimizer(SQUARE, initial=5, region=None, seed=0)
+    evaluate(lab, bowl, 7)
+    trials = [trial.stored() for trial in lab.trials]
+    return {
+        "trials": (pickle.dumps(lab.trials), trials),
+        "kinds": (pickle.dumps(kinds()), None),
+    }
+
+
 def signature(function):
     """Each parameter's name, kind and default."""
 
@@ -222,7 +250,7 @@ def interface():
 
 def main(folder):
     folder.mkdir(exist_ok=True)
-    for make in models, results, optimizers, others, mixed, categories:
+    for make in models, results, optimizers, others, mixed, categories, studies, parts:
         torch.manual_seed(0)
         (folder / f"{make.__name__}.pickle.xz").write_bytes(lzma.compress(pickle.dumps(make())))
     with tk.Optimizer(
