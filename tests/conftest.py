@@ -4,7 +4,7 @@ from botorch.acquisition.multi_objective import logei
 
 from tests.support import LEVELLED, WithLevels
 from torchkrig import GradientKriging, MultiFidelityKriging
-from torchkrig.methods import hypotheses
+from torchkrig.methods.adaptive import hypotheses
 
 torch.set_num_threads(1)  # The tests run side by side, on small matrices.
 logei._load_attempted = True  # BoTorch would spend a minute compiling a faster qLogEHVI.

@@ -19,7 +19,7 @@ import torchkrig as tk
 from tests.support import close, cube, data, every_model, points
 from torchkrig.acquisition import MixedLogExpectedImprovement, gen_candidates_lbfgs
 from torchkrig.core import newton
-from torchkrig.methods import relaxation
+from torchkrig.methods.relaxed import relaxation
 
 SIMULATED = os.environ.get("TORCHKRIG_TEST_DEVICE", "simulated") == "simulated"
 if SIMULATED:

@@ -1,13 +1,13 @@
 """Batched Kriging surrogates for Bayesian optimisation with many inputs and few evaluations."""
 
 from torchkrig import acquisition, plots, problems, scores
-from torchkrig.models import pathwise as _pathwise  # noqa: F401  (registers with BoTorch)
 from torchkrig.models.adaptive import AdaptiveKriging
 from torchkrig.models.additive import AdditiveKriging
 from torchkrig.models.bayesian_kpls import BayesianKPLS
 from torchkrig.models.combined import CombinedKriging
 from torchkrig.models.fidelity import MultiFidelityKriging
 from torchkrig.models.gradient import GradientKriging
+from torchkrig.models.interop import pathwise as _pathwise  # noqa: F401  (registers with BoTorch)
 from torchkrig.models.kpls import KPLS, KPLSK
 from torchkrig.models.kpls_kernel import KPLSKernel
 from torchkrig.models.kpls_prior import KPLSPrior

@@ -18,7 +18,7 @@ from torchkrig.data.tables import (
     require_same_rows,
     shared_names,
 )
-from torchkrig.methods.tcrps import truncated_crps
+from torchkrig.methods.relaxed.tcrps import truncated_crps
 
 __all__ = ["coverage", "crps", "q2", "tcrps"]
 

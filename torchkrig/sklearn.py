@@ -5,7 +5,7 @@ from typing import Any, Self
 import numpy as np
 from scipy.sparse import issparse
 
-from torchkrig.data.cat_dims import read_categories
+from torchkrig.data.categories.cat_dims import read_categories
 from torchkrig.data.tables import Table, as_float64, column_names, require_same_rows
 from torchkrig.extras import require
 from torchkrig.models.adaptive import AdaptiveKriging

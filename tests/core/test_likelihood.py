@@ -16,7 +16,7 @@ from torchkrig.core.likelihood import Likelihood
 from torchkrig.core.newton import Curvature, find_modes
 from torchkrig.core.parameters import FreeRates, Layout, LinearRates, Prior, ProductRates
 from torchkrig.core.trends import linear
-from torchkrig.methods.adaptive_prior import AdaptiveCovariance, Terms
+from torchkrig.methods.adaptive.prior import AdaptiveCovariance, Terms
 from torchkrig.methods.additive import AdditiveRates
 
 X, Y = data(n=18)

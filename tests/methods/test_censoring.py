@@ -14,7 +14,7 @@ from torchkrig.core.correlations import family
 from torchkrig.core.kernels import Stationary
 from torchkrig.core.rules import Mixture
 from torchkrig.core.trends import constant
-from torchkrig.methods import censoring
+from torchkrig.methods.relaxed import censoring
 
 INF = math.inf
 

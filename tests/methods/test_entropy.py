@@ -8,7 +8,7 @@ import torch
 from tests import reference
 from tests.support import points
 from torchkrig.core.correlations import family
-from torchkrig.methods import entropy
+from torchkrig.methods.combination import entropy
 
 
 @pytest.mark.parametrize("kernel", ["matern52", "matern32", "matern12", "gaussian", "exponential"])

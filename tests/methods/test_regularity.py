@@ -6,7 +6,7 @@ import scipy.special
 import torch
 
 from tests.support import close, points
-from torchkrig.methods.regularity import REGULARITIES, matern
+from torchkrig.methods.relaxed.regularity import REGULARITIES, matern
 
 
 @pytest.mark.parametrize("nu", REGULARITIES[:-1])

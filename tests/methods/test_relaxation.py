@@ -9,7 +9,7 @@ import torch
 
 from tests import reference
 from tests.support import close, data
-from torchkrig.methods import relaxation
+from torchkrig.methods.relaxed import relaxation
 
 INF = math.inf
 

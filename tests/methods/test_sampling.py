@@ -7,7 +7,8 @@ import scipy.stats
 import torch
 
 from tests.support import close
-from torchkrig.methods import mixing, sampling
+from torchkrig.methods.kpls import diagnostics as mixing
+from torchkrig.methods.kpls import sampling
 
 
 def test_diagnostics_of_an_autoregression():

@@ -11,8 +11,9 @@ from tests.support import close, data, points, same_predictions
 from torchkrig import AdaptiveKriging, minimize, scores
 from torchkrig.core.likelihood import Likelihood
 from torchkrig.core.rules import Mixture
-from torchkrig.methods import adaptive, hypotheses
-from torchkrig.methods.adaptive_prior import Polynomials
+from torchkrig.methods.adaptive import hypotheses
+from torchkrig.methods.adaptive import method as adaptive
+from torchkrig.methods.adaptive.prior import Polynomials
 
 
 def q2_of(function, n, d, **options):

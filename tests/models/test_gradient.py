@@ -234,7 +234,7 @@ def test_conditioning_and_refits_take_gradients_and_keep_the_old_ones():
 
 
 def test_outputs_with_and_without_gradients_share_the_modes_of_a_large_fit(monkeypatch):
-    monkeypatch.setattr("torchkrig.methods.gradient._DRAWN_ROWS", 20)
+    monkeypatch.setattr("torchkrig.methods.gradient.method._DRAWN_ROWS", 20)
     slopes = torch.stack([G, G * torch.nan], 1)
     model = Model(X, smooth(X), gradients=slopes, num_submodels=16)
     assert model.weights.shape == (2, 2)

@@ -22,7 +22,8 @@ from tests.support import close, data, points, same_predictions
 from torchkrig import KPLS, KPLSK, BayesianKPLS, KPLSKernel, KPLSPrior, scores
 from torchkrig.core.correlations import family
 from torchkrig.core.kernels import Product
-from torchkrig.methods import bayesian_kpls, pls, sampling
+from torchkrig.methods.kpls import bayesian as bayesian_kpls
+from torchkrig.methods.kpls import pls, sampling
 
 X, Y = data(40, 8)
 X = X * torch.arange(1, 9)

@@ -13,8 +13,8 @@ from scipy.stats import qmc
 from tests import reference
 from tests.support import close, data, points, same_predictions
 from torchkrig import Kriging, RelaxedGP, minimize, problems, scores
-from torchkrig.methods import relaxation
-from torchkrig.methods.relaxed_search import JointProblem
+from torchkrig.methods.relaxed import relaxation
+from torchkrig.methods.relaxed.selection import JointProblem
 
 INF = math.inf
 X = points(40, 2)

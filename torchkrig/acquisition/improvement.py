@@ -112,9 +112,9 @@ class LogImprovement(AcquisitionFunction):
             return None
 
         def evaluate(X: Tensor) -> tuple[Tensor, Tensor]:
-            mean, variance, pull = moments(X.squeeze(-2))
+            mean, variance, pullback = moments(X.squeeze(-2))
             value, *slopes = self._score(mean, variance)
-            return value, pull(*slopes).view(X.shape)
+            return value, pullback(*slopes).view(X.shape)
 
         return evaluate
 

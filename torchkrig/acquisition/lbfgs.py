@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchkrig.core.linalg import untracked
+from torchkrig.core.linalg import without_autograd
 
 _MEMORY = 10
 _CHECK_EVERY = 5  # Each check for convergence waits for the device.
@@ -132,6 +132,6 @@ def gen_candidates_lbfgs(
     x, low, high = (t / width for t in (X.reshape(lower.shape).clamp(lower, upper), lower, upper))
     deadline = time.monotonic() + (torch.inf if timeout_sec is None else timeout_sec)
     limits = options.get("maxiter", 200), options.get("ftol", 1e-7), deadline
-    with untracked(X) if fused else contextlib.nullcontext():
+    with without_autograd(X) if fused else contextlib.nullcontext():
         x, value = descend(loss, x, low, high, *limits)
     return points(x).view(X.shape), -value.view(X.shape[:-2])

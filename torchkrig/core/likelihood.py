@@ -180,7 +180,7 @@ class Likelihood:
 
         # Each row is tr(W ∂K) followed by ∂K α, for one parameter.
         by_field = hyper.kernel.derivatives(self.X, at.slope, W, alpha)
-        rows = self.covariance.pull(self.layout.split(at.phi), by_field)
+        rows = self.covariance.pullback(self.layout.split(at.phi), by_field)
         diagonal = W.diagonal(dim1=-2, dim2=-1).unsqueeze(-2)
         if self.infer_noise:
             nugget = hyper.nugget - nugget_floor(alpha)

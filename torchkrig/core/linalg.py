@@ -47,7 +47,7 @@ def in_blocks(
     return join([function(x if len(rows) == 1 else x[..., own, :]) for own in rows], -1)
 
 
-def untracked(like: Tensor) -> AbstractContextManager[object]:
+def without_autograd(like: Tensor) -> AbstractContextManager[object]:
     """No autograd. Inference mode takes a tenth off small work, but not every backend has it."""
     return torch.inference_mode() if like.is_cpu and type(like) is Tensor else torch.no_grad()
 

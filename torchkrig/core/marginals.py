@@ -19,11 +19,11 @@ from torchkrig.core.trends import constant
 
 
 class Linearised(NamedTuple):
-    """Moments at some points. ``pull`` turns a gradient in the two into one in the points."""
+    """Moments at some points. ``pullback`` turns a gradient in the two into one in the points."""
 
     mean: Tensor
     variance: Tensor
-    pull: Callable[[Tensor, Tensor], Tensor]
+    pullback: Callable[[Tensor, Tensor], Tensor]
 
 
 class Marginals:
@@ -39,7 +39,7 @@ class Marginals:
         designs = np.trim_zeros(np.array(batch.site.x.shape[:-2]) - 1, "b") + 1
         return (
             batch.basis is constant
-            and batch.kernel.can_pull
+            and batch.kernel.has_pullback
             and batch.factor.head is None
             and not batch.alpha.requires_grad
             and batch.alpha.shape[:-2] == L.shape[:-2]
@@ -76,15 +76,15 @@ class Marginals:
         signed = images * self.signs
         variance = (kernel.diagonal(site) - (signed * images).sum(-1)).clamp_min_(0)
 
-        def pull(by_mean: Tensor, by_variance: Tensor) -> Tensor:
+        def pullback(by_mean: Tensor, by_variance: Tensor) -> Tensor:
             by_explained = by_variance.reshape(variance.shape).mul(variance > 0).mul_(-2)
             by_image = signed * by_explained.unsqueeze(-1)
             by_image.select(-1, -1).copy_(by_mean.reshape(variance.shape))
             by_cross = self.matrix.transposed_times(by_image)
-            return kernel.pull(site, self.site, slope, by_cross, by_explained).view(x.shape)
+            return kernel.pullback(site, self.site, slope, by_cross, by_explained).view(x.shape)
 
         shape = (*self.shape, x.shape[-2])
-        return Linearised(images.select(-1, -1).view(shape), variance.view(shape), pull)
+        return Linearised(images.select(-1, -1).view(shape), variance.view(shape), pullback)
 
 
 def differentiable(moments: Callable[[Tensor], Linearised], x: Tensor) -> tuple[Tensor, Tensor]:
@@ -97,10 +97,10 @@ class _Moments(torch.autograd.Function):
     def forward(
         ctx: Any, x: Tensor, moments: Callable[[Tensor], Linearised]
     ) -> tuple[Tensor, Tensor]:
-        mean, variance, ctx.pull = moments(x.detach())
-        return mean.clone(), variance.clone()  # The pull holds the originals, and ctx holds it.
+        mean, variance, ctx.pullback = moments(x.detach())
+        return mean.clone(), variance.clone()  # The pullback holds the originals, and ctx holds it.
 
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, by_mean: Tensor, by_variance: Tensor) -> tuple[Tensor, None]:
-        return ctx.pull(by_mean, by_variance), None
+        return ctx.pullback(by_mean, by_variance), None

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchkrig.core.indexing import BatchIndex
 from torchkrig.core.likelihood import Evaluation, Likelihood
-from torchkrig.core.linalg import add_diagonal_, blocks, untracked
+from torchkrig.core.linalg import add_diagonal_, blocks, without_autograd
 from torchkrig.core.parameters import Prior
 
 _MAX_MOVE = 2.0
@@ -121,11 +121,13 @@ def find_modes(
     for block in blocks(len(phi), n * max(n, phi.shape[-1]), phi.device):
         members = BatchIndex(everyone[block], phi.device)
         own, own_prior, first = members.of(likelihood), members.of(prior), members.of(start)
-        with untracked(phi):
+        with without_autograd(phi):
             if isinstance(first, Modes):
-                penalty, pull, curvature = own_prior(first.phi)
+                penalty, pullback, curvature = own_prior(first.phi)
                 value = first.misfit + penalty
-                first = replace(first, value=value, prior_gradient=pull, prior_curvature=curvature)
+                first = replace(
+                    first, value=value, prior_gradient=pullback, prior_curvature=curvature
+                )
             else:
                 phi0 = first.clamp(own_prior.lower, own_prior.upper)
                 first = _linearise(own, own(phi0), *own_prior(phi0))

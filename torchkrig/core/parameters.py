@@ -58,7 +58,7 @@ class Covariance(Protocol):
     def kernel(self, parts: Parts) -> Kernel:
         """The kernel at those parameters."""
 
-    def pull(self, parts: Parts, rows: Parts) -> Parts:
+    def pullback(self, parts: Parts, rows: Parts) -> Parts:
         """Turn the kernel's ``derivatives`` into ones in the parameters."""
 
 
@@ -75,7 +75,7 @@ class FreeRates:
     def kernel(self, parts: Parts) -> Stationary:
         return Stationary((self.family,), self.columns.spread(parts["rates"].exp()))
 
-    def pull(self, parts: Parts, rows: Parts) -> Parts:
+    def pullback(self, parts: Parts, rows: Parts) -> Parts:
         return {"rates": self.columns.total(rows["rates"], -2)}
 
 
@@ -95,7 +95,7 @@ class LinearRates:
     def kernel(self, parts: Parts) -> Kernel:
         return Stationary((self.family,), self._summands(parts).sum(-2))
 
-    def pull(self, parts: Parts, rows: Parts) -> Parts:
+    def pullback(self, parts: Parts, rows: Parts) -> Parts:
         summands = self._summands(parts)
         rates = summands.sum(-2, keepdim=True).clamp_min(torch.finfo(summands.dtype).tiny)
         return {"theta": summands / rates @ rows["rates"]}
@@ -108,7 +108,7 @@ class ProductRates(LinearRates):
     def kernel(self, parts: Parts) -> Product:
         return Product(self.family, self._summands(parts))
 
-    def pull(self, parts: Parts, rows: Parts) -> Parts:
+    def pullback(self, parts: Parts, rows: Parts) -> Parts:
         return {"theta": rows["factors"]}
 
 
@@ -125,7 +125,7 @@ class FixedRates:
     def kernel(self, parts: Parts) -> Stationary:
         return Stationary((self.family,), self.rates.expand(*parts["rates"].shape[:-1], -1))
 
-    def pull(self, parts: Parts, rows: Parts) -> Parts:
+    def pullback(self, parts: Parts, rows: Parts) -> Parts:
         return {"rates": rows["rates"][:, :0]}
 
 

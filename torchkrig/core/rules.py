@@ -106,14 +106,14 @@ class Mixture:
             means, variances, inner = quick(x)
             mean, variance = _mixed(weights, means, scale * variances)
 
-            def pull(by_mean: Tensor, by_variance: Tensor) -> Tensor:
+            def pullback(by_mean: Tensor, by_variance: Tensor) -> Tensor:
                 by_means, by_variance = by_mean.unsqueeze(-2), by_variance.unsqueeze(-2)
                 if means.shape[-2] > 1:
                     spread = means - mean.unsqueeze(-2)
                     by_means = by_means.addcmul(by_variance, spread, value=2).mul_(weights)
                 return inner(by_means, scaled_weights * by_variance)
 
-            return Linearised(mean, variance, pull)
+            return Linearised(mean, variance, pullback)
 
         return moments
 

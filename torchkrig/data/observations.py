@@ -11,7 +11,13 @@ import torch
 from torch import Tensor
 
 from torchkrig.core.linalg import broadcast, join
-from torchkrig.data.cat_dims import CategoryInputs, Cells, as_rows, read_inputs, require_indices
+from torchkrig.data.categories.cat_dims import (
+    CategoryInputs,
+    Cells,
+    as_rows,
+    read_inputs,
+    require_indices,
+)
 from torchkrig.data.checks import require_finite
 from torchkrig.data.tables import (
     Names,

@@ -7,7 +7,7 @@ import numpy as np
 from torch import Tensor
 
 from torchkrig.data import checks, tables
-from torchkrig.data.categories import is_missing
+from torchkrig.data.categories.options import is_missing
 from torchkrig.data.tables import Names, as_float64
 
 

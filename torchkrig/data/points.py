@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchkrig.data import tables
-from torchkrig.data.categories import Categories
+from torchkrig.data.categories.options import Categories
 from torchkrig.data.checks import require_finite
 from torchkrig.data.tables import Array, Table, as_float64
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchkrig.core.columns import Columns
-from torchkrig.data.one_hot import OneHot
+from torchkrig.data.categories.one_hot import OneHot
 
 _ROUNDING = 4 * torch.finfo(torch.float64).eps
 

@@ -9,7 +9,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from torchkrig.data.categories import is_missing
+from torchkrig.data.categories.options import is_missing
 
 Table: TypeAlias = Tensor | ArrayLike | Mapping[Any, Any] | Sequence[Any]
 """A tensor, an array, nested lists, a DataFrame, a Series, a dict, or a list of such rows."""

@@ -29,7 +29,7 @@ class AdditiveRates:
         rates, shares = (self.columns.spread(parts[name].exp()) for name in ("rates", "shares"))
         return Additive(self.family, rates, shares)
 
-    def pull(self, parts: Parts, rows: Parts) -> Parts:
+    def pullback(self, parts: Parts, rows: Parts) -> Parts:
         return {name: self.columns.total(own, -2) for name, own in rows.items()}
 
 

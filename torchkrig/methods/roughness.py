@@ -13,7 +13,9 @@ from torchkrig.methods.base import Estimate, F, Method, ScaledData, Start
 _ROUGH = 1e7  # times the outputs' variance: the jitter is then a thousandth of theirs
 
 
-def tamed(method: Method[F], data: ScaledData, exact: Estimate[F], seed: int) -> Estimate[F]:
+def with_noise_if_rough(
+    method: Method[F], data: ScaledData, exact: Estimate[F], seed: int
+) -> Estimate[F]:
     """An interpolating fit, but with noise inferred for the outputs whose jitter stands for it."""
     fit = exact.fit
     rough = fit.variance.amax(-1) > _ROUGH * data.y.square().mean((-2, -1)).clamp_min(1)

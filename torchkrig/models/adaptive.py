@@ -8,12 +8,12 @@ from botorch.models.transforms.outcome import OutcomeTransform
 from botorch.utils.types import DEFAULT
 
 from torchkrig.data import checks
-from torchkrig.data.cat_dims import CatDims
+from torchkrig.data.categories.cat_dims import CatDims
 from torchkrig.data.observations import MAX_ROWS
 from torchkrig.data.ranges import Bounds
 from torchkrig.data.tables import Table
 from torchkrig.data.units import Units
-from torchkrig.methods.adaptive import AdaptiveFit, AdaptiveMethod
+from torchkrig.methods.adaptive.method import AdaptiveFit, AdaptiveMethod
 from torchkrig.models.base import KrigingModel
 
 

@@ -9,7 +9,7 @@ from botorch.utils.types import DEFAULT
 from torch import Tensor
 
 from torchkrig.core.correlations import DEFAULT_POWER, family
-from torchkrig.data.cat_dims import CatDims
+from torchkrig.data.categories.cat_dims import CatDims
 from torchkrig.data.observations import MAX_ROWS
 from torchkrig.data.ranges import Bounds
 from torchkrig.data.tables import Table

@@ -16,7 +16,7 @@ from torchkrig import legacy
 from torchkrig.core.draws import Seeded
 from torchkrig.core.threads import threads_for
 from torchkrig.data import checks, tables
-from torchkrig.data.cat_dims import (
+from torchkrig.data.categories.cat_dims import (
     CatDims,
     Cells,
     as_rows,
@@ -24,16 +24,16 @@ from torchkrig.data.cat_dims import (
     read_inputs,
     require_indices,
 )
+from torchkrig.data.categories.one_hot import OneHot
 from torchkrig.data.observations import MAX_ROWS, Observations, TrainingData, read_training_data
-from torchkrig.data.one_hot import OneHot
 from torchkrig.data.ranges import Bounds, labelled_bounds, read_bounds
 from torchkrig.data.scaling import Scaling
 from torchkrig.data.tables import Array, Table, like_input
 from torchkrig.data.units import with_categories
 from torchkrig.methods.base import F
 from torchkrig.methods.importance import importance_draws
-from torchkrig.models.contract import BoTorchModel
 from torchkrig.models.fitted import Fitted
+from torchkrig.models.interop.contract import BoTorchModel
 from torchkrig.models.summary import summarise
 
 

@@ -16,13 +16,14 @@ from torch import Tensor
 from torchkrig.core.correlations import DEFAULT_POWER, family
 from torchkrig.core.trends import POLYNOMIALS
 from torchkrig.data import checks
-from torchkrig.data.cat_dims import CatDims
+from torchkrig.data.categories.cat_dims import CatDims
 from torchkrig.data.observations import MAX_ROWS
 from torchkrig.data.ranges import Bounds
 from torchkrig.data.tables import Table
 from torchkrig.data.units import Units
-from torchkrig.methods import bayesian, mixing
-from torchkrig.methods.bayesian_kpls import BayesianFit, BayesianMethod
+from torchkrig.methods.kpls import diagnostics as mixing
+from torchkrig.methods.kpls import priors as bayesian
+from torchkrig.methods.kpls.bayesian import BayesianFit, BayesianMethod
 from torchkrig.models.fitted import Fitted
 from torchkrig.models.kpls import PLSModel
 from torchkrig.models.kpls_prior import KPLSPrior, beliefs, reordered

@@ -10,12 +10,12 @@ from torch import Tensor
 
 from torchkrig.core.correlations import DEFAULT_POWER, family
 from torchkrig.data import checks
-from torchkrig.data.cat_dims import CatDims
+from torchkrig.data.categories.cat_dims import CatDims
 from torchkrig.data.observations import MAX_ROWS
 from torchkrig.data.ranges import Bounds, read_lengthscales
 from torchkrig.data.tables import Table
 from torchkrig.data.units import Units
-from torchkrig.methods.combination import WEIGHTINGS, CombinationFit, CombinationMethod
+from torchkrig.methods.combination.method import WEIGHTINGS, CombinationFit, CombinationMethod
 from torchkrig.models.base import KrigingModel
 
 

@@ -13,15 +13,15 @@ from botorch.utils.types import DEFAULT
 from torch import Tensor
 
 from torchkrig.data import checks, tables
-from torchkrig.data.cat_dims import CatDims
-from torchkrig.data.levels import require_levels, require_numbers, require_within
+from torchkrig.data.categories.cat_dims import CatDims
+from torchkrig.data.categories.fidelities import require_levels, require_numbers, require_within
 from torchkrig.data.observations import MAX_ROWS
 from torchkrig.data.ranges import Bounds
 from torchkrig.data.scaling import Scaling
 from torchkrig.data.tables import Table, position
 from torchkrig.data.units import Units
-from torchkrig.methods.adaptive import AdaptiveMethod
-from torchkrig.methods.fidelity import FidelityFit, FidelityMethod
+from torchkrig.methods.adaptive.method import AdaptiveMethod
+from torchkrig.methods.multifidelity.method import FidelityFit, FidelityMethod
 from torchkrig.models.base import KrigingModel
 
 

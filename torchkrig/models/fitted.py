@@ -17,8 +17,8 @@ from torchkrig.core.threads import threads_for
 from torchkrig.data.observations import Observations, TrainingData
 from torchkrig.data.units import Units
 from torchkrig.methods.base import Estimate, F, Method, ScaledData, Start
-from torchkrig.methods.roughness import tamed
-from torchkrig.models.posterior import LAZY_FROM, gaussian, jointly, pointwise
+from torchkrig.methods.roughness import with_noise_if_rough
+from torchkrig.models.interop.posterior import LAZY_FROM, gaussian, jointly, pointwise
 
 _VARIANCE_FLOOR = 1.001e-10  # of the outputs' variance; GPyTorch warns below 1e-10
 
@@ -51,7 +51,7 @@ class Fitted(Generic[F]):
         start = None if earlier is None else earlier._as_start(units, scaled)
         fit, rule = method.estimate(scaled, start, seed)
         if noise is None and not infer_noise:
-            fit, rule = tamed(method, scaled, Estimate(fit, rule), seed)
+            fit, rule = with_noise_if_rough(method, scaled, Estimate(fit, rule), seed)
         if noise is not None:
             fit = replace(fit, nugget=noise.mean(-1) / fit.variance)
             rule = rule and replace(rule, nugget=fit.nugget)
@@ -178,7 +178,7 @@ class Fitted(Generic[F]):
         def moments(X: Tensor) -> Linearised:
             mean, variance, pull_scaled = inner(scaling.inputs(X, units.dtype))
 
-            def pull(by_mean: Tensor, by_variance: Tensor) -> Tensor:
+            def pullback(by_mean: Tensor, by_variance: Tensor) -> Tensor:
                 slopes = ((by_mean * scale).mT, (by_variance * square).mT)
                 gradient = pull_scaled(*(slope.to(units.dtype) for slope in slopes))
                 gradient = gradient.view(len(X), -1)
@@ -186,7 +186,9 @@ class Fitted(Generic[F]):
                     return gradient * scaling.gain
                 return scaling.all_inputs(gradient[:, :numeric] * scaling.gain, 0)
 
-            return Linearised(scaling.y_mean.addcmul(scale, mean.mT), square * variance.mT, pull)
+            return Linearised(
+                scaling.y_mean.addcmul(scale, mean.mT), square * variance.mT, pullback
+            )
 
         return moments
 

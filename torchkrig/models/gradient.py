@@ -13,7 +13,7 @@ from botorch.utils.types import DEFAULT
 from torch import Tensor
 
 from torchkrig.data import checks, tables
-from torchkrig.data.cat_dims import CatDims
+from torchkrig.data.categories.cat_dims import CatDims
 from torchkrig.data.gradients import (
     MAX_SLOPES,
     carried_over,
@@ -25,8 +25,8 @@ from torchkrig.data.observations import MAX_ROWS
 from torchkrig.data.ranges import Bounds
 from torchkrig.data.tables import Table
 from torchkrig.data.units import Units
-from torchkrig.methods.adaptive import AdaptiveMethod
-from torchkrig.methods.gradient import GradientFit, GradientMethod
+from torchkrig.methods.adaptive.method import AdaptiveMethod
+from torchkrig.methods.gradient.method import GradientFit, GradientMethod
 from torchkrig.models.base import KrigingModel
 from torchkrig.models.fitted import Fitted
 

@@ -12,12 +12,12 @@ from torch import Tensor
 
 from torchkrig.core.correlations import DEFAULT_POWER, family
 from torchkrig.data import checks
-from torchkrig.data.cat_dims import CatDims
+from torchkrig.data.categories.cat_dims import CatDims
 from torchkrig.data.observations import MAX_ROWS
 from torchkrig.data.ranges import Bounds
 from torchkrig.data.tables import Table
 from torchkrig.data.units import Units
-from torchkrig.methods.kpls import F, KPLSMethod, PLSFit
+from torchkrig.methods.kpls.method import F, KPLSMethod, PLSFit
 from torchkrig.models.estimated import EstimatedModel, Trend
 
 

@@ -12,8 +12,8 @@ from torchkrig.core.kernels import Product, Stationary
 from torchkrig.data import checks
 from torchkrig.data.observations import read_observations
 from torchkrig.data.tables import Table
-from torchkrig.methods import pls
 from torchkrig.methods.estimation import neutral_level
+from torchkrig.methods.kpls import pls
 
 
 class KPLSKernel(Kernel):

@@ -11,9 +11,9 @@ import torch
 from torchkrig.data import checks
 from torchkrig.data.tables import Names, as_float64, row_labels
 from torchkrig.data.units import Units
-from torchkrig.methods import bayesian
-from torchkrig.methods.bayesian_kpls import BayesianFit, Beliefs
-from torchkrig.models import ax_storage
+from torchkrig.methods.kpls import priors as bayesian
+from torchkrig.methods.kpls.bayesian import BayesianFit, Beliefs
+from torchkrig.models.interop import ax_storage
 from torchkrig.models.kpls import PLSModel
 
 

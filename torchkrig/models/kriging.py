@@ -10,7 +10,7 @@ from botorch.utils.types import DEFAULT
 from torchkrig.core.correlations import DEFAULT_POWER, family
 from torchkrig.core.likelihood import ESTIMATORS
 from torchkrig.data import checks
-from torchkrig.data.cat_dims import CatDims
+from torchkrig.data.categories.cat_dims import CatDims
 from torchkrig.data.observations import MAX_ROWS
 from torchkrig.data.ranges import Bounds, read_lengthscale_bounds, read_lengthscales
 from torchkrig.data.tables import Table

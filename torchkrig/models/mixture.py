@@ -13,14 +13,14 @@ from botorch.utils.types import DEFAULT
 from torchkrig.core.correlations import DEFAULT_POWER, family
 from torchkrig.core.likelihood import ESTIMATORS
 from torchkrig.data import checks
-from torchkrig.data.cat_dims import CatDims
+from torchkrig.data.categories.cat_dims import CatDims
 from torchkrig.data.observations import MAX_ROWS
 from torchkrig.data.ranges import Bounds
 from torchkrig.data.tables import Array, Table, as_float64, like_input
 from torchkrig.data.units import Units
-from torchkrig.methods import mixture
 from torchkrig.methods.estimation import LikelihoodFit
 from torchkrig.methods.kriging import KrigingMethod
+from torchkrig.methods.mixture import method as mixture
 from torchkrig.models.estimated import EstimatedModel, Trend
 
 

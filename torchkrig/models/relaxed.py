@@ -13,13 +13,13 @@ from torch import Tensor
 
 from torchkrig.core.correlations import DEFAULT_POWER, Family, family
 from torchkrig.data import checks
-from torchkrig.data.cat_dims import CatDims
+from torchkrig.data.categories.cat_dims import CatDims
 from torchkrig.data.observations import MAX_ROWS
 from torchkrig.data.ranges import Bounds, read_intervals
 from torchkrig.data.tables import Array, Table, like_input
 from torchkrig.data.units import Units
-from torchkrig.methods.censoring import Censored
-from torchkrig.methods.relaxed import HEURISTICS, RelaxedFit, RelaxedMethod
+from torchkrig.methods.relaxed.censoring import Censored
+from torchkrig.methods.relaxed.method import HEURISTICS, RelaxedFit, RelaxedMethod
 from torchkrig.models.estimated import EstimatedModel, Trend, log_likelihood
 
 

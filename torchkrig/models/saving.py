@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from torchkrig import legacy
-from torchkrig.data.cat_dims import CategoryInputs
-from torchkrig.data.one_hot import OneHot, fingerprints, sources
+from torchkrig.data.categories.cat_dims import CategoryInputs
+from torchkrig.data.categories.one_hot import OneHot, fingerprints, sources
 from torchkrig.data.scaling import Scaling
 from torchkrig.methods.base import Fit
 from torchkrig.models.fitted import Fitted

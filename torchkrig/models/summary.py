@@ -1,6 +1,6 @@
 """What a model prints."""
 
-from torchkrig.models.contract import BoTorchModel
+from torchkrig.models.interop.contract import BoTorchModel
 
 _SHOWN = 5
 

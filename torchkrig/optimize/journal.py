@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from torchkrig.data.categories import Categories, key
+from torchkrig.data.categories.options import Categories, key
 from torchkrig.optimize.campaign import Campaign
 from torchkrig.optimize.journal_file import FOREIGN, JournalFile
 from torchkrig.optimize.trials import Evaluation, Row, State, Trial

@@ -20,7 +20,7 @@ from torchkrig.core.draws import Seeded
 from torchkrig.data.checks import OptionError
 from torchkrig.data.tables import Table
 from torchkrig.data.units import Units
-from torchkrig.methods.adaptive import AdaptiveMethod
+from torchkrig.methods.adaptive.method import AdaptiveMethod
 from torchkrig.models.adaptive import AdaptiveKriging
 
 ModelFactory = Callable[..., Model]

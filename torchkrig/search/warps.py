@@ -8,7 +8,7 @@ import torch
 
 from torchkrig.core.indexing import BatchIndex
 from torchkrig.core.newton import find_modes
-from torchkrig.methods.adaptive_prior import AdaptivePrior
+from torchkrig.methods.adaptive.prior import AdaptivePrior
 from torchkrig.methods.base import ScaledData
 
 OFFSETS = (math.inf, 1.0, 0.2, 0.03, -1.0, -0.2)

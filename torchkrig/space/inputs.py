@@ -11,8 +11,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from torchkrig.data import categories
-from torchkrig.data.candidates import read_features
+from torchkrig.data.categories import options as categories
+from torchkrig.data.categories.candidates import read_features
 from torchkrig.data.tables import Table
 
 

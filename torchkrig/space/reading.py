@@ -7,7 +7,7 @@ import numpy as np
 from torch import Tensor
 
 from torchkrig.data import ranges, tables
-from torchkrig.data.candidates import columns_of, distinct
+from torchkrig.data.categories.candidates import columns_of, distinct
 from torchkrig.data.points import Notation
 from torchkrig.data.ranges import Bounds
 from torchkrig.data.tables import Table

@@ -33,7 +33,7 @@ class Kernel(ABC):
     """A batch of covariance functions.
 
     The abstract methods are enough to predict. To be estimated by its likelihood a kernel adds
-    ``parameters`` and ``derivatives``, and to speed up a search, the three under ``can_pull``.
+    ``parameters`` and ``derivatives``, and to speed up a search, the three under ``has_pullback``.
     """
 
     @property
@@ -77,7 +77,7 @@ class Kernel(ABC):
         raise NotImplementedError
 
     @property
-    def can_pull(self) -> bool:
+    def has_pullback(self) -> bool:
         """Whether the next three methods write out the gradient in ``x``."""
         return False
 
@@ -86,10 +86,12 @@ class Kernel(ABC):
         raise NotImplementedError
 
     def cross(self, a: Site, b: Site) -> tuple[Tensor, Tensor]:
-        """The covariances, and the slopes that ``pull`` needs."""
+        """The covariances, and the slopes that ``pullback`` needs."""
         raise NotImplementedError
 
-    def pull(self, a: Site, b: Site, slope: Tensor, by_cross: Tensor, by_square: Tensor) -> Tensor:
+    def pullback(
+        self, a: Site, b: Site, slope: Tensor, by_cross: Tensor, by_square: Tensor
+    ) -> Tensor:
         """The gradient in ``a.x`` of ``Σ by_cross k(a, b) - Σ by_square k(a, a)/2``."""
         raise NotImplementedError
 

@@ -149,7 +149,7 @@ class Stationary(Kernel):
         return {"rates": rows(x, first), "ridge": 2 * rows(w @ x, w @ first)}
 
     @property
-    def can_pull(self) -> bool:
+    def has_pullback(self) -> bool:
         return all(family.power == 2 for family in self.families)
 
     def flattened(self, shape: torch.Size, flat: tuple[int, ...]) -> Self:
@@ -157,7 +157,9 @@ class Stationary(Kernel):
         ridge = None if self.ridge is None else reshaped(self.ridge, shape, flat)
         return replace(self, rates=reshaped(self.rates, shape, flat), choice=choice, ridge=ridge)
 
-    def pull(self, a: Site, b: Site, slope: Tensor, by_cross: Tensor, by_square: Tensor) -> Tensor:
+    def pullback(
+        self, a: Site, b: Site, slope: Tensor, by_cross: Tensor, by_square: Tensor
+    ) -> Tensor:
         by_distance = by_cross * slope
         offsets = matmul(by_distance, b.x)
         offsets.addcmul_(by_distance.sum(-1, keepdim=True), a.x, value=-1)

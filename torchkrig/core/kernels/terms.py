@@ -18,7 +18,7 @@ class Features(Protocol):
     def __call__(self, x: Tensor) -> Tensor:
         """Their values at ``... x N x d``, as ``... x J x N x r``."""
 
-    def pull(self, x: Tensor, by_feature: Tensor) -> Tensor:
+    def pullback(self, x: Tensor, by_feature: Tensor) -> Tensor:
         """Turn a gradient in those values, which is consumed, into one in ``x``."""
 
     def along(self, x: Tensor, v: Tensor) -> Tensor:
@@ -89,8 +89,8 @@ class WithTerms(Kernel):
         return self.kernel.derivatives(X, slope, W, alpha) | {"terms": by_weight}
 
     @property
-    def can_pull(self) -> bool:
-        return self.kernel.can_pull
+    def has_pullback(self) -> bool:
+        return self.kernel.has_pullback
 
     def flattened(self, shape: torch.Size, flat: tuple[int, ...]) -> Self:
         kernel = self.kernel.flattened(shape, flat)
@@ -100,14 +100,16 @@ class WithTerms(Kernel):
         K, slope = self.kernel.cross(a, b)
         return K.add_(self.sum_of_terms(a, b)), slope
 
-    def pull(self, a: Site, b: Site, slope: Tensor, by_cross: Tensor, by_square: Tensor) -> Tensor:
-        gradient = self.kernel.pull(a, b, slope, by_cross, by_square)
-        return gradient.add_(self.pull_terms(a, b, by_cross, by_square))
+    def pullback(
+        self, a: Site, b: Site, slope: Tensor, by_cross: Tensor, by_square: Tensor
+    ) -> Tensor:
+        gradient = self.kernel.pullback(a, b, slope, by_cross, by_square)
+        return gradient.add_(self.terms_pullback(a, b, by_cross, by_square))
 
-    def pull_terms(self, a: Site, b: Site, by_cross: Tensor, by_square: Tensor) -> Tensor:
-        """Their part of ``pull``."""
+    def terms_pullback(self, a: Site, b: Site, by_cross: Tensor, by_square: Tensor) -> Tensor:
+        """Their part of ``pullback``."""
         assert a.features is not None and b.features is not None
         weights, shape = self.terms.mT, a.features.shape[:-1]
         by_feature = matmul((weights @ by_cross.flatten(-2)).view(*shape, -1), b.features)
         by_feature.addcmul_((weights @ by_square).view(*shape, 1), a.features, value=-1)
-        return self.features.pull(a.x, by_feature)
+        return self.features.pullback(a.x, by_feature)

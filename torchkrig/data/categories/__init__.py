@@ -1,0 +1,1 @@
+"""Inputs that take one of a list of options."""

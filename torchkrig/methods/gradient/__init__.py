@@ -1,0 +1,1 @@
+"""The adaptive combination, conditioned on gradients as well as values."""

@@ -1,0 +1,1 @@
+"""A discrete mixture of kernels (Ginsbourger et al. 2008)."""

@@ -1,0 +1,1 @@
+"""Several levels of fidelity, as an autoregressive model (Kennedy and O'Hagan 2000)."""

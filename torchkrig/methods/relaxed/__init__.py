@@ -1,0 +1,1 @@
+"""Relaxed Gaussian process interpolation (Petit et al. 2022)."""

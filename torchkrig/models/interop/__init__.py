@@ -1,0 +1,1 @@
+"""What BoTorch, GPyTorch and Ax ask of a model."""
