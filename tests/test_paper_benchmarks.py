@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from benchmarks.dice import LIMITS, Dice
-from benchmarks.quantiles import spatial_quantiles
+from benchmarks.peers.dice import LIMITS, Dice
+from benchmarks.studies.papers.quantiles import spatial_quantiles
 from tests.support import close, data
 from torchkrig import Kriging
 

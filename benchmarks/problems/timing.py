@@ -1,0 +1,16 @@
+"""The data that fits are timed on."""
+
+import torch
+
+from benchmarks.problems.prediction import made, matern_path, wing_weight
+
+
+def timing_data(n: int, d: int, seed: int, device: str) -> tuple[torch.Tensor, ...]:
+    """Sample a Matérn path for an even seed, and the wing weight among idle inputs for an odd one.
+
+    Returns:
+        Training inputs ``n x d`` and outputs ``n x 1``, then 1,000 test inputs and their values.
+    """
+    function = wing_weight if seed % 2 else matern_path(spread=0.7)
+    X, y, test_X, test_y = (torch.tensor(t, device=device) for t in made(function, d, n)(seed))
+    return X, y.unsqueeze(-1), test_X, test_y

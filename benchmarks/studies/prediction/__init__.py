@@ -1,0 +1,1 @@
+"""Error and calibration of the models."""

@@ -1,0 +1,1 @@
+"""What survives awkward data and crashes."""

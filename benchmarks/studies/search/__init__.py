@@ -1,0 +1,1 @@
+"""How good a point the search finds within a budget."""
