@@ -9,7 +9,7 @@ import torch
 from tests.support import close, points, smooth, smooth_gradients
 from torchkrig.core.columns import Columns
 from torchkrig.core.kernels import ActiveSubspace, Extrapolating, WithDerivatives
-from torchkrig.core.kernels.derivative import readings
+from torchkrig.core.kernels.derivative import derivative_rows, value_rows
 from torchkrig.methods.adaptive.prior import FAMILIES, Terms, adaptive_kernel
 from torchkrig.methods.base import ScaledData
 from torchkrig.methods.gradient.derivatives import SlopePrior, with_slopes
@@ -40,7 +40,7 @@ def test_slopes_covary_as_differences_of_values(levelled, sizes):
     expected = differences @ inner(nearby, nearby) @ differences.T
 
     kernel = WithDerivatives(inner, points(2, d))
-    rows = kernel.site(torch.cat([readings(x), readings(x, v)], -2))
+    rows = kernel.site(torch.cat([value_rows(x), derivative_rows(x, v)], -2))
     close(kernel(rows, rows), expected, 1e-5)
     close(kernel.diagonal(rows), expected.diagonal(dim1=-2, dim2=-1), 1e-5)
     close(kernel(kernel.site(x), rows), expected[:, :6], 1e-6)

@@ -1,4 +1,4 @@
-"""A sum of kernels of one input each."""
+"""A sum of kernels of one input each: the covariance of ``AdditiveKriging``."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -10,26 +10,39 @@ from torchkrig.core import fourier
 from torchkrig.core.correlations import Family, correlate_, correlation
 from torchkrig.core.kernels.base import Kernel, Path, Site, contract, gaps, weighted_sum
 
+_MIN_FEATURES_PER_INPUT = 64
+
 
 @dataclass(frozen=True)
 class Additive(Kernel):
-    """``Σ share_i k(rate_i |x_i - x'_i|^power)``, with ``rates`` and ``shares`` ``... x d``."""
+    """The kernel ``Σ_i share_i k(rate_i |x_i - x'_i|^power)``.
+
+    Attributes:
+        family: The correlation function ``k``, with its power.
+        rates: Each input's rate, ``... x d``.
+        shares: Each input's part of the variance, ``... x d``.
+    """
 
     family: Family
     rates: Tensor
     shares: Tensor
 
     def _distances(self, a: Tensor, b: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-        for inputs, gap in gaps(a, b, self.family.power, self.rates.shape[:-1].numel()):
+        """Yield the shares of a few inputs, and their distances, ``... x inputs x Na x Nb``."""
+        batch_size = self.rates.shape[:-1].numel()
+        for inputs, gap in gaps(a, b, self.family.power, copies=batch_size):
             yield self.shares[..., inputs], gap * self.rates[..., inputs, None, None]
 
     def __call__(self, a: Site, b: Site) -> Tensor:
-        distances = self._distances(a.x, b.x)
-        parts = (weighted_sum(shares, correlation(D, [self.family])) for shares, D in distances)
-        return sum(parts, next(parts))
+        K = None
+        for shares, D in self._distances(a.x, b.x):
+            part = weighted_sum(shares, correlation(D, [self.family]))
+            K = part if K is None else K + part
+        assert K is not None
+        return K
 
     def diagonal(self, a: Site) -> Tensor:
-        return self.shares.sum(-1, keepdim=True)
+        return self.shares.sum(dim=-1, keepdim=True)
 
     def parameters(self) -> dict[str, Tensor]:
         return {"rates": self.rates, "shares": self.shares}
@@ -38,21 +51,34 @@ class Additive(Kernel):
         return self.rates.double() ** (-1 / self.family.power)
 
     def prior_path(self, samples: torch.Size) -> Path:
-        """Each feature varies along one input."""
-        rates, batch, d = self.rates, self.rates.shape[:-1], self.rates.shape[-1]
-        each = max(64, fourier.FEATURES // d)
-        drawn = fourier.frequencies(self.family, (*batch, each * d, d + 1)).to(rates)[..., :d]
-        axes = torch.eye(d, dtype=rates.dtype, device=rates.device).repeat(each, 1)
-        omega = drawn * (rates ** (1 / self.family.power)).unsqueeze(-2) * axes
-        return fourier.path(omega, (d * self.shares).sqrt().tile(each), samples)
+        """Draw paths from random Fourier features that each vary along one input."""
+        rates = self.rates
+        *batch, d = rates.shape
+        per_input = max(_MIN_FEATURES_PER_INPUT, fourier.FEATURES // d)
+        unit_frequencies = fourier.frequencies(self.family, (*batch, per_input * d, d + 1))
+        unit_frequencies = unit_frequencies.to(rates)[..., :d]
+        one_input = torch.eye(d, dtype=rates.dtype, device=rates.device).repeat(per_input, 1)
+        inverse_lengthscales = rates ** (1 / self.family.power)
+        frequencies = unit_frequencies * inverse_lengthscales.unsqueeze(-2) * one_input
+        amplitudes = (d * self.shares).sqrt().tile(per_input)
+        return fourier.path(frequencies, amplitudes, samples)
 
     def derivatives(
         self, X: Tensor, slope: Tensor | None, W: Tensor, alpha: Tensor
     ) -> dict[str, Tensor]:
-        """In the log ``rates`` and log ``shares``. The ``d`` slopes are recomputed, not kept."""
-        rates, shares, scale = [], [], self.shares.unsqueeze(-1)
+        """Differentiate in the log ``rates`` and the log ``shares``.
+
+        Each input has its matrix of slopes. To save memory, they are computed again here.
+        """
+        rate_rows = []
+        share_rows = []
         for _, D in self._distances(X, X):
-            k = D.clone()
-            rates.append(contract(correlate_(k, [self.family]).mul_(D), W, alpha))
-            shares.append(contract(k, W, alpha))
-        return {"rates": torch.cat(rates, -2) * scale, "shares": torch.cat(shares, -2) * scale}
+            correlations = D.clone()
+            slopes = correlate_(correlations, [self.family])
+            rate_rows.append(contract(slopes.mul_(D), W, alpha))
+            share_rows.append(contract(correlations, W, alpha))
+        shares = self.shares.unsqueeze(-1)
+        return {
+            "rates": torch.cat(rate_rows, dim=-2) * shares,
+            "shares": torch.cat(share_rows, dim=-2) * shares,
+        }

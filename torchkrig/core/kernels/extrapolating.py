@@ -1,7 +1,19 @@
-"""A kernel with terms, whose mean levels off far from the data while its doubt grows."""
+"""A kernel with terms, whose mean levels off far from the data while its variance grows.
+
+Inside a box around the data it equals ``WithTerms``. Outside, write ``x = z + e``, where ``z`` is
+``x`` clipped to the box and ``e`` is the excess.
+
+- The features are evaluated at ``z``, so that the polynomials stop growing.
+- The stationary part is evaluated at ``z ± log(1 + |e|)``.
+- Along an input that acts in a straight line, the linear term carries on, and a new random
+  coefficient multiplies ``e_i``.
+- Along any other, the new coefficient multiplies the damped excess ``u_i = e_i / sqrt(1 + |e_i|)``.
+
+``methods/adaptive/extrapolation.py`` chooses the box and the rest.
+"""
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -12,107 +24,164 @@ from torchkrig.core.kernels.terms import WithTerms
 from torchkrig.core.linalg import matmul
 
 
-def _inner(a: Site) -> Site:
-    return a if a.warped is None else Site(a.warped, a.norms, a.features)
+class BoxCoordinates(NamedTuple):
+    """The ``z``, ``e`` and ``u`` of some points' numeric inputs, each ``... x N x numeric``."""
+
+    clipped: Tensor
+    excess: Tensor
+    damped: Tensor
+
+
+def _warped_site(a: Site) -> Site:
+    """Return the site at which ``WithTerms`` is to be evaluated."""
+    if a.warped is None:
+        return a
+    return Site(a.warped, a.norms, a.features)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Extrapolating(WithTerms):
-    """``WithTerms`` between ``low`` and ``high``. Its first ``d`` features must be ``x`` itself.
+    """``WithTerms``, continued outside a box as the module's docstring describes.
 
-    Write ``x = z + e`` with ``z`` clipped to that box. The features see ``z``, and the stationary
-    part sees ``z ± log(1 + |e|)``. Along ``e_i`` the linear term carries on where ``straight`` is
-    1, and a new slope of variance ``doubt`` is added: on ``e_i`` there, and elsewhere on the slower
-    ``u_i = e_i / sqrt(1 + |e_i|)``. Both are ``... x d``.
+    The numeric inputs must come first, and the first term's features must be those inputs.
+
+    Attributes:
+        low: The box's lower corner, shaped as one point.
+        high: Its upper corner.
+        straight: 1 where the linear term carries on and 0 elsewhere, ``... x numeric``.
+        doubt: The variance of the new coefficient along each input, ``... x numeric``.
     """
 
-    low: Tensor  # shaped as one point
+    low: Tensor
     high: Tensor
     straight: Tensor
     doubt: Tensor
 
-    def parts(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """``z``, ``e`` and ``u``."""
-        z, d = x.clamp(self.low, self.high), self.doubt.shape[-1]
-        e = (x - z)[..., :d]
-        return z[..., :d], e, e * (1 + e.abs()).rsqrt()
+    def box_coordinates(self, x: Tensor) -> BoxCoordinates:
+        """Split the points ``... x N x d`` into their parts inside and outside the box."""
+        numeric = self.doubt.shape[-1]
+        clipped = x.clamp(self.low, self.high)
+        excess = (x - clipped)[..., :numeric]
+        damped = excess * (1 + excess.abs()).rsqrt()
+        return BoxCoordinates(clipped[..., :numeric], excess, damped)
 
     def site(self, x: Tensor) -> Site:
-        z = x.clamp(self.low, self.high)
-        if x.is_cpu and torch.equal(z, x):  # Other devices get the same numbers without looking.
+        clipped = x.clamp(self.low, self.high)
+        # Other devices skip this short cut, which would make them wait, and get the same numbers.
+        if x.is_cpu and torch.equal(clipped, x):
             return super().site(x)
-        warped = z + (x - z).sign() * (x - z).abs().log1p()
-        return Site(x, self.kernel.site(warped).norms, self.features(z), warped)
+        excess = x - clipped
+        warped = clipped + excess.sign() * excess.abs().log1p()
+        norms = self.kernel.site(warped).norms
+        return Site(x, norms, self.features(clipped), warped)
 
-    def _weighted(self, z: Tensor, e: Tensor, u: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """What multiplies another point's ``z``, ``e`` and ``u`` in the covariance."""
-        straight, doubt = self.straight.unsqueeze(-2), self.doubt.unsqueeze(-2)
-        linear = self.terms[..., :1, None] * straight
-        return linear * e, linear * (z + e) + straight * doubt * e, (1 - straight) * doubt * u
+    def _multipliers(self, coordinates: BoxCoordinates) -> BoxCoordinates:
+        """Return what multiplies each coordinate of another point in ``outside_covariance``."""
+        clipped, excess, damped = coordinates
+        straight = self.straight.unsqueeze(-2)
+        new_variance = self.doubt.unsqueeze(-2)
+        linear_variance = self.terms[..., :1, None] * straight
+        return BoxCoordinates(
+            clipped=linear_variance * excess,
+            excess=linear_variance * (clipped + excess) + straight * new_variance * excess,
+            damped=(1 - straight) * new_variance * damped,
+        )
 
-    def beyond(self, a: tuple[Tensor, ...], b: tuple[Tensor, ...]) -> Tensor:
-        """What is added to the covariance of points with those ``parts``."""
-        return matmul(torch.cat(self._weighted(*a), -1), torch.cat(b, -1).mT)
+    def outside_covariance(self, a: BoxCoordinates, b: BoxCoordinates) -> Tensor:
+        """Return what lying outside the box adds to the covariances, ``... x Na x Nb``."""
+        multipliers = torch.cat(self._multipliers(a), dim=-1)
+        return matmul(multipliers, torch.cat(b, dim=-1).mT)
 
-    def beyond_diagonal(self, parts: tuple[Tensor, ...]) -> Tensor:
-        """Likewise to their variances."""
-        pairs = zip(parts, self._weighted(*parts), strict=True)
-        first, *rest = ((part * weighted).sum(-1) for part, weighted in pairs)
-        return sum(rest, first)
+    def outside_variance(self, a: BoxCoordinates) -> Tensor:
+        """Return what lying outside the box adds to the variances, ``... x Na``."""
+        multipliers = self._multipliers(a)
+        from_clipped = (a.clipped * multipliers.clipped).sum(dim=-1)
+        from_excess = (a.excess * multipliers.excess).sum(dim=-1)
+        from_damped = (a.damped * multipliers.damped).sum(dim=-1)
+        return from_clipped + from_excess + from_damped
 
-    def _add_beyond_(self, K: Tensor, a: Site, b: Site) -> Tensor:
+    def _add_outside_(self, K: Tensor, a: Site, b: Site) -> Tensor:
         if a.warped is None and b.warped is None:
             return K
-        return K.add_(self.beyond(self.parts(a.x), self.parts(b.x)))
+        outside = self.outside_covariance(self.box_coordinates(a.x), self.box_coordinates(b.x))
+        return K.add_(outside)
 
     def __call__(self, a: Site, b: Site) -> Tensor:
-        inner = _inner(a)
-        return self._add_beyond_(super().__call__(inner, inner if a is b else _inner(b)), a, b)
+        warped_a = _warped_site(a)
+        warped_b = warped_a if a is b else _warped_site(b)
+        K = super().__call__(warped_a, warped_b)
+        return self._add_outside_(K, a, b)
 
     def diagonal(self, a: Site) -> Tensor:
+        variances = super().diagonal(a)
         if a.warped is None:
-            return super().diagonal(a)
-        return super().diagonal(a) + self.beyond_diagonal(self.parts(a.x))
+            return variances
+        return variances + self.outside_variance(self.box_coordinates(a.x))
 
     def prior_path(self, samples: torch.Size) -> Path:
-        rest, beta = self.kernel.prior_path(samples), self.coefficients(samples)
-        fresh = draws.normal((*samples, *self.doubt.shape)).to(beta) * self.doubt.sqrt()
-        onward = self.straight * (beta[..., 0, : fresh.shape[-1]] + fresh)
-        slopes = torch.cat([onward, (1 - self.straight) * fresh], -1)
+        stationary_path = self.kernel.prior_path(samples)
+        coefficients = self.draw_coefficients(samples)
+        normals = draws.normal((*samples, *self.doubt.shape)).to(coefficients)
+        new_coefficients = normals * self.doubt.sqrt()
+        linear_coefficients = coefficients[..., 0, : self.doubt.shape[-1]]
+        on_excess = self.straight * (linear_coefficients + new_coefficients)
+        on_damped = (1 - self.straight) * new_coefficients
+        outside_coefficients = torch.cat([on_excess, on_damped], dim=-1)
 
         def path(x: Tensor) -> Tensor:
             site = self.site(x)
-            terms = torch.einsum("...jnr,...jr->...n", site.features, beta)
-            beyond = torch.einsum("...nd,...d->...n", torch.cat(self.parts(x)[1:], -1), slopes)
-            return rest(_inner(site).x) + terms + beyond
+            trend = torch.einsum("...jnr,...jr->...n", site.features, coefficients)
+            coordinates = self.box_coordinates(x)
+            outside_features = torch.cat([coordinates.excess, coordinates.damped], dim=-1)
+            outside = torch.einsum("...nd,...d->...n", outside_features, outside_coefficients)
+            return stationary_path(_warped_site(site).x) + trend + outside
 
         return path
 
     def flattened(self, shape: torch.Size, flat: tuple[int, ...]) -> Self:
-        straight, doubt = (reshaped(own, shape, flat) for own in (self.straight, self.doubt))
-        point = (*flat[:-1], *[1] * len(flat), -1)
-        low, high = self.low.reshape(point), self.high.reshape(point)
-        inner = super().flattened(shape, flat)
-        return replace(inner, low=low, high=high, straight=straight, doubt=doubt)
+        singletons = (1,) * len(flat)
+        corner_shape = (*flat[:-1], *singletons, -1)
+        return replace(
+            super().flattened(shape, flat),
+            low=self.low.reshape(corner_shape),
+            high=self.high.reshape(corner_shape),
+            straight=reshaped(self.straight, shape, flat),
+            doubt=reshaped(self.doubt, shape, flat),
+        )
 
     def cross(self, a: Site, b: Site) -> tuple[Tensor, Tensor]:
-        K, slope = super().cross(_inner(a), _inner(b))
-        return self._add_beyond_(K, a, b), slope
+        K, slope = super().cross(_warped_site(a), _warped_site(b))
+        return self._add_outside_(K, a, b), slope
 
     def pullback(
-        self, a: Site, b: Site, slope: Tensor, by_cross: Tensor, by_square: Tensor
+        self, a: Site, b: Site, slope: Tensor, grad_cross: Tensor, grad_square: Tensor
     ) -> Tensor:
         if a.warped is None and b.warped is None:
-            return super().pullback(a, b, slope, by_cross, by_square)
-        excess = (a.x - a.x.clamp(self.low, self.high)).abs()
-        gradient = self.kernel.pullback(_inner(a), _inner(b), slope, by_cross, by_square) / (
-            1 + excess
+            return super().pullback(a, b, slope, grad_cross, grad_square)
+        overshoot = (a.x - a.x.clamp(self.low, self.high)).abs()
+
+        # The warp has the derivative 1 / (1 + |e|), and the features are constant outside the box.
+        grad_warped = self.kernel.pullback(
+            _warped_site(a), _warped_site(b), slope, grad_cross, grad_square
         )
-        gradient += self.terms_pullback(a, b, by_cross, by_square) * (excess == 0)
-        pairs = zip(self.parts(a.x), self.parts(b.x), strict=True)
-        sums = (matmul(by_cross, theirs) - by_square.unsqueeze(-1) * ours for ours, theirs in pairs)
-        by_z, by_e, by_u = self._weighted(*sums)
-        excess = excess[..., : (d := by_z.shape[-1])]
-        beyond = by_z.where(excess == 0, by_e + by_u * (1 + excess / 2) / (1 + excess) ** 1.5)
-        gradient[..., :d] += beyond.sum(-3).view(*a.x.shape[:-1], d)
+        gradient = grad_warped / (1 + overshoot)
+        gradient += self.terms_pullback(a, b, grad_cross, grad_square) * (overshoot == 0)
+
+        numeric = self.doubt.shape[-1]
+        outside = self._outside_pullback(a, b, overshoot[..., :numeric], grad_cross, grad_square)
+        gradient[..., :numeric] += outside
         return gradient
+
+    def _outside_pullback(
+        self, a: Site, b: Site, overshoot: Tensor, grad_cross: Tensor, grad_square: Tensor
+    ) -> Tensor:
+        """Return the part of ``pullback`` due to ``outside_covariance``, given ``|e|`` at ``a``."""
+        # That covariance is a symmetric bilinear form, so the other points can be summed first.
+        pairs = zip(self.box_coordinates(a.x), self.box_coordinates(b.x), strict=True)
+        sums = [matmul(grad_cross, of_b) - grad_square.unsqueeze(-1) * of_a for of_a, of_b in pairs]
+        grad = self._multipliers(BoxCoordinates(*sums))
+
+        # Inside the box only z moves with x. Outside, e and u do.
+        through_damped = grad.damped * (1 + overshoot / 2) / (1 + overshoot) ** 1.5
+        gradient = torch.where(overshoot == 0, grad.clipped, grad.excess + through_damped)
+        return gradient.sum(dim=-3).view(*a.x.shape[:-1], overshoot.shape[-1])

@@ -1,4 +1,8 @@
-"""Levels of fidelity, each a sum of independent processes (Kennedy and O'Hagan 2000)."""
+"""The joint covariance of several levels of fidelity (Kennedy and O'Hagan 2000).
+
+In the autoregressive model each level is a linear combination of independent processes: one for
+the lowest level, and a discrepancy for each of the others. ``methods/multifidelity`` estimates it.
+"""
 
 from dataclasses import dataclass
 
@@ -9,66 +13,96 @@ from torchkrig.core.kernels.base import Kernel, Path, Site
 
 
 @dataclass(frozen=True)
-class Ladder:
-    """The ``levels``, in ascending order, of the column in which ``marker`` (``d``) is 1."""
+class FidelityColumn:
+    """The column of the inputs that holds each point's level of fidelity.
 
-    marker: Tensor
-    levels: Tensor  # ... x 1 x L
+    Attributes:
+        indicator: 1 at that column and 0 at the others, ``d``.
+        levels: The ``L`` values that it takes, in ascending order, ``... x 1 x L``.
+    """
 
-    def shares(self, x: Tensor) -> Tensor:
-        """Each level's share in the points ``... x N x d``, as ``... x N x L``.
+    indicator: Tensor
+    levels: Tensor
 
-        A point between two levels is a blend of them, and one beyond the last is at it.
+    def level_weights(self, x: Tensor) -> Tensor:
+        """Write each point's fidelity as a blend of the levels.
+
+        Args:
+            x: Points, ``... x N x d``.
+
+        Returns:
+            Weights that add up to 1, ``... x N x L``. A point between two levels interpolates
+            them linearly, and a point beyond the levels counts as being at the nearest.
         """
-        level = (x * self.marker).sum(-1, keepdim=True)
-        climbed = ((level - self.levels[..., :-1]) / self.levels.diff()).clamp(0, 1)
-        ones = climbed.new_ones(*climbed.shape[:-1], 1)
-        return torch.cat([ones, climbed], -1) - torch.cat([climbed, 0 * ones], -1)
+        fidelity = (x * self.indicator).sum(dim=-1, keepdim=True)
+        # How far the point has come along each of the L - 1 intervals between levels.
+        progress = (fidelity - self.levels[..., :-1]) / self.levels.diff()
+        progress = progress.clamp(0, 1)
+        ones = progress.new_ones(*progress.shape[:-1], 1)
+        reached = torch.cat([ones, progress], dim=-1)
+        passed = torch.cat([progress, torch.zeros_like(ones)], dim=-1)
+        return reached - passed
 
-    def flat(self, x: Tensor) -> Tensor:
-        """The points with 0 in that column."""
-        return x * (1 - self.marker)
+    def zeroed(self, x: Tensor) -> Tensor:
+        """Return ``x``, ``... x d``, with 0 in this column."""
+        return x * (1 - self.indicator)
 
 
 @dataclass(frozen=True)
 class Fidelities(Kernel):
-    """``Σ_l c_l(s) c_l(s') k_l(x, x')``, for a point ``x`` at the level ``s``.
+    """The kernel ``Σ_l c_l(s) c_l(s') k_l(x, x')``, for a point ``x`` at the level ``s``.
 
-    The last batch dimension of ``kernel`` has the ``L`` processes. ``loadings`` (``... x L x L``)
-    has a row ``c_l`` for each, and a column for each level.
+    Attributes:
+        kernel: The ``k_l`` of the ``L`` processes, along its last batch dimension.
+        loadings: A row ``c_l`` for each process, and a column for each level, ``... x L x L``.
+        column: Where a point has its level.
     """
 
     kernel: Kernel
     loadings: Tensor
-    ladder: Ladder
+    column: FidelityColumn
 
-    def _points(self, x: Tensor) -> Tensor:
-        return self.ladder.flat(x).unsqueeze(-3)
+    def _process_points(self, x: Tensor) -> Tensor:
+        """Take the level out of the points, and add a batch dimension for the processes."""
+        return self.column.zeroed(x).unsqueeze(-3)
 
-    def _loads(self, x: Tensor) -> Tensor:
-        """``... x L x N``."""
-        return self.loadings @ self.ladder.shares(x).mT
+    def _process_site(self, a: Site) -> Site:
+        return a._replace(x=self._process_points(a.x))
+
+    def _loadings_at(self, x: Tensor) -> Tensor:
+        """Return each process's loading at each point, ``... x L x N``."""
+        return self.loadings @ self.column.level_weights(x).mT
 
     def site(self, x: Tensor) -> Site:
-        return self.kernel.site(self._points(x))._replace(x=x)
-
-    def _inner(self, a: Site) -> Site:
-        return a._replace(x=self._points(a.x))
+        site = self.kernel.site(self._process_points(x))
+        return site._replace(x=x)
 
     def __call__(self, a: Site, b: Site) -> Tensor:
-        inner = self._inner(a)
-        each = self.kernel(inner, inner if a is b else self._inner(b))
-        return (each * self._loads(b.x).unsqueeze(-2) * self._loads(a.x).unsqueeze(-1)).sum(-3)
+        process_a = self._process_site(a)
+        process_b = process_a if a is b else self._process_site(b)
+        covariances = self.kernel(process_a, process_b)
+        covariances = covariances * self._loadings_at(b.x).unsqueeze(-2)
+        covariances = covariances * self._loadings_at(a.x).unsqueeze(-1)
+        return covariances.sum(dim=-3)
 
     def diagonal(self, a: Site) -> Tensor:
-        return (self._loads(a.x).square() * self.kernel.diagonal(self._inner(a))).sum(-2)
+        squared_loadings = self._loadings_at(a.x).square()
+        variances = self.kernel.diagonal(self._process_site(a))
+        return (squared_loadings * variances).sum(dim=-2)
 
     def lengthscales(self) -> Tensor:
-        """Of the top level: the processes' rates, weighted by their variances there."""
+        """Return the top level's, from the processes' rates weighted by their variances there."""
         variances = self.loadings[..., -1:].double().square()
-        rates = (variances * self.kernel.lengthscales() ** -2).sum(-2) / variances.sum(-2)
-        return self.ladder.flat(rates).rsqrt()
+        process_rates = self.kernel.lengthscales() ** -2
+        rates = (variances * process_rates).sum(dim=-2) / variances.sum(dim=-2)
+        return self.column.zeroed(rates).rsqrt()
 
     def prior_path(self, samples: torch.Size) -> Path:
-        each = self.kernel.prior_path(samples)
-        return lambda x: (self._loads(x) * each(self._points(x))).sum(-2)
+        process_paths = self.kernel.prior_path(samples)
+
+        def path(x: Tensor) -> Tensor:
+            loadings = self._loadings_at(x)
+            values = process_paths(self._process_points(x))
+            return (loadings * values).sum(dim=-2)
+
+        return path

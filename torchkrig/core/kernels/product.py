@@ -1,4 +1,4 @@
-"""A product of kernels that each have their own distance: Bouhlel 2016, equation 11."""
+"""A product of kernels with one distance each: the KPLS kernel of Bouhlel 2016, equation 11."""
 
 from dataclasses import dataclass
 from functools import reduce
@@ -14,7 +14,12 @@ from torchkrig.core.kernels.stationary import Stationary
 
 @dataclass(frozen=True)
 class Product(Kernel):
-    """``Π_l k(Σ_i rate_li |x_i - x'_i|^power)``, with the rates in ``factors``, ``... x h x d``."""
+    """The kernel ``Π_l k(Σ_i rate_li |x_i - x'_i|^power)``.
+
+    Attributes:
+        family: The correlation function ``k``, with its power.
+        factors: The rates of each of the ``h`` factors, ``... x h x d``.
+    """
 
     family: Family
     factors: Tensor
@@ -24,43 +29,53 @@ class Product(Kernel):
         return self.family.power
 
     @property
-    def _each(self) -> Stationary:
+    def _factor_kernels(self) -> Stationary:
+        """The factors, as the last batch dimension of one kernel."""
         return Stationary((self.family,), self.factors)
 
     def site(self, x: Tensor) -> Site:
-        return self._each.site(x.unsqueeze(-3))._replace(x=x)
+        site = self._factor_kernels.site(x.unsqueeze(-3))
+        return site._replace(x=x)
 
-    def _by_factor(self, a: Site, b: Site) -> tuple[Site, Site]:
+    def _factor_sites(self, a: Site, b: Site) -> tuple[Site, Site]:
+        """Give both sites a batch dimension for the factors. One site twice stays one object."""
         first = a._replace(x=a.x.unsqueeze(-3))
-        return first, first if a is b else b._replace(x=b.x.unsqueeze(-3))
+        if a is b:
+            return first, first
+        return first, b._replace(x=b.x.unsqueeze(-3))
 
     def __call__(self, a: Site, b: Site) -> Tensor:
-        # The gradient of torch.prod reads back, to look for zeros.
-        return reduce(torch.mul, self._each(*self._by_factor(a, b)).unbind(-3)).contiguous()
+        a, b = self._factor_sites(a, b)
+        correlations = self._factor_kernels(a, b)
+        # The gradient of torch.prod would wait for the device, to look for zeros.
+        return reduce(torch.mul, correlations.unbind(dim=-3)).contiguous()
 
     def diagonal(self, a: Site) -> Tensor:
         return a.x.new_ones(1)
 
     def parameters(self) -> dict[str, Tensor]:
-        return {"rates": self.factors.sum(-2), "factors": self.factors}
+        return {"rates": self.factors.sum(dim=-2), "factors": self.factors}
 
     def lengthscales(self) -> Tensor:
-        """Those of the one factor that has the sum of the rates."""
-        return self.factors.sum(-2).double() ** (-1 / self.power)
+        """Return the lengthscales of a single factor that has the sum of all the rates."""
+        return self.factors.sum(dim=-2).double() ** (-1 / self.power)
 
     def prior_path(self, samples: torch.Size) -> Path:
-        """The spectrum of a product is the law of a sum of the factors' frequencies."""
+        """Draw paths. A frequency of the product is the sum of one from each factor."""
         *batch, d = self.factors.shape
-        drawn = fourier.frequencies(self.family, (*batch, fourier.FEATURES, d)).to(self.factors)
-        omega = drawn * (self.factors ** (1 / self.power)).unsqueeze(-2)
-        return fourier.path(omega.sum(-3), 1.0, samples)
+        unit_frequencies = fourier.frequencies(self.family, (*batch, fourier.FEATURES, d))
+        inverse_lengthscales = self.factors ** (1 / self.power)
+        frequencies = unit_frequencies.to(self.factors) * inverse_lengthscales.unsqueeze(-2)
+        return fourier.path(frequencies.sum(dim=-3), 1.0, samples)
 
     def derivatives(
         self, X: Tensor, slope: Tensor | None, W: Tensor, alpha: Tensor
     ) -> dict[str, Tensor]:
-        """In the log of each factor's scale: ``∂_l K = K ∘ D_l ∘ k'(D_l) / k(D_l)``."""
+        """Differentiate in each factor's log scale: ``∂_l K = K ∘ D_l ∘ k'(D_l) / k(D_l)``."""
+        kernels = self._factor_kernels
         site = self.site(X)
-        pair = self._by_factor(site, site)
-        each, slopes = self._each.cross(*pair)
-        relative = slopes.div_(each).mul_(self._each.distance(*pair))
-        return {"factors": contract(relative.mul_(each.prod(-3, keepdim=True)), W, alpha)}
+        a, b = self._factor_sites(site, site)
+        correlations, slopes = kernels.cross(a, b)
+        log_derivatives = slopes.div_(correlations).mul_(kernels.distance(a, b))
+        K = correlations.prod(dim=-3, keepdim=True)
+        return {"factors": contract(log_derivatives.mul_(K), W, alpha)}

@@ -1,4 +1,8 @@
-"""A kernel plus trends with random coefficients."""
+"""A stationary kernel plus trends with random coefficients: the adaptive models' covariance.
+
+A *term* is a group of features whose coefficients are independent normals of one variance.
+Integrating the coefficients out adds the features' inner product, times that variance.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Protocol, Self
@@ -13,23 +17,28 @@ from torchkrig.core.linalg import matmul
 
 
 class Features(Protocol):
-    """``J`` groups of ``r`` functions of a point."""
+    """The features of ``J`` terms, each of which has ``r`` functions of a point."""
 
-    def __call__(self, x: Tensor) -> Tensor:
-        """Their values at ``... x N x d``, as ``... x J x N x r``."""
+    def __call__(self, x: Tensor, /) -> Tensor:
+        """Evaluate the features at the points ``... x N x d``, as ``... x J x N x r``."""
 
-    def pullback(self, x: Tensor, by_feature: Tensor) -> Tensor:
-        """Turn a gradient in those values, which is consumed, into one in ``x``."""
+    def pullback(self, x: Tensor, grad_features: Tensor, /) -> Tensor:
+        """Turn a gradient in the features, which may be overwritten, into a gradient in ``x``."""
 
-    def along(self, x: Tensor, v: Tensor) -> Tensor:
-        """Their derivatives in the directions ``v``, which has the shape of ``x``."""
+    def along(self, x: Tensor, v: Tensor, /) -> Tensor:
+        """Differentiate the features at ``x`` in the directions ``v``, of the same shape."""
 
 
 @dataclass(frozen=True)
 class WithTerms(Kernel):
-    """``k + Σ_j a_j ⟨f_j(x), f_j(x')⟩``, with the weights ``a`` in ``terms``, ``... x J``.
+    """The kernel ``k(x, x') + Σ_j a_j ⟨f_j(x), f_j(x')⟩``.
 
-    A likelihood needs the ``grams``, ``B x J x n x n``: those inner products at its own points.
+    Attributes:
+        kernel: The stationary part ``k``.
+        features: The functions ``f_j``.
+        terms: The variances ``a_j`` of their coefficients, ``... x J``.
+        grams: The inner products at the training points, ``B x J x n x n``. Only a likelihood
+            needs them.
     """
 
     kernel: Stationary
@@ -38,19 +47,22 @@ class WithTerms(Kernel):
     grams: Tensor | None = None
 
     def site(self, x: Tensor) -> Site:
-        return self.kernel.site(x)._replace(features=self.features(x))
+        site = self.kernel.site(x)
+        return site._replace(features=self.features(x))
 
     def sum_of_terms(self, a: Site, b: Site) -> Tensor:
-        """Their part of the covariances."""
+        """Return the terms' part of the covariances, ``... x Na x Nb``."""
         assert a.features is not None and b.features is not None
-        return weighted_sum(self.terms, matmul(a.features, b.features.mT))
+        inner_products = matmul(a.features, b.features.mT)
+        return weighted_sum(self.terms, inner_products)
 
     def __call__(self, a: Site, b: Site) -> Tensor:
         return self.kernel(a, b).add_(self.sum_of_terms(a, b))
 
     def diagonal(self, a: Site) -> Tensor:
         assert a.features is not None
-        return 1 + matmul(self.terms.unsqueeze(-2), a.features.square().sum(-1)).squeeze(-2)
+        squared_norms = a.features.square().sum(dim=-1)
+        return 1 + matmul(self.terms.unsqueeze(-2), squared_norms).squeeze(-2)
 
     def parameters(self) -> dict[str, Tensor]:
         return self.kernel.parameters() | {"terms": self.terms}
@@ -58,21 +70,29 @@ class WithTerms(Kernel):
     def lengthscales(self) -> Tensor:
         return self.kernel.lengthscales()
 
-    def coefficients(self, samples: torch.Size) -> Tensor:
-        """Draws of those of the features, ``samples x ... x J x r``."""
-        count = self.features(self.kernel.rates.unsqueeze(-2)).shape[-1]
-        normals = draws.normal((*samples, *self.terms.shape, count)).to(self.terms)
+    def draw_coefficients(self, samples: torch.Size) -> Tensor:
+        """Draw the features' coefficients from their prior, ``samples x ... x J x r``."""
+        any_point = self.kernel.rates.unsqueeze(-2)  # Only its shape matters.
+        num_features = self.features(any_point).shape[-1]
+        normals = draws.normal((*samples, *self.terms.shape, num_features)).to(self.terms)
         return normals * self.terms.sqrt().unsqueeze(-1)
 
     def prior_path(self, samples: torch.Size) -> Path:
-        rest, beta = self.kernel.prior_path(samples), self.coefficients(samples)
-        return lambda x: rest(x) + torch.einsum("...jnr,...jr->...n", self.features(x), beta)
+        stationary_path = self.kernel.prior_path(samples)
+        coefficients = self.draw_coefficients(samples)
+
+        def path(x: Tensor) -> Tensor:
+            stationary = stationary_path(x)
+            trend = torch.einsum("...jnr,...jr->...n", self.features(x), coefficients)
+            return stationary + trend
+
+        return path
 
     def add_grams_(self, K: Tensor) -> Tensor:
-        """Add the terms to a likelihood's matrix."""
+        """Add the terms to a likelihood's matrix, ``B x n x n``, in place, and return it."""
         assert self.grams is not None
-        weights = self.terms.view(len(K), -1, 1, 1).unbind(1)
-        for weight, gram in zip(weights, self.grams.unbind(1), strict=True):
+        weights = self.terms.view(len(K), -1, 1, 1)
+        for weight, gram in zip(weights.unbind(dim=1), self.grams.unbind(dim=1), strict=True):
             K.addcmul_(weight, gram)
         return K
 
@@ -83,10 +103,10 @@ class WithTerms(Kernel):
     def derivatives(
         self, X: Tensor, slope: Tensor | None, W: Tensor, alpha: Tensor
     ) -> dict[str, Tensor]:
-        """Those of the inner kernel, and in the log ``terms``."""
+        """Add the derivatives in the log ``terms`` to those of the stationary part."""
         assert self.grams is not None
-        by_weight = contract(self.grams, W, alpha) * self.terms.unsqueeze(-1)
-        return self.kernel.derivatives(X, slope, W, alpha) | {"terms": by_weight}
+        term_rows = contract(self.grams, W, alpha) * self.terms.unsqueeze(-1)
+        return self.kernel.derivatives(X, slope, W, alpha) | {"terms": term_rows}
 
     @property
     def has_pullback(self) -> bool:
@@ -101,15 +121,20 @@ class WithTerms(Kernel):
         return K.add_(self.sum_of_terms(a, b)), slope
 
     def pullback(
-        self, a: Site, b: Site, slope: Tensor, by_cross: Tensor, by_square: Tensor
+        self, a: Site, b: Site, slope: Tensor, grad_cross: Tensor, grad_square: Tensor
     ) -> Tensor:
-        gradient = self.kernel.pullback(a, b, slope, by_cross, by_square)
-        return gradient.add_(self.terms_pullback(a, b, by_cross, by_square))
+        gradient = self.kernel.pullback(a, b, slope, grad_cross, grad_square)
+        return gradient.add_(self.terms_pullback(a, b, grad_cross, grad_square))
 
-    def terms_pullback(self, a: Site, b: Site, by_cross: Tensor, by_square: Tensor) -> Tensor:
-        """Their part of ``pullback``."""
+    def terms_pullback(self, a: Site, b: Site, grad_cross: Tensor, grad_square: Tensor) -> Tensor:
+        """Return the terms' part of ``pullback``, which describes the arguments."""
         assert a.features is not None and b.features is not None
-        weights, shape = self.terms.mT, a.features.shape[:-1]
-        by_feature = matmul((weights @ by_cross.flatten(-2)).view(*shape, -1), b.features)
-        by_feature.addcmul_((weights @ by_square).view(*shape, 1), a.features, value=-1)
-        return self.features.pullback(a.x, by_feature)
+        # The sub-models share the features, so these products sum over them first.
+        weights = self.terms.mT  # ... x J x p
+        shape = a.features.shape[:-1]  # ... x J x Na
+        cross_weights = (weights @ grad_cross.flatten(-2)).view(*shape, -1)
+        square_weights = (weights @ grad_square).view(*shape, 1)
+
+        grad_features = matmul(cross_weights, b.features)
+        grad_features.addcmul_(square_weights, a.features, value=-1)
+        return self.features.pullback(a.x, grad_features)

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchkrig.core.columns import Columns
 from torchkrig.core.indexing import BatchIndex
 from torchkrig.core.kernels import ActiveSubspace, WithDerivatives, WithTerms
-from torchkrig.core.kernels.derivative import readings, split
+from torchkrig.core.kernels.derivative import derivative_rows, split_rows, value_rows
 from torchkrig.core.likelihood import Likelihood
 from torchkrig.core.linalg import matmul
 from torchkrig.core.parameters import Layout, Parts
@@ -101,7 +101,7 @@ def with_slopes(data: ScaledData, trusted: Tensor, most: int) -> SlopeData:
         v = _directions(G.index_select(0, data.tensor(points)), count).flatten(0, 1)
         owners, v = points.repeat(count)[kept], v.index_select(0, data.tensor(kept.nonzero()[0]))
     at = data.tensor(owners)
-    rows = torch.cat([readings(X.index_select(0, at), v), readings(X)])
+    rows = torch.cat([derivative_rows(X.index_select(0, at), v), value_rows(X)])
     slopes = (v * G.nan_to_num(0).index_select(0, at)).sum(-1)
     # Exact zeros, as along idle inputs, would sit at the nugget's floor and drag σ² down with them.
     dither = data.tensor(np.random.default_rng(1).normal(0, _DITHER, len(owners)))
@@ -148,13 +148,13 @@ class SlopePrior(AdaptivePrior):
     ) -> Likelihood:
         assert isinstance(data, SlopeData) and data.gradients is not None
         self._gradients = G = data.flatten(data.gradients)
-        (x, v, c), squares = split(data.flatten(data.X)), G.square().nanmean(-2)
+        (x, v, c), squares = split_rows(data.flatten(data.X)), G.square().nanmean(-2)
         features = c.unsqueeze(-3) * features + terms.along(x, v)
         typical = squares.nanmean(-1, keepdim=True).clamp_min(1e-6)
         shapes = torch.stack([typical.expand_as(squares), squares.nan_to_num(0)], -2)
         grams, self._axes = matmul(features, features.mT), data.flatten(data.axes)
         covariance = SlopeCovariance(terms, grams, norms, shapes=shapes, axes=self._axes)
-        likelihood = data.likelihood(covariance, lambda rows: split(rows)[2], "reml")
+        likelihood = data.likelihood(covariance, lambda rows: split_rows(rows)[2], "reml")
         return replace(likelihood, nugget_rows=c.squeeze(-1))
 
     def table(self, name: str) -> ArrayLike:
@@ -175,6 +175,6 @@ class SlopePrior(AdaptivePrior):
         _, sizes, directions = torch.linalg.svd(self._gradients.nan_to_num(0), full_matrices=False)
         slopes, squares = directions[:, 0], sizes.square()
         slopes = slopes * slopes.sum(-1, keepdim=True).sign()  # the same on every device
-        spread = (split(self.likelihood.X)[0] @ slopes.unsqueeze(-1)).std(-2, correction=0)
+        spread = (split_rows(self.likelihood.X)[0] @ slopes.unsqueeze(-1)).std(-2, correction=0)
         leads = squares[:, :1] > _RIDGE_SHARE * squares.sum(-1, keepdim=True)
         return slopes, spread, leads & ~self._axes.any()

@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 
 from torchkrig.core.batch import Batch
 from torchkrig.core.kernels import ActiveSubspace, WithDerivatives, WithTerms
-from torchkrig.core.kernels.derivative import readings, split
+from torchkrig.core.kernels.derivative import split_rows, value_rows
 from torchkrig.core.linalg import nugget_floor
 from torchkrig.core.rules import Mixture, relative_noise
 from torchkrig.methods.adaptive.extrapolation import box_around, with_limits
@@ -50,10 +50,10 @@ class SlopeMixture(Mixture):
 
     @property
     def points(self) -> Tensor:
-        return split(self.batch.site.x)[0][..., self.owners.shape[-1] :, :]
+        return split_rows(self.batch.site.x)[0][..., self.owners.shape[-1] :, :]
 
     def append(self, X: Tensor, y: Tensor, known: Tensor | None) -> Self:
-        return super().append(readings(X), y, known)
+        return super().append(value_rows(X), y, known)
 
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
         """A point's slopes are left out with its value."""

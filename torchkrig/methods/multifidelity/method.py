@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchkrig.core.batch import Batch
-from torchkrig.core.kernels import Fidelities, Ladder
+from torchkrig.core.kernels import Fidelities, FidelityColumn
 from torchkrig.core.linalg import nugget_floor
 from torchkrig.core.rules import Mixture
 from torchkrig.core.trends import CoefficientPrior
@@ -48,8 +48,8 @@ class LevelMixture(Mixture):
 
     @property
     def points(self) -> Tensor:
-        ladder = self._kernel.ladder
-        return ladder.flat(self.batch.site.x) + ladder.marker * (ladder.levels[..., -1:] + 1)
+        column = self._kernel.column
+        return column.zeroed(self.batch.site.x) + column.indicator * (column.levels[..., -1:] + 1)
 
     def append(self, X: Tensor, y: Tensor, known: Tensor | None) -> Self:
         noise = _noise(self._kernel, self.nuggets, self.variance, X, known)
@@ -60,7 +60,7 @@ def _noise(
     kernel: Fidelities, nuggets: Tensor, variance: Tensor, X: Tensor, known: Tensor | None
 ) -> Tensor:
     """``relative_noise`` at ``X``. The floor grows with each level's variance."""
-    shares = kernel.ladder.shares(X)
+    shares = kernel.column.level_weights(X)
     floors = nugget_floor(X) * kernel.loadings.square().sum(-2)
     own, floor = ((shares * t.unsqueeze(-2)).sum(-1) for t in (nuggets.maximum(floors), floors))
     return own if known is None else own.where(known.isnan(), known / variance[..., None] + floor)
@@ -77,8 +77,8 @@ class FidelityMethod(Method[FidelityFit]):
     def kernel(self, fit: FidelityFit) -> Fidelities:
         # The outputs share the box and the levels.
         box = None if fit.box is None else fit.box[..., :1, None, :, :]
-        ladder = Ladder(self.marker, fit.levels[..., :1, None, None, :])
-        return Fidelities(self.each.kernel(replace(fit, box=box)), fit.loadings, ladder)
+        column = FidelityColumn(self.marker, fit.levels[..., :1, None, None, :])
+        return Fidelities(self.each.kernel(replace(fit, box=box)), fit.loadings, column)
 
     def condition(self, data: ScaledData, fit: FidelityFit) -> LevelMixture:
         kernel = self.kernel(fit)
@@ -86,7 +86,7 @@ class FidelityMethod(Method[FidelityFit]):
         # Each level has its own mean, whose prior must be faint beside that level's variance.
         root = (torch.finfo(noise.dtype).eps / fit.loadings.square().sum(-2)).sqrt()
         prior = CoefficientPrior(torch.zeros_like(root), root)
-        batch = Batch.condition(kernel, kernel.ladder.shares, data.X, data.y, noise, prior)
+        batch = Batch.condition(kernel, kernel.column.level_weights, data.X, data.y, noise, prior)
         return LevelMixture(batch, fit.weights, fit.variance, fit.nugget, fit.nuggets)
 
     def estimate(
