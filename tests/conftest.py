@@ -25,7 +25,7 @@ def extra_data(request, monkeypatch):
     """Levels for the model that takes them. It and that of gradients fit twice, so in few steps."""
     Model = getattr(getattr(request.node, "callspec", None), "params", {}).get("Model")
     if getattr(Model, "func", None) in (GradientKriging, MultiFidelityKriging):
-        for name in "_STEPS", "_HELD_STEPS", "_RIDGE_STEPS":
+        for name in "_STEPS", "_CAPPED_STEPS", "_RIDGE_STEPS":
             monkeypatch.setattr(hypotheses, name, 2)
     token = LEVELLED.set(isinstance(Model, WithLevels))
     yield

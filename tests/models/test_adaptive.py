@@ -13,7 +13,7 @@ from torchkrig.core.likelihood import Likelihood
 from torchkrig.core.rules import Mixture
 from torchkrig.methods.adaptive import hypotheses
 from torchkrig.methods.adaptive import method as adaptive
-from torchkrig.methods.adaptive.prior import Polynomials
+from torchkrig.methods.adaptive.terms import Polynomials
 
 
 def q2_of(function, n, d, **options):
@@ -177,7 +177,7 @@ def test_exploring_on_some_of_the_rows_loses_nothing_and_costs_less(monkeypatch)
         lambda self, phi: work.append(len(phi) * self.y.shape[-1] ** 3) or evaluate(self, phi),
     )
     error, cost = error_and_work()
-    monkeypatch.setattr(hypotheses, "_SUBSET", 400)
+    monkeypatch.setattr(hypotheses, "_MIN_SUBSET", 400)
     full_error, full_cost = error_and_work()
     assert error < 1.05 * full_error and cost < 0.7 * full_cost
 
@@ -186,7 +186,7 @@ def test_with_many_rows_the_modes_alone_predict_as_the_draws_would(monkeypatch):
     (X, Y), T = data(300, 2), points(50, 2)
     Y = Y + 0.1 * torch.randn_like(Y)
     drawn = AdaptiveKriging(X, Y, seed=0).fit()
-    monkeypatch.setattr(adaptive, "_DRAWN_ROWS", 100)
+    monkeypatch.setattr(adaptive, "_MAX_ROWS_TO_DRAW", 100)
     few = AdaptiveKriging(X, Y, seed=0).fit()
     assert len(few.weights) <= 3 and len(drawn.weights) == 16
     (mean, std), (drawn_mean, drawn_std) = few.predict(T), drawn.predict(T)

@@ -1,6 +1,11 @@
-"""A fitted model as a value: data, units, a method and its fit. It predicts in the user's units."""
+"""A fitted model as an immutable value: data, units, a method and its fit.
+
+Every public model holds one ``Fitted``, which does its predicting. Points come in and moments go
+out in the user's units; the rule in between works in the core's.
+"""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Generic
@@ -23,9 +28,24 @@ from torchkrig.models.interop.posterior import LAZY_FROM, gaussian, jointly, poi
 _VARIANCE_FLOOR = 1.001e-10  # of the outputs' variance; GPyTorch warns below 1e-10
 
 
+def _select_outputs(values: Tensor, outputs: list[int] | None, dim: int) -> Tensor:
+    """Keep those ``outputs`` along ``dim``. None keeps them all."""
+    if outputs is None:
+        return values
+    return values.index_select(dim, torch.tensor(outputs, device=values.device))
+
+
 @dataclass(frozen=True)
 class Fitted(Generic[F]):
-    """The ``rule`` is rebuilt from the rest on first use, unless it comes ``factorised``."""
+    """All that a model needs to predict.
+
+    Attributes:
+        data: The observations and any fantasies.
+        units: The map to the core's units, and back.
+        method: How the sub-models are estimated and put together.
+        fit: Their hyperparameters.
+        factorised: The ``rule``, if it is at hand. Otherwise it is built on first use.
+    """
 
     data: TrainingData
     units: Units
@@ -43,32 +63,57 @@ class Fitted(Generic[F]):
         earlier: "Fitted[F] | None",
         seed: int,
     ) -> "Fitted[F]":
-        """Run the method, from an ``earlier`` fit if that has the same inputs and outputs."""
+        """Run a method on the data.
+
+        Args:
+            data: The observations, without fantasies.
+            units: The map to the core's units.
+            method: The estimation to run.
+            infer_noise: Whether to estimate a nugget, if the data has no known noise.
+            earlier: A model to start from. It is ignored unless it has the same inputs and outputs.
+            seed: The seed of the method's random draws.
+
+        Returns:
+            The fitted model.
+        """
         scaled = units.scaled(data.real, data.gradients)
-        if (noise := scaled.noise) is not None:  # Appended rows without one take the mean variance.
-            noise = noise.where(~noise.isnan(), noise.nanmean(-1, True))
+        noise = scaled.noise
+        if noise is not None:
+            # Rows that were appended without a variance take the mean of the others.
+            noise = torch.where(noise.isnan(), noise.nanmean(dim=-1, keepdim=True), noise)
         scaled = replace(scaled, noise=noise, infer_noise=infer_noise and noise is None)
         start = None if earlier is None else earlier._as_start(units, scaled)
         fit, rule = method.estimate(scaled, start, seed)
-        if noise is None and not infer_noise:
-            fit, rule = with_noise_if_rough(method, scaled, Estimate(fit, rule), seed)
+
         if noise is not None:
-            fit = replace(fit, nugget=noise.mean(-1) / fit.variance)
-            rule = rule and replace(rule, nugget=fit.nugget)
+            # The nugget then stands for the noise of a new observation.
+            fit = replace(fit, nugget=noise.mean(dim=-1) / fit.variance)
+            if rule is not None:
+                rule = replace(rule, nugget=fit.nugget)
+        elif not infer_noise:
+            fit, rule = with_noise_if_rough(method, scaled, Estimate(fit, rule), seed)
         return cls(data, units, method, fit, rule)
 
-    def _as_start(self, units: Units, data: ScaledData) -> Start[F] | None:
-        old, new = self.units.scaling, units.scaling
-        before, gain = self.units.gain.to(data.X.device), units.gain
-        if old.y_mean.shape != new.y_mean.shape or before.shape != gain.shape:
-            return None
-        whole = len(old.columns) == old.centre.shape[-1] == new.centre.shape[-1]
+    def _matches(self, units: Units) -> bool:
+        """Tell whether other ``units`` have this model's outputs, and its columns in its order."""
+        old = self.units.scaling
+        new = units.scaling
+        if old.y_mean.shape != new.y_mean.shape or self.units.gain.shape != units.gain.shape:
+            return False
         if old.layout.sizes != new.layout.sizes:
+            return False
+        all_inputs_kept = len(old.columns) == old.centre.shape[-1] == new.centre.shape[-1]
+        return all_inputs_kept or old.order.tolist() == new.order.tolist()
+
+    def _as_start(self, units: Units, data: ScaledData) -> Start[F] | None:
+        """Return this fit as a start for ``data`` in other ``units``, or None if it cannot be."""
+        if not self._matches(units):
             return None
-        if not whole and old.order.tolist() != new.order.tolist():
-            return None
-        stretch = (before / gain).nan_to_num(1, 1)
-        return Start(self.fit.like(data.X), stretch.where(stretch > 0, 1.0).to(data.X))
+        stretch = self.units.gain.to(data.X.device) / units.gain
+        # An input that is constant in either data has no range to compare.
+        stretch = stretch.nan_to_num(nan=1, posinf=1)
+        stretch = torch.where(stretch > 0, stretch, 1.0)
+        return Start(self.fit.like(data.X), stretch.to(data.X))
 
     @cached_property
     def rule(self) -> Mixture:
@@ -76,21 +121,30 @@ class Fitted(Generic[F]):
         if self.factorised is not None:
             return self.factorised
         with torch.inference_mode(False), torch.no_grad(), threads_for(self.data.work):
-            first = self.units.scaled(self.data.real, self.data.gradients)
-            rule = self.method.condition(first, self.fit.like(first.X))
-            for block in map(self.units.scaled, self.data.blocks[1:]):
-                rule = rule.append(block.X, block.y, block.noise)
+            real = self.units.scaled(self.data.real, self.data.gradients)
+            rule = self.method.condition(real, self.fit.like(real.X))
+            for fantasies in self.data.blocks[1:]:
+                scaled = self.units.scaled(fantasies)
+                rule = rule.append(scaled.X, scaled.y, scaled.noise)
         return rule
 
     def rule_with(self, new: Observations, data: TrainingData) -> Mixture:
-        """The rule for ``data``, which is this model's and then ``new``, in O(pn²)."""
-        block = self.units.scaled(new)
-        rule = self.rule.append(block.X, block.y, block.noise)
-        if len(data.blocks) > 1:
+        """Extend the factors by some rows, in O(pn²).
+
+        Args:
+            new: The rows to add, real or fantasies.
+            data: This model's data followed by ``new``.
+
+        Returns:
+            The rule for ``data``, with the same hyperparameters.
+        """
+        scaled = self.units.scaled(new)
+        rule = self.rule.append(scaled.X, scaled.y, scaled.noise)
+        has_fantasies = len(data.blocks) > 1
+        if has_fantasies:
             return rule
-        return self.method.revise(
-            rule, lambda: self.units.scaled(data.real), self.fit.like(block.X)
-        )
+        fit = self.fit.like(scaled.X)
+        return self.method.revise(rule, lambda: self.units.scaled(data.real), fit)
 
     @property
     def noise(self) -> Tensor:
@@ -99,110 +153,170 @@ class Fitted(Generic[F]):
 
     @property
     def lengthscales(self) -> Tensor:
-        """Of the core's inputs in its units, ``batch x m x p x kept``."""
+        """The lengthscales of the inputs that vary, ``batch x m x p x kept``, in core units."""
         return self.units.lengthscales(self.method.kernel(self.fit))
 
+    @property
+    def output_scale(self) -> Tensor:
+        """The deviation of the outputs in the user's units, ``batch x m``."""
+        ones = torch.ones_like(self.units.scaling.y_scale.mT)
+        _, variance = self.in_user_units(ones, ones, self.data.real.X)
+        return variance.sqrt().squeeze(-2)
+
     def queries(self, X: Tensor) -> Tensor:
-        """The user's ``... x N x d`` points as the rule takes them."""
+        """Map the user's points, ``... x N x d``, to the rule's, ``... x 1 x 1 x N x columns``."""
         d = self.data.real.X.shape[-1]
-        if X.dim() > 1 and (X.shape[-1] == d or self.units.input_transform is not None):
-            try:  # A transform such as AppendFeatures takes other points here than in training.
+        if X.dim() > 1 and X.shape[-1] == d:
+            return self.units.queries(X)
+        if X.dim() > 1 and self.units.input_transform is not None:
+            # A transform such as AppendFeatures takes other points here than in training.
+            with suppress(ValueError, RuntimeError, IndexError, BotorchTensorDimensionError):
                 return self.units.queries(X)
-            except (ValueError, RuntimeError, IndexError, BotorchTensorDimensionError):
-                if X.shape[-1] == d:
-                    raise
         raise ValueError(f"X has shape {tuple(X.shape)}. Give points as rows of {d} inputs.")
 
     def latent(
         self, X: Tensor, outputs: list[int] | None, noise: bool | Tensor
     ) -> MultivariateNormal:
-        """The joint law at ``X``, before any ``outcome_transform`` is undone."""
-        rule, x, scaling = self.rule, self.queries(X), self.units.scaling
-        q, covariance = x.shape[-2], None
+        """Compute the joint posterior, before any ``outcome_transform`` is undone.
+
+        Args:
+            X: The points, ``... x q x d``.
+            outputs: The indices of the outputs to keep. None keeps them all.
+            noise: Whether to add the model's noise, or the variances to add, ``... x q x m``.
+
+        Returns:
+            A Gaussian over the ``q`` points in the precision of ``X``. It is a multitask one if
+            there are several outputs.
+        """
+        rule = self.rule
+        scaling = self.units.scaling
+        x = self.queries(X)
+        q = x.shape[-2]
+        dtype = X.dtype if X.is_floating_point() else torch.float64
+
+        covariance = None
         if 1 < q < LAZY_FROM:
             mean, covariance = jointly(rule, x)
             variance = covariance.diagonal(dim1=-2, dim2=-1)
         else:
             mean, variance = pointwise(rule.marginals, rule, x)
-        variance = variance.clamp_min(_VARIANCE_FLOOR)
-        if isinstance(noise, Tensor):
-            variance = variance + (noise / scaling.y_scale.square()).mT
-        elif noise:
-            variance = variance + rule.noise_at(x)
+        variance = self._with_noise(variance.clamp_min(_VARIANCE_FLOOR), x, noise)
         if variance.shape != mean.shape:  # Fantasies share their variance.
             variance = variance.expand_as(mean)
         mean, variance = scaling.outputs(mean, variance)
-        dtype = X.dtype if X.is_floating_point() else torch.float64
 
-        def chosen(values: Tensor, dim: int) -> Tensor:
-            if outputs is not None:
-                values = values.index_select(dim, torch.tensor(outputs, device=values.device))
-            return values.to(dtype)
-
-        def build() -> Tensor:
+        def build_covariance() -> Tensor:
             if q == 1:
-                return chosen(variance.unsqueeze(-1), -3)
-            full = jointly(rule, x)[1] if covariance is None else covariance
-            full = (full * scaling.y_scale.mT.square().unsqueeze(-1)).expand(*variance.shape, q)
-            return chosen(full.contiguous().diagonal_scatter(variance, 0, -2, -1), -3)
+                matrix = variance.unsqueeze(-1)
+            else:
+                matrix = jointly(rule, x)[1] if covariance is None else covariance
+                matrix = matrix * scaling.y_scale.mT.square().unsqueeze(-1)
+                matrix = matrix.expand(*variance.shape, q).contiguous()
+                # The diagonal has the floor and the noise.
+                matrix = matrix.diagonal_scatter(variance, dim1=-2, dim2=-1)
+            return _select_outputs(matrix, outputs, dim=-3).to(dtype)
 
-        return gaussian(chosen(mean, -2), chosen(variance, -2), build)
+        return gaussian(
+            _select_outputs(mean, outputs, dim=-2).to(dtype),
+            _select_outputs(variance, outputs, dim=-2).to(dtype),
+            build_covariance,
+        )
+
+    def _with_noise(self, variance: Tensor, x: Tensor, noise: bool | Tensor) -> Tensor:
+        """Add to the core's ``variance`` at ``x`` the given noise or, for True, the model's."""
+        if isinstance(noise, Tensor):
+            return variance + (noise / self.units.scaling.y_scale.square()).mT
+        if noise:
+            return variance + self.rule.noise_at(x)
+        return variance
 
     def in_user_units(self, mean: Tensor, variance: Tensor, X: Tensor) -> tuple[Tensor, Tensor]:
-        """The core's ``... x m x N`` moments at ``X`` as the user's ``... x N x m``."""
-        mean, variance = (t.mT for t in self.units.scaling.outputs(mean, variance))
-        if (transform := self.units.outcome_transform) is None:
-            return mean, variance
+        """Undo the standardisation and any ``outcome_transform``.
+
+        Args:
+            mean: The core's means, ``... x m x N``.
+            variance: The core's variances, ``... x m x N``.
+            X: The user's points, on which a transform may depend.
+
+        Returns:
+            The mean and the variance in the user's units, each ``... x N x m``.
+        """
+        mean, variance = self.units.scaling.outputs(mean, variance)
+        transform = self.units.outcome_transform
+        if transform is None:
+            return mean.mT, variance.mT
         if transform._is_linear:
-            return transform.untransform(mean, variance, X=X)
-        latent = gaussian(mean.mT, variance.mT.contiguous(), variance.mT.diag_embed)
+            return transform.untransform(mean.mT, variance.mT, X=X)
+        latent = gaussian(mean, variance.contiguous(), variance.diag_embed)
         posterior = transform.untransform_posterior(GPyTorchPosterior(latent), X=X)
         return posterior.mean, posterior.variance
 
     def marginals(self, X: Tensor, noise: bool) -> tuple[Tensor, Tensor]:
-        """The mean and variance at each point, ``... x N x m``."""
-        rule, x = self.rule, self.queries(X)
+        """Predict at each point separately.
+
+        Args:
+            X: The points, ``... x N x d``.
+            noise: Whether the variance includes that of a new observation's error.
+
+        Returns:
+            The mean and the variance in the user's units, each ``... x N x m``.
+        """
+        rule = self.rule
+        x = self.queries(X)
         mean, variance = pointwise(rule.marginals, rule, x)
-        return self.in_user_units(mean, variance + rule.noise_at(x) if noise else variance, X)
+        if noise:
+            variance = variance + rule.noise_at(x)
+        return self.in_user_units(mean, variance, X)
 
     @property
     def linearised(self) -> Callable[[Tensor], Linearised] | None:
-        """``marginals`` at ``N x d`` with their gradient written out, for a plain model."""
-        units, scaling = self.units, self.units.scaling
-        plain = units.input_transform is None and units.outcome_transform is None
-        if not plain or self.data.batch_shape or (inner := self.rule.linearised) is None:
+        """A function from points ``N x d`` to their ``marginals``, with a hand-written pullback.
+
+        It spares a search the cost of autograd. It is None if the model has a transform or a
+        batch, or if its rule has no such function.
+        """
+        units = self.units
+        has_transform = units.input_transform is not None or units.outcome_transform is not None
+        if has_transform or self.data.batch_shape:
             return None
-        scale, numeric = scaling.y_scale, len(scaling.columns)
-        square = scale * scale
+        core_moments = self.rule.linearised
+        if core_moments is None:
+            return None
+        scaling = units.scaling
+        numeric = len(scaling.columns)
+        y_scale = scaling.y_scale
+        y_variance = y_scale * y_scale
 
         def moments(X: Tensor) -> Linearised:
-            mean, variance, pull_scaled = inner(scaling.inputs(X, units.dtype))
+            core_mean, core_variance, core_pullback = core_moments(scaling.inputs(X, units.dtype))
 
             def pullback(by_mean: Tensor, by_variance: Tensor) -> Tensor:
-                slopes = ((by_mean * scale).mT, (by_variance * square).mT)
-                gradient = pull_scaled(*(slope.to(units.dtype) for slope in slopes))
-                gradient = gradient.view(len(X), -1)
+                by_core_mean = (by_mean * y_scale).mT.to(units.dtype)
+                by_core_variance = (by_variance * y_variance).mT.to(units.dtype)
+                gradient = core_pullback(by_core_mean, by_core_variance).view(len(X), -1)
                 if numeric == X.shape[-1]:
                     return gradient * scaling.gain
+                # Categories and constant inputs get a slope of 0.
                 return scaling.all_inputs(gradient[:, :numeric] * scaling.gain, 0)
 
-            return Linearised(
-                scaling.y_mean.addcmul(scale, mean.mT), square * variance.mT, pullback
-            )
+            mean = scaling.y_mean.addcmul(y_scale, core_mean.mT)
+            return Linearised(mean, y_variance * core_variance.mT, pullback)
 
         return moments
 
     def components(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        """The mean and variance of each Gaussian that is mixed, ``... x N x m x p``."""
+        """Predict with each of the Gaussians that the rule mixes.
+
+        Args:
+            X: The points, ``... x N x d``.
+
+        Returns:
+            The means and the variances in the user's units, each ``... x N x m x p``.
+        """
         if not getattr(self.units.outcome_transform, "_is_linear", True):
             raise ValueError("Under this outcome_transform the components are not Gaussian.")
-        moments = pointwise(self.rule.components, self.rule, self.queries(X))
-        means, variances = (t.expand_as(moments[0]).movedim(-2, 0) for t in moments)
-        means, variances = self.in_user_units(means, variances, X)
+        means, variances = pointwise(self.rule.components, self.rule, self.queries(X))
+        variances = variances.expand_as(means)
+        # While the units change, the components are a leading batch dimension.
+        means, variances = self.in_user_units(means.movedim(-2, 0), variances.movedim(-2, 0), X)
         return means.movedim(0, -1), variances.movedim(0, -1)
-
-    @property
-    def output_scale(self) -> Tensor:
-        """The deviation of the outputs in the user's units, ``batch x m``."""
-        unit = torch.ones_like(self.units.scaling.y_scale.mT)
-        return self.in_user_units(unit, unit, self.data.real.X)[1].sqrt().squeeze(-2)

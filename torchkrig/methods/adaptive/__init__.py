@@ -1,1 +1,6 @@
-"""The adaptive combination, which is the default model's method. See docs/adaptive.md."""
+"""The adaptive combination, which is the default model's method. See docs/adaptive.md.
+
+``terms`` and ``prior`` state the model. ``hypotheses`` fits it under nine priors, and ``selection``
+takes sub-models from the results. ``extrapolation`` says what those do far from the data, and
+``method`` puts the steps together.
+"""

@@ -1,7 +1,11 @@
-"""The adaptive combination: sub-models drawn from weighted hypotheses. See docs/adaptive.md."""
+"""The estimation of the adaptive combination, from cold or from an earlier fit.
+
+It fits the hypotheses, takes sub-models from them, profiles their variances and sets their
+behaviour far from the data. See docs/adaptive.md.
+"""
 
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 import torch
@@ -15,45 +19,72 @@ from torchkrig.methods.adaptive.extrapolation import (
     with_extrapolation,
 )
 from torchkrig.methods.adaptive.hypotheses import Hypotheses, family_of
-from torchkrig.methods.adaptive.prior import Terms, adaptive_kernel
+from torchkrig.methods.adaptive.prior import FAMILIES, adaptive_kernel
+from torchkrig.methods.adaptive.selection import Selection, antithetic_draws, weighted_modes
+from torchkrig.methods.adaptive.terms import Terms
 from torchkrig.methods.base import Estimate, Method, ScaledData, Start
 from torchkrig.methods.estimation import submodels
 
-_WARM_REFITS = 9  # in a row, before the hypotheses are explored again
-_WARM_SURPRISE = 10.0  # nats for each new row, lost or won by the steps, likewise
+# A refit explores the hypotheses again after either of these:
+_MAX_WARM_REFITS = 9  # in a row
+_MAX_SURPRISE = 10.0  # nats for each new row: the evidence lost, or twice what the steps gained
+
 # Draws add about P/n to the variance, for P parameters. Past both limits they hardly differ.
-_DRAWN_ROWS, _DRAWN_ROWS_EACH = 1000, 25
-# Under held hyperparameters, log σ² may move by the first over n, or by the second.
-_HELD_SURPRISE, _HELD_DRIFT = 12.0, 0.06
+_MAX_ROWS_TO_DRAW = 1000
+_MAX_ROWS_PER_PARAMETER = 25
+
+# Earlier hyperparameters are reused while log σ² moves by less than the larger of these:
+_REUSE_CHANGE_TIMES_ROWS = 12.0
+_REUSE_CHANGE = 0.06
 
 
 @dataclass(frozen=True, kw_only=True)
 class AdaptiveFit(ExtrapolatingFit):
-    """The first four fields complete the kernel. A refit goes on from the others."""
+    """The sub-models of the adaptive combination, and what a refit needs to go on from them."""
 
     by_column = (*ExtrapolatingFit.by_column, "ridge", "ridge_unit")
 
-    ridge: Tensor  # p x d
-    terms: Tensor  # p x J
+    # The rest of the kernel
+    ridge: Tensor  # p x d, zeros for a sub-model without one
+    terms: Tensor  # p x J, the weight of each term
     family: Tensor  # p, indices of FAMILIES
     bowl: Tensor | None = None  # present if the even terms are pooled
+
+    # The tables of the Hypotheses
     modes: Tensor  # 9 x P
     mode_weights: Tensor  # 9
     ridge_unit: Tensor  # d
     ridge_spread: Tensor
     evidence: Tensor  # of the best hypothesis
-    rows: Tensor
-    explored_at: Tensor  # the rows at the last exploration
-    warm_refits: Tensor  # since then
+
+    # What decides when to explore again
+    rows: Tensor  # the number of rows at this fit
+    explored_at: Tensor  # the number of rows at the last exploration
+    warm_refits: Tensor  # the number of refits since then
+
+
+class _Schedule(NamedTuple):
+    """Which groups explore in this fit, and the counts that the others keep. Each is ``G``."""
+
+    must_explore: np.ndarray
+    warm_refits: np.ndarray
+    explored_at: np.ndarray
 
 
 @dataclass(frozen=True, kw_only=True)
 class AdaptiveMethod(Method[AdaptiveFit]):
-    """With ``draw`` the sub-models are drawn, and otherwise they are the weighty modes.
+    """The method of ``AdaptiveKriging``, on which other models and the search build too.
 
-    A refit explores the hypotheses again once the rows have changed by the share ``growth``.
-    If it is ``bounded``, no query will leave the unit box of the data, so nothing need level off.
-    An earlier fit then stands until the rows grow by ``patience``, unless the data belies it.
+    Attributes:
+        num_submodels: How many sub-models to draw, or the most modes to keep.
+        draw: Whether the sub-models are draws. Otherwise they are the weighted modes.
+        bowl: Whether the inputs are expected to curve the same way.
+        columns: Which columns belong to which input.
+        growth: A refit explores the hypotheses again once the rows have changed by this share.
+        patience: If ``bounded``, earlier hyperparameters are reused until the rows have grown by
+            this share, unless the new data contradicts them.
+        bounded: Whether all queries will lie in the data's unit box, so that none extrapolates.
+        always_draw: Whether to draw even with so many rows that the draws hardly differ.
     """
 
     fit_class: ClassVar[type[AdaptiveFit]] = AdaptiveFit
@@ -64,85 +95,127 @@ class AdaptiveMethod(Method[AdaptiveFit]):
     growth: float = 0.2
     patience: float = 0.0
     bounded: bool = False
-    always_draw: bool = False  # however many rows there are
+    always_draw: bool = False
 
     def kernel(self, fit: AdaptiveFit) -> Kernel:
-        codes = fit.family.add(fit.ridge.any(-1), alpha=2).cpu().numpy()  # one read for both
-        ridge, choice = fit.ridge if (codes > 1).any() else None, codes % 2
+        """Return the covariance of the fit's sub-models."""
+        # Both facts go in one number, so that the device is read only once.
+        codes = fit.family.add(fit.ridge.any(dim=-1), alpha=len(FAMILIES)).cpu().numpy()
+        has_ridge, choice = np.divmod(codes, len(FAMILIES))
+        ridge = fit.ridge if has_ridge.any() else None
         features = Terms(self.columns, bowl=fit.bowl is not None)
-        return extrapolating_kernel(
-            adaptive_kernel(fit.rates, choice, fit.terms, features, ridge), fit
-        )
+        kernel = adaptive_kernel(fit.rates, choice, fit.terms, features, ridge)
+        return extrapolating_kernel(kernel, fit)
 
     def estimate(self, data: ScaledData, start: Start | None, seed: int) -> Estimate[AdaptiveFit]:
-        if start is not None and (held := self._held(data, start)):
-            return held
-        fit, rule = self.drawn(Hypotheses(data, self.bowl), data, start, seed), None
+        """Return the fit to ``data``, with its factorised sub-models."""
+        if start is not None:
+            reused = self._reuse(data, start)
+            if reused is not None:
+                return reused
+        fit = self.drawn(Hypotheses(data, self.bowl), data, start, seed)
+        rule = None
         if data.noise is None:
-            fit, rule = self.profiled(data, fit, max(data.y.shape[-1] - 1, 1))
-        rule = rule or self.condition(data, fit)
-        return with_extrapolation(fit, rule, 0 if self.bounded else self.columns.numeric, self.bowl)
+            fit, rule = self.profiled(data, fit, _degrees_of_freedom(data))
+        if rule is None:
+            rule = self.condition(data, fit)
+        if self.bounded:
+            return Estimate(fit, rule)
+        return with_extrapolation(fit, rule, self.columns.numeric, self.bowl)
 
     def drawn(
         self, hypotheses: Hypotheses, data: ScaledData, start: Start | None, seed: int
     ) -> AdaptiveFit:
-        """Fit the hypotheses, and take sub-models from them. A profiled ``σ²`` is left as 1."""
-        n, G = data.y.shape[-1], data.shape.numel()
-        stale, refits, explored_at = np.ones(G, bool), np.zeros(G), np.zeros(G)
-        if start is not None and start.fit.modes.shape[-1] == hypotheses.phi.shape[-1]:
-            stale, refits, explored_at = _resume(hypotheses, data, start, self.growth)
-        if stale.any():
-            hypotheses.explore(np.flatnonzero(stale))
+        """Fit the hypotheses, and take sub-models from them.
 
-        p, rng = self.num_submodels, np.random.default_rng(seed)
-        few = n <= max(_DRAWN_ROWS, _DRAWN_ROWS_EACH * hypotheses.model.size)
-        draw = self.draw and (few or self.always_draw)
-        phi, which, weights = hypotheses.draws(p, rng) if draw else hypotheses.modes(p)
+        Args:
+            hypotheses: Those of ``data``, not yet fitted. Their tables are filled in.
+            data: The training data.
+            start: An earlier fit. It is ignored if it has another number of parameters.
+            seed: The seed of the draws.
+
+        Returns:
+            The fit, without its behaviour far from the data. A profiled ``σ²`` is left as 1.
+        """
+        n = data.y.shape[-1]
+        G = data.shape.numel()
+        if start is not None and start.fit.modes.shape[-1] == hypotheses.phi.shape[-1]:
+            schedule = _resume(hypotheses, data, start, self.growth)
+        else:
+            schedule = _Schedule(np.ones(G, dtype=bool), np.zeros(G), np.zeros(G))
+        if schedule.must_explore.any():
+            hypotheses.explore(np.flatnonzero(schedule.must_explore))
+
+        selection = self._select(hypotheses, n, seed)
         likelihood = hypotheses.model.with_kernels(None, hypotheses.ridge_unit)
-        on_the_host = {
-            "weights": weights,
-            "family": family_of(which),
-            "mode_weights": hypotheses.weights,
-            "ridge_spread": hypotheses.ridge_spread,
-            "evidence": hypotheses.evidence.max(1).clip(-1e30),
-            "rows": np.full(G, float(n)),
-            "explored_at": np.where(stale, n, explored_at),
-            "warm_refits": np.where(stale, 0, refits),
-        }
+        tensors = submodels(likelihood, selection.phi)
+        tensors["weights"] = data.tensor(selection.weights)
         fit = self.fit_class(
-            **submodels(likelihood, phi) | {k: data.tensor(v) for k, v in on_the_host.items()},
-            bowl=data.tensor(np.ones(G, np.int64)) if self.bowl else None,
+            **tensors,
+            family=data.tensor(family_of(selection.which)),
+            bowl=data.tensor(np.ones(G, dtype=np.int64)) if self.bowl else None,
             modes=hypotheses.phi,
+            mode_weights=data.tensor(hypotheses.weights),
             ridge_unit=hypotheses.ridge_unit,
+            ridge_spread=data.tensor(hypotheses.ridge_spread),
+            evidence=data.tensor(hypotheses.evidence.max(axis=1).clip(min=-1e30)),  # fits float32
+            rows=data.tensor(np.full(G, float(n))),
+            explored_at=data.tensor(np.where(schedule.must_explore, n, schedule.explored_at)),
+            warm_refits=data.tensor(np.where(schedule.must_explore, 0, schedule.warm_refits)),
         )
         return data.by_output(fit)
 
-    def _held(self, data: ScaledData, start: Start[AdaptiveFit]) -> Estimate[AdaptiveFit] | None:
-        """The earlier fit on the new data, if it still holds."""
-        old, n = start.fit, data.y.shape[-1]
-        if not (self.patience and self.bounded and start.sound and data.noise is None):
+    def _select(self, hypotheses: Hypotheses, rows: int, seed: int) -> Selection:
+        """Draw sub-models if that was asked for and is worth it. Otherwise take the modes."""
+        max_rows = max(_MAX_ROWS_TO_DRAW, _MAX_ROWS_PER_PARAMETER * hypotheses.model.size)
+        if self.draw and (rows <= max_rows or self.always_draw):
+            return antithetic_draws(hypotheses, self.num_submodels, np.random.default_rng(seed))
+        return weighted_modes(hypotheses, self.num_submodels)
+
+    def _reuse(self, data: ScaledData, start: Start[AdaptiveFit]) -> Estimate[AdaptiveFit] | None:
+        """Return the earlier fit with a new ``σ²``, or None if the data needs a real refit."""
+        may_reuse = self.patience and self.bounded and start.sound and data.noise is None
+        if not may_reuse:
             return None
-        if not 0 <= n - (rows := int(old.rows.flatten()[0])) < self.patience * rows:
+        earlier = start.fit
+        n = data.y.shape[-1]
+        earlier_rows = int(earlier.rows.flatten()[0])
+        if not 0 <= n - earlier_rows < self.patience * earlier_rows:
             return None
-        fit, rule = self.profiled(data, old, max(n - 1, 1))
+
         # A new row far from its prediction adds its squared z-score to nσ², as does a new warp.
-        change = (old.weights * (fit.variance / old.variance).log()).sum(-1).abs().max()
-        return Estimate(fit, rule) if change < max(_HELD_SURPRISE / n, _HELD_DRIFT) else None
+        estimate = self.profiled(data, earlier, _degrees_of_freedom(data))
+        log_ratio = (estimate.fit.variance / earlier.variance).log()
+        change = (earlier.weights * log_ratio).sum(dim=-1).abs().max()
+        if change < max(_REUSE_CHANGE_TIMES_ROWS / n, _REUSE_CHANGE):
+            return estimate
+        return None
+
+
+def _degrees_of_freedom(data: ScaledData) -> int:
+    """Count the rows, less one for the constant mean."""
+    return max(data.y.shape[-1] - 1, 1)
 
 
 def _resume(
     hypotheses: Hypotheses, data: ScaledData, start: Start[AdaptiveFit], growth: float
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Step on from an earlier fit. Return who must explore again, and two fields of the new fit."""
-    old, n = data.by_group(start.fit), data.y.shape[-1]
-    stretch, phi = data.flatten(start.stretch), old.modes.clone()
+) -> _Schedule:
+    """Fit the hypotheses from an earlier fit's modes, and decide which groups must also explore."""
+    earlier = data.by_group(start.fit)
+    stretch = data.flatten(start.stretch)
+    phi = earlier.modes.clone()
     phi[..., hypotheses.model.layout["rates"]] += 2 * stretch.unsqueeze(1).log()
-    hypotheses.ridge_unit = old.ridge_unit * data.columns.spread(stretch)
-    hypotheses.ridge_spread = old.ridge_spread.double().cpu().numpy().copy()
-    gains = hypotheses.update(phi, old.mode_weights.cpu().numpy())
-    before = torch.stack([old.warm_refits, old.explored_at, old.rows, old.evidence])
-    refits, explored_at, rows, evidence = before.double().cpu().numpy()
-    change = np.maximum(evidence - hypotheses.evidence.max(1), 2 * gains)
-    surprised = change / np.maximum(abs(n - rows), 1) > _WARM_SURPRISE
-    due = (refits >= _WARM_REFITS) | (abs(n - explored_at) > growth * explored_at)
-    return due | surprised, refits + 1, explored_at
+    hypotheses.ridge_unit = earlier.ridge_unit * data.columns.spread(stretch)
+    hypotheses.ridge_spread = earlier.ridge_spread.double().cpu().numpy().copy()
+    gained = hypotheses.update(phi, earlier.mode_weights.cpu().numpy())
+
+    # They are stacked so that the device is read only once.
+    record = torch.stack([earlier.warm_refits, earlier.explored_at, earlier.rows, earlier.evidence])
+    warm_refits, explored_at, earlier_rows, earlier_evidence = record.double().cpu().numpy()
+    n = data.y.shape[-1]
+    new_rows = np.maximum(abs(n - earlier_rows), 1)
+    evidence_lost = earlier_evidence - hypotheses.evidence.max(axis=1)
+    surprised = np.maximum(evidence_lost, 2 * gained) / new_rows > _MAX_SURPRISE
+    overdue = warm_refits >= _MAX_WARM_REFITS
+    outgrown = abs(n - explored_at) > growth * explored_at
+    return _Schedule(surprised | overdue | outgrown, warm_refits + 1, explored_at)
