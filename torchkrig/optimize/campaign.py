@@ -1,4 +1,9 @@
-"""A campaign is a space and a list of trials. Points here are rows, and were checked before."""
+"""A campaign is a space and a list of trials.
+
+``Optimizer`` reads and checks what the user passes, and hands it on as rows of floats. This module
+keeps the books: which point comes next, and which trial a told point belongs to. It reads no
+user's data and writes no file.
+"""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -15,12 +20,26 @@ from torchkrig.search.search import Search
 from torchkrig.space import rounding
 from torchkrig.space.space import Space
 
-_MOST_TRIES = 2  # of a drawn point whose failures were retracted: it may truly fail
+# A drawn point is given up once it was retracted this often, since it may truly fail.
+_MAX_RETRACTIONS = 2
+# Each retraction moves the seed on by this much, so that the same history gives a new proposal.
+_SEED_STRIDE = 2**32
 
 
 @dataclass
 class Campaign:
-    """``design`` has the rows to evaluate first, which were ``given`` by the user or drawn."""
+    """The state of one search.
+
+    Attributes:
+        space: The inputs, and any known constraints or candidates.
+        directions: ``"minimize"`` or ``"maximize"``, for each objective.
+        num_constraints: How many outputs follow the objectives.
+        options: The user's choices for the search.
+        seed: The seed of every proposal.
+        design: The rows to evaluate first, ``size x d``. A row's index is its slot.
+        given: Whether the user gave the design. Otherwise it was drawn.
+        trials: Every point that was asked for or told.
+    """
 
     space: Space
     directions: list[str]
@@ -32,166 +51,267 @@ class Campaign:
     trials: Trials = field(default_factory=Trials)
 
     def __post_init__(self) -> None:
-        self.outputs = len(self.directions) + self.num_constraints
+        self.num_outputs = len(self.directions) + self.num_constraints
         self.search = Search(self.space, self.options, len(self.design))
 
     def rows(self, trials: Sequence[Trial | Evaluation]) -> np.ndarray:
-        """Their inputs, ``n x d``."""
+        """Return the inputs of ``n`` trials or evaluations, ``n x d``."""
         return table((trial.x for trial in trials), self.space.d)
 
     def history(self, finished: list[Trial]) -> History:
-        """Those trials as arrays."""
-        X, Y = self.rows(finished), table((trial.y for trial in finished), self.outputs)
-        inside, asked, variances = self.space.contains(X), None, None
+        """Return finished trials as the search's arrays, in which every objective is minimised."""
+        X = self.rows(finished)
+        Y = table((trial.y for trial in finished), self.num_outputs)
+        inside = self.space.contains(X)
+
+        asked = None
         if any(trial.asked for trial in finished):
             asked = table((trial.asked or trial.x for trial in finished), self.space.d)
+            # A point may win even if rounding took it out of the space.
             inside |= self.space.contains(asked)
+
+        variances = None
         if any(trial.variance for trial in finished):
-            variances = table((trial.variance for trial in finished), self.outputs)
-        m, errors = len(self.directions), tuple(trial.error for trial in finished)
+            variances = table((trial.variance for trial in finished), self.num_outputs)
+
         return History(
-            m, X, Y * signs(self.directions, self.outputs), inside, errors, variances, asked
+            num_objectives=len(self.directions),
+            X=X,
+            Y=Y * signs(self.directions, self.num_outputs),
+            inside=inside,
+            errors=tuple(trial.error for trial in finished),
+            Yvar=variances,
+            asked=asked,
         )
 
     def ask(self) -> Trial:
-        """A new pending trial: the next of the design, or the search's proposal."""
-        finished, pending = self.trials.finished, self.trials.having(State.PENDING)
-        slot, outlook = self._next_slot(finished + pending), None
-        if slot is None:
-            last = [None, *outlooks(self.trials)][-1]
-            seed = self.seed + 2**32 * len(self.trials.having(State.RETRACTED))
-            x, outlook = self.search.propose(self.history(finished), self.rows(pending), last, seed)
-        else:
+        """Add and return a pending trial: the next point of the design, or the search's proposal.
+
+        Raises:
+            UsedUp: If a finite space has no point left.
+        """
+        finished = self.trials.finished
+        pending = self.trials.having(State.PENDING)
+        slot = self._next_slot(finished + pending)
+        if slot is not None:
             x = self.design[slot]
-        return self.trials.put(
-            Trial(self.trials.next_id, tuple(x.tolist()), slot=slot, outlook=outlook)
-        )
+            outlook = None
+        else:
+            earlier = outlooks(self.trials)
+            last_outlook = earlier[-1] if earlier else None
+            seed = self.seed + _SEED_STRIDE * len(self.trials.having(State.RETRACTED))
+            history = self.history(finished)
+            x, outlook = self.search.propose(history, self.rows(pending), last_outlook, seed)
+        trial = Trial(self.trials.next_id, tuple(x.tolist()), slot=slot, outlook=outlook)
+        return self.trials.put(trial)
 
     def _next_slot(self, taken: list[Trial]) -> int | None:
-        """Any evaluation takes the place of a drawn point, but none that of a given one."""
+        """Return the slot of the design to evaluate next, or None if it is the search's turn.
+
+        ``taken`` has the finished and pending trials. Any of them counts towards a drawn design,
+        but each point of a given design must itself be evaluated.
+        """
         if not self.given and len(taken) >= len(self.design):
             return None
         retracted = self.trials.having(State.RETRACTED)
-        tries, doubted = Counter(t.slot for t in retracted), {t.slot for t in retracted if t.y}
-        for slot in sorted(self.trials.free_slots(len(self.design)), key=tries.__getitem__):
+        retractions = Counter(trial.slot for trial in retracted)
+        # A given point is tried again if its failure was retracted, but not if its values were.
+        values_retracted = {trial.slot for trial in retracted if trial.y}
+        free = self.trials.free_slots(len(self.design))
+        for slot in sorted(free, key=lambda slot: retractions[slot]):
             x = self.design[[slot]]
             if self.given:
-                wanted = slot not in doubted and self.space.contains(x)[0]
-            else:
-                wanted = tries[slot] < _MOST_TRIES and self.space.is_new(x, self.rows(taken))[0]
-            if wanted:
+                if slot not in values_retracted and self.space.contains(x)[0]:
+                    return slot
+            elif retractions[slot] < _MAX_RETRACTIONS and self.space.is_new(x, self.rows(taken))[0]:
                 return slot
         return None
 
     def pending_at(self, X: np.ndarray) -> dict[int, Trial]:
-        """The pending trial that each row is, as far as they are any."""
+        """Match rows, ``n x d`` and perhaps rounded, to pending trials.
+
+        Returns:
+            The trial of each row that has one, by the row's index.
+        """
         pending = self.trials.having(State.PENDING)
-        return {
-            i: pending[j] for i, j in rounding.pair_up(self.space, X, self.rows(pending)).items()
-        }
+        pairs = rounding.pair_up(self.space, X, self.rows(pending))
+        return {row: pending[match] for row, match in pairs.items()}
 
     def tell(
         self, told: Sequence[Evaluation], ids: Sequence[int | None] | None = None
     ) -> list[Trial]:
-        """Finish the pending trials that these are, and make new ones of the rest.
+        """Record evaluations. Each finishes a pending trial, or else becomes a new one.
 
-        With ``ids``, a row is the trial of that id, and is matched only if it has none.
+        Args:
+            told: The evaluations.
+            ids: The id of each one's trial. One without an id is matched by its coordinates.
+
+        Returns:
+            The finished trial of each evaluation.
         """
-        X, ids = self.rows(told), ids or [None] * len(told)
-        known = {i: own for i, id in enumerate(ids) if (own := self.trials.get(id))}
-        asked = {i: own for i, own in known.items() if own.state == State.PENDING}
-        unnamed = [i for i, id in enumerate(ids) if id is None]
-        asked |= {unnamed[i]: own for i, own in self.pending_at(X[unnamed]).items()}
-        slots, finished = self._slots(X, [i for i in range(len(told)) if i not in asked]), []
-        for i, (evaluation, id) in enumerate(zip(told, ids, strict=True)):
-            id = self.trials.next_id if id is None or self.trials.get(id) else id
-            trial = asked.get(i) or Trial(id, evaluation.x, slot=slots.get(i))
-            x = self._as_meant(evaluation.x, trial.x)
-            state = State.DONE if evaluation.error is None else State.FAILED
-            changes: dict[str, Any] = vars(evaluation) | {
-                "x": x,
-                "asked": None if x == trial.x else trial.x,
-            }
-            finished.append(self.trials.put(replace(trial, state=state, **changes)))
+        if ids is None:
+            ids = [None] * len(told)
+        X = self.rows(told)
+        pending = self._match_pending(X, ids)
+        unmatched = [row for row in range(len(told)) if row not in pending]
+        slots = self._match_slots(X, unmatched)
+
+        finished = []
+        for row, (evaluation, id) in enumerate(zip(told, ids, strict=True)):
+            if row in pending:
+                trial = pending[row]
+            else:
+                trial = Trial(self.trials.unused_id(id), evaluation.x, slot=slots.get(row))
+            finished.append(self._finish(trial, evaluation))
         return finished
 
-    def _slots(self, X: np.ndarray, rows: list[int]) -> dict[int, int]:
-        """The free place in the design that each of those rows fills."""
-        free = self.trials.free_slots(len(self.design)) if rows else []
-        pairs = rounding.pair_up(self.space, X[rows], self.design[free])
-        return {rows[i]: free[j] for i, j in pairs.items()}
+    def _match_pending(self, X: np.ndarray, ids: Sequence[int | None]) -> dict[int, Trial]:
+        """Return the pending trial of each row that has one: by its id, or else by coordinates."""
+        matches = {}
+        for row, id in enumerate(ids):
+            trial = self.trials.get(id)
+            if trial is not None and trial.state == State.PENDING:
+                matches[row] = trial
+        without_id = [row for row, id in enumerate(ids) if id is None]
+        for index, trial in self.pending_at(X[without_id]).items():
+            matches[without_id[index]] = trial
+        return matches
 
-    def _as_meant(self, told: Row, asked: Row) -> Row:
-        """The row that was told, but for a level that was written with too few digits."""
+    def _match_slots(self, X: np.ndarray, rows: list[int]) -> dict[int, int]:
+        """Return the free slot of the design that each of these rows of ``X`` fills, if any."""
+        if not rows:
+            return {}
+        free = self.trials.free_slots(len(self.design))
+        pairs = rounding.pair_up(self.space, X[rows], self.design[free])
+        return {rows[index]: free[match] for index, match in pairs.items()}
+
+    def _finish(self, trial: Trial, evaluation: Evaluation) -> Trial:
+        """Store and return the trial with the evaluation's point and values."""
+        x = self._repair_discrete(evaluation.x, trial.x)
+        finished = replace(
+            trial,
+            state=State.DONE if evaluation.error is None else State.FAILED,
+            x=x,
+            asked=None if x == trial.x else trial.x,
+            y=evaluation.y,
+            error=evaluation.error,
+            variance=evaluation.variance,
+        )
+        return self.trials.put(finished)
+
+    def _repair_discrete(self, told: Row, asked: Row) -> Row:
+        """Return the told row, with the asked value for any discrete input that is not valid.
+
+        Such a value was written with too few digits, as 0.33 for a level of 1/3.
+        """
         if told == asked:
             return told
-        wrong = ~self.space.allows(np.array([told]))[0]
-        discrete = np.isin(np.arange(len(told)), self.space.columns[list(self.space.discrete)])
-        return tuple(np.where(wrong & discrete, asked, told).tolist())
+        invalid = ~self.space.allows(np.array([told]))[0]
+        discrete_columns = self.space.columns[list(self.space.discrete)]
+        discrete = np.isin(np.arange(len(told)), discrete_columns)
+        return tuple(np.where(invalid & discrete, asked, told).tolist())
 
     def reopen(self, id: int | None, x: Row) -> Trial:
-        """A trial that an earlier session asked for."""
-        id = self.trials.next_id if id is None or self.trials.get(id) else id
-        return self.trials.put(Trial(id, x, slot=self._slots(np.array([x]), [0]).get(0)))
+        """Add and return a pending trial that the journal says was asked for."""
+        slots = self._match_slots(np.array([x]), rows=[0])
+        return self.trials.put(Trial(self.trials.unused_id(id), x, slot=slots.get(0)))
 
     def withdraw(self, trial: Trial, reason: str | None) -> Trial:
-        """Forget a pending trial, or retract a finished one."""
+        """Forget a pending trial or retract a finished one, and return it in its new state."""
         state = State.FORGOTTEN if trial.state == State.PENDING else State.RETRACTED
         return self.trials.put(replace(trial, state=state, error=reason or trial.error))
 
     def finished_at(self, X: np.ndarray) -> list[Trial]:
-        """The evaluation that each row names: the last one there, or the one that it is rounded."""
-        left, found = self.trials.finished, []
-        for i, x in enumerate(X):
-            named = [trial for trial in left if tuple(x) in (trial.x, trial.asked)]
-            if not named:
-                close = rounding.could_be(self.space, x[None], self.rows(left), nearby=False)[0]
-                named = [trial for trial, own in zip(left, close, strict=True) if own]
-            if len({trial.asked if tuple(x) == trial.asked else trial.x for trial in named}) != 1:
-                what = f"could be any of {len(named)} evaluations" if named else "is no evaluation"
-                raise ValueError(
-                    f"Point {i} of X, {self.space.notation.point(x)}, {what}. Give it as it is in "
-                    "result().X. Nothing was retracted."
-                )
-            found.append(named[-1])
-            left = [trial for trial in left if trial is not named[-1]]
+        """Return a different finished trial for each of the rows, ``n x d`` and perhaps rounded.
+
+        Raises:
+            ValueError: If a row matches no evaluation, or evaluations at different points.
+        """
+        remaining = self.trials.finished
+        found = []
+        for index, x in enumerate(X):
+            trial = self._last_at(x, remaining, index)
+            found.append(trial)
+            remaining = [other for other in remaining if other is not trial]
         return found
 
+    def _last_at(self, x: np.ndarray, trials: list[Trial], index: int) -> Trial:
+        """Return the last of the trials at ``x``, which is row ``index`` of the user's table."""
+        row = tuple(x)
+        matches = [trial for trial in trials if row in (trial.x, trial.asked)]
+        if not matches:
+            close = rounding.could_be(self.space, x[None], self.rows(trials), nearby=False)[0]
+            matches = [trials[i] for i in np.flatnonzero(close)]
+        points = {row if row == trial.asked else trial.x for trial in matches}
+        if len(points) == 1:
+            return matches[-1]
+        problem = f"could be any of {len(matches)} evaluations" if matches else "is no evaluation"
+        raise ValueError(
+            f"Point {index} of X, {self.space.notation.point(x)}, {problem}. Give it as it is in "
+            "result().X. Nothing was retracted."
+        )
+
     def result(self, observed: bool) -> Result:
-        """What has been found: by the model's estimates if it is noisy, unless ``observed``."""
+        """Return what has been found.
+
+        Args:
+            observed: Whether to rank noisy evaluations by their values, not by a model's estimates.
+        """
         finished = self.trials.finished
         history = self.history(finished)
         estimates = None if observed else self.search.estimates(history, self.seed)
+
         # Given points come first and in their order, whichever finished first.
         places = [t.slot if self.given and t.slot is not None else np.inf for t in finished]
         order = np.argsort(places, kind="stable")
-        history, estimates = history.take(order), estimates and estimates.take(order)
-        model, device = self.options.model, self.options.device
-        return Result(self.space, history, estimates, model, self.seed, device, self.directions)
+        if estimates is not None:
+            estimates = estimates.take(order)
+        return Result(
+            space=self.space,
+            history=history.take(order),
+            estimates=estimates,
+            factory=self.options.model,
+            seed=self.seed,
+            device=self.options.device,
+            directions=self.directions,
+        )
 
     def stored(self) -> dict[str, Any]:
-        """As plain data. The last fits let a copy go on exactly as this one would."""
-        plain, fits = ("directions", "num_constraints", "seed", "design", "given"), self.search.fits
-        current = fits and self.history(self.trials.finished).without_penalties().extends(
-            fits.history
-        )
-        return {name: getattr(self, name) for name in plain} | {
+        """Return the campaign as plain data, from which a copy goes on exactly as it would."""
+        return {
+            "directions": self.directions,
+            "num_constraints": self.num_constraints,
+            "seed": self.seed,
+            "design": self.design,
+            "given": self.given,
             "space": self.space.stored(whole=True),
             "options": vars(self.options),
             "trials": [trial.stored() for trial in self.trials],
-            "fits": fits.stored() if fits and current else None,
+            "fits": self._stored_fits(),
         }
+
+    def _stored_fits(self) -> dict[str, Any] | None:
+        """Return the search's last fits as plain data, unless their data has changed since."""
+        fits = self.search.fits
+        if fits is None:
+            return None
+        history = self.history(self.trials.finished).without_penalties()
+        return fits.stored() if history.extends(fits.history) else None
 
     @classmethod
     def restore(cls, stored: dict[str, Any]) -> "Campaign":
-        """Undo ``stored``."""
-        parts: dict[str, Any] = stored | {
-            "space": Space.restore(stored["space"]),
-            "options": SearchOptions(**stored["options"]),
-            "trials": Trials(map(Trial.restore, stored["trials"])),
-        }
-        fits, campaign = parts.pop("fits"), cls(**parts)
-        if fits is not None:
+        """Rebuild a campaign from what ``stored`` returned."""
+        campaign = cls(
+            space=Space.restore(stored["space"]),
+            directions=stored["directions"],
+            num_constraints=stored["num_constraints"],
+            options=SearchOptions(**stored["options"]),
+            seed=stored["seed"],
+            design=stored["design"],
+            given=stored["given"],
+            trials=Trials(Trial.restore(trial) for trial in stored["trials"]),
+        )
+        if stored["fits"] is not None:
             history = campaign.history(campaign.trials.finished)
-            campaign.search.fits = Fits.restore(fits, history, campaign.options)
+            campaign.search.fits = Fits.restore(stored["fits"], history, campaign.options)
         return campaign

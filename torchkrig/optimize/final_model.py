@@ -1,4 +1,9 @@
-"""The model of a whole campaign, in the user's units and signs."""
+"""The model of a whole campaign, in the user's units and signs: ``Result.model``.
+
+The user's factory expects working data: inputs in the unit cube, and outputs that are standardised
+and negated. So a model is first built on that. A model that scales its data itself, as the
+library's do, is then built again on the user's data. Any other is wrapped in ``InUserUnits``.
+"""
 
 import math
 from typing import Any
@@ -21,6 +26,10 @@ from torchkrig.search.warps import warped
 from torchkrig.space.coding import View
 from torchkrig.space.space import Space
 
+FORMAT = 1
+# ``predict`` takes this many points at a time, since a posterior may hold their joint covariance.
+_BLOCK_SIZE = 512
+
 
 def final_model(
     space: Space,
@@ -30,81 +39,139 @@ def final_model(
     seed: int,
     device: torch.device,
 ) -> Model:
-    """The search's kind of model, fitted to every value but penalties, with no warp."""
-    data, space = history.without_penalties(), space.seeing(history.X)
-    if np.isnan(data.Y).all(0).any():
+    """Fit the search's kind of model, with no warp, to every value that is not a penalty.
+
+    Args:
+        space: The inputs.
+        history: The evaluations.
+        directions: ``"minimize"`` or ``"maximize"``, for each objective.
+        factory: The user's ``model``.
+        seed: The seed of the fit.
+        device: Where the model is computed.
+
+    Returns:
+        A model of all the outputs that has ``predict``, and works in the user's units and signs.
+    """
+    data = history.without_penalties()
+    space = space.seeing(history.X)
+    if np.isnan(data.Y).all(axis=0).any():
         raise ValueError("No evaluation has succeeded, so there is nothing to fit a model to.")
-    sign, view = (
-        signs(directions, data.Y.shape[1]),
-        View(space, surrogate.takes(factory, "cat_dims")),
-    )
-    warps, working = warped(data.Y, data.num_objectives, [math.inf] * len(sign))
-    ends = np.array([warp.inverse(np.array([0.0, 1.0])) for warp in warps]) * sign[:, None]
-    U = view(torch.tensor(space.encode(data.X)).to(device))
-    ours = isinstance(getattr(factory, "func", factory), surrogate.SelfScaling)
-    with isolated(len(data), seed, foreign=not ours):
-        parts, raw = [], False
+
+    view = View(space, surrogate.takes(factory, "cat_dims"))
+    working_X = view(torch.tensor(space.encode(data.X)).to(device))
+    working_Y, working_Yvar, ends = _standardise(data, directions)
+
+    model_class = getattr(factory, "func", factory)  # It may be a functools.partial.
+    foreign = not isinstance(model_class, surrogate.SelfScaling)
+    with isolated(len(data), seed, foreign=foreign):
+        parts = []
+        takes_user_data = False
         for outputs in surrogate.groups(data.Y, data.Yvar):
-            Yvar = None if data.Yvar is None else data.Yvar / np.diff(ends)[:, 0] ** 2
-            rows, tables = surrogate.columns(working, Yvar, outputs)
-            model = surrogate.build(
-                factory, U[rows], list(map(U.new_tensor, tables)), view.cat_dims, seed
-            )
-            transformed = hasattr(model, "input_transform") or hasattr(model, "outcome_transform")
-            if raw := isinstance(model, surrogate.SelfScaling) and not transformed:
-                own = list(
-                    map(U.new_tensor, surrogate.columns(data.Y * sign, data.Yvar, outputs)[1])
-                )
-                parts += _in_user_units(model, space, data.X[rows], own, outputs, directions)
+            rows, arrays = surrogate.columns(working_Y, working_Yvar, outputs)
+            tables = [working_X.new_tensor(array) for array in arrays]
+            model = surrogate.build(factory, working_X[rows], tables, view.cat_dims, seed)
+            takes_user_data = _takes_any_units(model)
+            if takes_user_data:
+                parts += _rebuild_on_user_data(model, space, data, outputs, directions, device)
             else:
                 parts.append(surrogate.Part(outputs, model))
-        whole = surrogate.as_one([part._replace(model=surrogate.fit(part.model)) for part in parts])
-    if raw:
-        return whole if len(parts) == 1 else InUserUnits(whole, space, None)
-    return InUserUnits(whole, space, ends, bool(view.cat_dims))
+        fitted = [part._replace(model=surrogate.fit(part.model)) for part in parts]
+        joined = surrogate.as_one(fitted)
+
+    if not takes_user_data:
+        return InUserUnits(joined, space, ends, indices=bool(view.cat_dims))
+    if len(parts) > 1:  # A list of models has no ``predict``.
+        return InUserUnits(joined, space, ends=None)
+    return joined
 
 
-def _in_user_units(
+def _standardise(
+    data: History, directions: list[str]
+) -> tuple[np.ndarray, np.ndarray | None, np.ndarray]:
+    """Map the outputs linearly to working units.
+
+    Returns:
+        The working values and any known variances, each ``n x m``, and the user's values of a
+        working 0 and 1, ``m x 2``.
+    """
+    m = data.Y.shape[1]
+    linear = [math.inf] * m  # A warp with an infinite offset is a straight line.
+    warps, Y = warped(data.Y, data.num_objectives, linear)
+    ends = np.array([warp.inverse(np.array([0.0, 1.0])) for warp in warps])
+    ends = ends * signs(directions, m)[:, None]
+    if data.Yvar is None:
+        return Y, None, ends
+    scale = ends[:, 1] - ends[:, 0]
+    return Y, data.Yvar / scale**2, ends
+
+
+def _takes_any_units(model: Model) -> bool:
+    """Whether the model scales its data itself, and has no transform meant for working data."""
+    transformed = hasattr(model, "input_transform") or hasattr(model, "outcome_transform")
+    return isinstance(model, surrogate.SelfScaling) and not transformed
+
+
+def _rebuild_on_user_data(
     model: Model,
     space: Space,
-    X: np.ndarray,
-    tables: list[Tensor],
+    data: History,
     outputs: list[int],
     directions: list[str],
+    device: torch.device,
 ) -> list[surrogate.Part]:
-    """Models like this one that take the user's own values."""
-    notation = space.notation
-    changes: dict[str, Any] = {"cat_dims": None}
-    table: Table = tables[0].new_tensor(X)
-    if notation.labels is not None:
-        own = dict(enumerate(notation.columns(X)))
-        columns = [
-            own[i] if i in notation.options else column
-            for i, column in enumerate(tables[0].new_tensor(X).T)
-        ]
-        table = dict(zip(notation.labels, columns, strict=True))
-        changes["cat_dims"] = {
-            notation.labels[i]: own for i, own in notation.options.items()
-        } or None
-    if logs := [i for i, own in enumerate(space.inputs) if own.log and own.low < own.high]:
-        changes["input_transform"] = Log10(logs)
-    model = model.similar(table, *tables, **changes)
+    """Return unfitted models like this one, of these outputs in the user's units and signs."""
+    Y = data.Y * signs(directions, data.Y.shape[1])
+    rows, arrays = surrogate.columns(Y, data.Yvar, outputs)
+    tables = [torch.tensor(array, device=device) for array in arrays]
+    X, cat_dims = _user_inputs(space, data.X[rows], device)
+
+    changes: dict[str, Any] = {"cat_dims": cat_dims}
+    log_columns = [i for i, kind in enumerate(space.inputs) if kind.log and kind.low < kind.high]
+    if log_columns:
+        changes["input_transform"] = Log10(log_columns)
+    model = model.similar(X, *tables, **changes)
     if isinstance(model, surrogate.GoalOriented):
-        return surrogate.by_role(model, table, tables, outputs, directions)
+        return surrogate.by_role(model, X, tables, outputs, directions)
     return [surrogate.Part(outputs, model)]
 
 
-class InUserUnits(Model):
-    """Gives any BoTorch model ``predict``.
+def _user_inputs(
+    space: Space, X: np.ndarray, device: torch.device
+) -> tuple[Table, dict[Any, Any] | None]:
+    """Return rows, ``n x d``, as a model's ``train_X`` and ``cat_dims``.
 
-    With ``ends``, the user's values of a working 0 and 1 (``m x 2``), it is one of working data,
-    which has a ``Choice`` as ``indices`` or as one-hot columns.
+    Named inputs become a dict of columns, in which a ``Choice`` has its options and not indices.
+    """
+    notation = space.notation
+    numbers = torch.tensor(X, device=device)
+    if notation.labels is None:
+        return numbers, None
+    values = notation.columns(X)
+    columns: dict[Any, Any] = {}
+    for i, label in enumerate(notation.labels):
+        columns[label] = values[i] if i in notation.options else numbers[:, i]
+    cat_dims = {notation.labels[i]: options for i, options in notation.options.items()}
+    return columns, cat_dims or None
+
+
+class InUserUnits(Model):
+    """Makes any BoTorch model work in the user's units, and gives it ``predict``.
+
+    Args:
+        model: A fitted model of ``m`` outputs.
+        space: The inputs.
+        ends: If the model was fitted to working data, the user's values of a working 0 and 1,
+            ``m x 2``. None if it was fitted to the user's data.
+        indices: Whether the working data has a ``Choice`` as an index, not as one-hot columns.
     """
 
     def __init__(self, model: Model, space: Space, ends: np.ndarray | None, indices: bool = False):
         super().__init__()
-        self.inner, self._space, self._ends = model, space, ends
-        self._indices, self._view = indices, View(space, indices)
+        self.inner = model
+        self._space = space
+        self._ends = ends
+        self._indices = indices
+        self._view = View(space, indices)
 
     @property
     def num_outputs(self) -> int:
@@ -121,49 +188,72 @@ class InUserUnits(Model):
         observation_noise: bool | Tensor = False,
         posterior_transform: PosteriorTransform | None = None,
     ) -> Posterior:
-        """BoTorch's posterior at ``batch x q x d``."""
-        points = (
-            X.double() if self._ends is None else self._view(self._space.encode_tensor(X.double()))
-        )
+        """Return BoTorch's posterior at ``X``, ``batch x q x d``, in the user's units."""
+        points = X.double()
+        if self._ends is not None:
+            points = self._view(self._space.encode_tensor(points))
         posterior = self.inner.posterior(
             points, output_indices=output_indices, observation_noise=observation_noise
         )
         if self._ends is not None:
-            zero, one = points.new_tensor(self._ends[output_indices or slice(None)].T)
-            scaling = Standardize(len(zero)).to(points).eval()
-            scaling.means, scaling.stdvs = zero[None], (one - zero)[None]
-            scaling._stdvs_sq, scaling._is_trained = scaling.stdvs.square(), torch.tensor(True)
-            posterior = scaling.untransform_posterior(posterior)
-        return posterior_transform(posterior=posterior, X=X) if posterior_transform else posterior
+            ends = self._ends[output_indices] if output_indices else self._ends
+            posterior = _unstandardise(posterior, points.new_tensor(ends))
+        if posterior_transform is not None:
+            posterior = posterior_transform(posterior=posterior, X=X)
+        return posterior
 
     def predict(self, X: Table, observation_noise: bool = False) -> tuple[Array, Array]:
-        """The mean and standard deviation, each ``N x m``, as a torchkrig model gives them."""
+        """Predict at each point, as the library's models do.
+
+        Args:
+            X: ``N`` points, in any form that ``tell`` takes.
+            observation_noise: Whether to include the noise of an observation.
+
+        Returns:
+            The mean and the standard deviation, each ``N x m``.
+        """
         device = next(self.inner.parameters()).device
         points = torch.atleast_2d(self._space.notation.tensor(X, "X")).to(device)
-        means, variances = [], []
+        means = []
+        variances = []
         with torch.no_grad():
-            for block in points.split(512, -2):
+            for block in points.split(_BLOCK_SIZE, dim=-2):
                 posterior = self.posterior(block, observation_noise=observation_noise)
+                # A fully Bayesian model's ``mean`` has an entry for each of its draws.
                 means.append(getattr(posterior, "mixture_mean", posterior.mean))
                 variances.append(getattr(posterior, "mixture_variance", posterior.variance))
-        return like_input(torch.cat(means, -2), X), like_input(torch.cat(variances, -2).sqrt(), X)
+        mean = torch.cat(means, dim=-2)
+        std = torch.cat(variances, dim=-2).sqrt()
+        return like_input(mean, X), like_input(std, X)
 
     def __getstate__(self) -> dict[str, Any]:
-        space = self._space.stored(whole=False)
         return {
-            "format": 1,
+            "format": FORMAT,
             "model": self.inner,
-            "space": space,
+            "space": self._space.stored(whole=False),
             "ends": self._ends,
             "indices": self._indices,
         }
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
-        stored = stored if "format" in stored else legacy.in_user_units(stored)
+        if "format" not in stored:
+            stored = legacy.in_user_units(stored)
         InUserUnits.__init__(
             self,
-            stored["model"],
-            Space.restore(stored["space"]),
-            stored["ends"],
-            stored.get("indices", False),
+            model=stored["model"],
+            space=Space.restore(stored["space"]),
+            ends=stored["ends"],
+            indices=stored.get("indices", False),
         )
+
+
+def _unstandardise(posterior: Posterior, ends: Tensor) -> Posterior:
+    """Map a posterior linearly, so that each output's 0 and 1 go to its ``ends``, ``m x 2``."""
+    zero, one = ends.unbind(dim=-1)
+    # Standardize can rescale every kind of posterior, but takes no mean and scale as arguments.
+    scaling = Standardize(m=len(ends)).to(ends).eval()
+    scaling.means = zero[None]
+    scaling.stdvs = (one - zero)[None]
+    scaling._stdvs_sq = scaling.stdvs.square()
+    scaling._is_trained = torch.tensor(True)
+    return scaling.untransform_posterior(posterior)

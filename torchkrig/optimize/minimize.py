@@ -1,4 +1,4 @@
-"""The whole search in one call."""
+"""The whole search in one call: ``minimize`` and ``maximize`` make an ``Optimizer`` and run it."""
 
 from __future__ import annotations
 
@@ -82,7 +82,11 @@ def minimize(
             ``NonlinearConstraint`` over the columns of ``Result.X``.
         candidates: A table whose rows are the only points to propose.
         directions: ``"minimize"`` or ``"maximize"`` for each objective.
+
+    Returns:
+        The best point and its value, every evaluation, and why the search stopped.
     """
+    # Every argument but fun is one of Optimizer's, under the same name.
     options = {name: value for name, value in locals().items() if name != "fun"}
     with Optimizer(**options) as optimizer:
         return optimizer.run(fun)
@@ -90,9 +94,13 @@ def minimize(
 
 @functools.wraps(minimize, assigned=("__module__", "__annotations__"))
 def maximize(*arguments: Any, **options: Any) -> Result:
-    """As ``minimize``, but for the highest values. All that you see keeps your own sign.
+    """Maximise an expensive function by Bayesian optimisation.
 
-    Output constraints and ``known_constraints`` still hold at ``<= 0``.
+    It takes the arguments of ``minimize``. Output constraints and ``known_constraints`` still hold
+    at ``<= 0``.
+
+    Returns:
+        A ``Result``, in which every value has the sign that ``fun`` gave it.
     """
     if options.get("directions") is None:
         options["directions"] = "maximize"

@@ -1,4 +1,8 @@
-"""Ask for points, and tell their values."""
+"""Ask for points, and tell their values.
+
+``Optimizer`` is the public face of a ``Campaign``. It reads and checks what the user passes, gives
+that to the campaign as rows, and writes each change to the journal.
+"""
 
 from __future__ import annotations
 
@@ -9,7 +13,7 @@ import warnings
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import Executor
-from typing import Any, Self, TypeAlias
+from typing import Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
 import torch
@@ -25,7 +29,7 @@ from torchkrig.optimize.campaign import Campaign
 from torchkrig.optimize.interrupts import uninterrupted
 from torchkrig.optimize.journal import Journal
 from torchkrig.optimize.result import Result
-from torchkrig.optimize.runner import SUSPICIOUS, Run, RunOptions
+from torchkrig.optimize.runner import MIN_OUTAGE_FAILURES, Runner, RunOptions
 from torchkrig.optimize.trials import Evaluation, State, Trial
 from torchkrig.optimize.workers import Objective
 from torchkrig.search.belief import SearchOptions
@@ -39,6 +43,15 @@ FORMAT = 1
 Initial: TypeAlias = int | Table | tuple[Table, Table] | None
 
 
+class _InitialDesign(NamedTuple):
+    """What the argument ``initial`` asks for."""
+
+    size: int
+    rows: np.ndarray | None  # size x d, or None if they are to be drawn
+    evaluations: list[Evaluation]  # of those rows, if they come with values
+    central: bool = False  # whether to draw them near the centre
+
+
 class Optimizer:
     """Bayesian optimisation for callers who run the evaluations themselves.
 
@@ -47,8 +60,8 @@ class Optimizer:
     ``journal``, ``close`` the optimiser or use it in a ``with`` block to let another open the file.
     """
 
-    _inherited = 0  # Trials with smaller ids came from the journal.
-    _busy = False  # in ``run``, where nothing is told twice
+    _first_new_id = 0  # Trials with smaller ids came from the journal.
+    _in_run = False  # Whether ``run`` is under way.
 
     def __init__(
         self,
@@ -75,68 +88,88 @@ class Optimizer:
         candidates: Table | None = None,
         directions: str | Sequence[str] | None = None,
     ):
-        m = checks.whole_number(num_objectives, "num_objectives")
-        c = checks.whole_number(num_constraints, "num_constraints", 0)
-        directions = outputs.read_directions(directions, m)
-        if tolerance is not None and not (tolerance >= 0 and m == 1 and acquisition == "auto"):
-            raise ValueError("tolerance must be >= 0, with one objective and acquisition='auto'.")
-        self._running = RunOptions(budget, batch_size, executor, progress, callback, tolerance)
+        num_objectives = checks.whole_number(num_objectives, "num_objectives")
+        num_constraints = checks.whole_number(num_constraints, "num_constraints", 0)
+        directions = outputs.read_directions(directions, num_objectives)
+        if tolerance is not None:
+            _check_tolerance(tolerance, num_objectives, acquisition)
+        self._run_options = RunOptions(budget, batch_size, executor, progress, callback, tolerance)
+
         space = read_space(bounds, known_constraints, candidates)
-        device = getattr(space.notation.like, "device", "cpu") if device is None else device
-        options = SearchOptions(
-            model, acquisition, region, warp, noisy, checks.usable_device(device)
-        )
+        if device is None:
+            device = getattr(space.notation.like, "device", "cpu")
+        device = checks.usable_device(device)
+        options = SearchOptions(model, acquisition, region, warp, noisy, device)
         options.check(space)
-        self._names = outputs.output_names(m, m + c)
-        self._labels: list[Hashable] | None = None
-        count, central = default_design(space, m, budget)
-        own = count if initial is None else initial
-        count, given, told = self._read_initial(own, space, budget)
-        central = central and initial is None
-        own_seed = int(torch.randint(2**31, (), device="cpu")) if seed is None else seed
-        own_seed = checks.whole_number(own_seed, "seed", 0)
+
+        self._output_names = outputs.output_names(num_objectives, num_objectives + num_constraints)
+        self._output_labels: list[Hashable] | None = None  # The user's, once outputs have had any.
+        design = self._read_initial(initial, space, num_objectives, budget)
+        seed_is_given = seed is not None
+        seed = _read_seed(seed)
 
         self._journal: Journal | None = None
         if journal is not None:
-            self._journal = Journal(journal, space, directions, c, own_seed, count, central)
-            own_seed = self._journal.header["seed"] if seed is None else own_seed
+            self._journal = Journal(
+                journal, space, directions, num_constraints, seed, design.size, design.central
+            )
+            # What the caller left open is as it was when the journal was begun.
+            header = self._journal.header
+            if not seed_is_given:
+                seed = header["seed"]
             if initial is None:
-                count, central = self._journal.header["initial"], self._journal.header["central"]
-        design = space.design(count, own_seed, central) if given is None else given
+                design = design._replace(size=header["initial"], central=header["central"])
+
+        rows = design.rows
+        if rows is None:
+            rows = space.design(design.size, seed, design.central)
         self._campaign = Campaign(
-            space, directions, c, options, own_seed, design, given is not None
+            space, directions, num_constraints, options, seed, rows, given=design.rows is not None
         )
         with self._closing_on_error():
             if self._journal is not None:
                 self._journal.replay(self._campaign)
-            self._inherited = self._campaign.trials.next_id
-            self._tell(self._unseen(told))
+            self._first_new_id = self._campaign.trials.next_id
+            self._tell(self._not_in_journal(design.evaluations))
 
     def _read_initial(
-        self, initial: Any, space: Space, budget: int | None
-    ) -> tuple[int, np.ndarray | None, list[Evaluation]]:
-        """The size of the design, any given points, and any evaluations of them."""
+        self, initial: Any, space: Space, num_objectives: int, budget: int | None
+    ) -> _InitialDesign:
+        """Read ``initial``, which is None, a size, points, or points with their values."""
+        central = False
+        if initial is None:
+            initial, central = default_design(space, num_objectives, budget)
+
         if isinstance(initial, numbers.Number):
-            count = checks.whole_number(initial, "initial", 0)
-            return min(count, budget or count), None, []
+            size = checks.whole_number(initial, "initial", 0)
+            if budget is not None:
+                size = min(size, budget)
+            return _InitialDesign(size, rows=None, evaluations=[], central=central)
+
         if is_evaluated(initial):
-            told = self._read(space, initial[0], initial[1], None, None, "initial ")
-            return len(told), np.reshape([own.x for own in told], (-1, space.d)), told
-        X = space.notation.rounded(space.notation.read(initial, "initial"))
-        if not (inside := space.contains(X)).all():
+            told = self._read_evaluations(space, initial[0], initial[1], prefix="initial ")
+            rows = np.reshape([evaluation.x for evaluation in told], (-1, space.d))
+            return _InitialDesign(len(rows), rows, evaluations=told)
+
+        rows = space.notation.rounded(space.notation.read(initial, "initial"))
+        inside = space.contains(rows)
+        if not inside.all():
             raise ValueError(
                 f"Row {inside.argmin()} of initial is outside bounds, or breaks known_constraints. "
                 "Widen them, or drop it."
             )
-        return len(X), X, []
+        return _InitialDesign(len(rows), rows, evaluations=[])
 
-    def _unseen(self, told: list[Evaluation]) -> list[Evaluation]:
-        """Those that the journal does not have yet; a repeat counts each time."""
-        states = State.DONE, State.FAILED, State.RETRACTED
-        seen, new = Counter(trial.x for trial in self._campaign.trials.having(*states)), []
+    def _not_in_journal(self, told: list[Evaluation]) -> list[Evaluation]:
+        """Return the evaluations that the journal lacks. Each line of it accounts for one."""
+        replayed = self._campaign.trials.having(State.DONE, State.FAILED, State.RETRACTED)
+        unclaimed = Counter(trial.x for trial in replayed)
+        new = []
         for evaluation in told:
-            seen[evaluation.x] -= 1
-            new += [evaluation] * (seen[evaluation.x] < 0)
+            if unclaimed[evaluation.x] > 0:
+                unclaimed[evaluation.x] -= 1
+            else:
+                new.append(evaluation)
         return new
 
     @property
@@ -155,25 +188,39 @@ class Optimizer:
         return self._points(self._campaign.trials.having(State.PENDING))
 
     def _points(self, trials: list[Trial]) -> Array | list[Point]:
-        return self._campaign.space.notation.points(self._campaign.rows(trials))
+        """Return the trials' inputs as the user's kind of point."""
+        rows = self._campaign.rows(trials)
+        return self._campaign.space.notation.points(rows)
 
     def ask(self, count: int | None = None, *, remember: bool = True) -> Array | list[Point]:
-        """New points to evaluate, ``count x d``; for dict bounds, a list of dicts.
+        """Propose new points to evaluate.
 
-        They stay pending, and later proposals keep away from them, until told or forgotten. The
-        default count is ``batch_size``. A finite space gives fewer once it runs out, and raises a
-        ``RuntimeError`` if it has none. Unless ``remember`` is False, the journal keeps them
-        pending through a restart.
+        They stay pending, and later proposals keep away from them, until told or forgotten.
+
+        Args:
+            count: How many points. The default is ``batch_size``.
+            remember: Whether the journal keeps them pending through a restart.
+
+        Returns:
+            The points, ``count x d``; for dict bounds, a list of dicts. A finite space gives fewer
+            once it runs out.
+
+        Raises:
+            RuntimeError: If a finite space has no point left.
         """
-        count = self._running.batch_size if count is None else checks.whole_number(count, "count")
+        if count is None:
+            count = self._run_options.batch_size
+        count = checks.whole_number(count, "count")
         asked: list[Trial] = []
         try:
+            asked.append(self._campaign.ask())
             with contextlib.suppress(UsedUp):
-                asked.extend(self._campaign.ask() for _ in range(count))
-            asked = asked or [self._campaign.ask()]
+                while len(asked) < count:
+                    asked.append(self._campaign.ask())
             if remember:
                 self._record(asked)
         except BaseException:
+            # The caller never gets these points, so they must not stay pending.
             with contextlib.suppress(OSError, ValueError):
                 self.forget(asked)
             raise
@@ -190,120 +237,177 @@ class Optimizer:
         """Record evaluations, asked for or not, and put them in the journal.
 
         Args:
-            X: The points. One that could be a pending one, rounded, is taken to be that one.
-            Y: Each point's objectives and then its constraints. What is NaN, infinite, None or
-                masked is missing: the other outputs are kept, but the row cannot win.
+            X: The points, ``n x d``. One that could be a pending one, rounded, is taken to be that
+                one.
+            Y: Each point's objectives and then its constraints, ``n x outputs``. What is NaN,
+                infinite, None or masked is missing: the other outputs are kept, but the row cannot
+                win.
             errors: For each point, why it failed, or None.
             Yvar: The known variance of the noise in each value; NaN where it is not known.
         """
         space = self._campaign.space
-        told = self._read(space, X, Y, errors, Yvar, "")
-        for trial in self._tell(self._not_waiting(told)):
-            if off := space.between_levels(np.array(trial.x)):
+        told = self._read_evaluations(space, X, Y, errors, Yvar)
+        if self._is_retry(told):
+            self._tell([])  # This writes what is waiting.
+            return
+        for trial in self._tell(told):
+            complaint = space.between_levels(np.array(trial.x))
+            if complaint:
                 warnings.warn(
-                    f"{off} The evaluation is kept and informs the model, but cannot win.",
+                    f"{complaint} The evaluation is kept and informs the model, but cannot win.",
                     stacklevel=2,
                 )
 
-    def _read(
-        self, space: Space, X: Table, Y: Any, errors: Any, Yvar: Any, prefix: str
+    def _read_evaluations(
+        self, space: Space, X: Any, Y: Any, errors: Any = None, Yvar: Any = None, prefix: str = ""
     ) -> list[Evaluation]:
-        rows, count = space.notation.read(X, f"{prefix}X"), len(self._names)
+        """Read the arguments of ``tell``. An error message puts ``prefix`` before their names."""
+        rows = space.notation.read(X, f"{prefix}X")
         space.require_codable(rows, f"{prefix}X")
-        if len(rows) > 1:
+        n = len(rows)
+        if n > 1:
             tables.require_same_rows({"X": X, "Y": Y, "errors": errors, "Yvar": Yvar})
-        values = self._read_outputs(Y, len(rows), f"{prefix}Y")
-        labels = outputs.output_labels(Yvar, len(rows), self._names, self._labels)
-        variances = outputs.read_variances(Yvar, len(rows), count, labels)
-        return list(
-            map(Evaluation.of, rows, values, outputs.read_errors(errors, len(rows)), variances)
-        )
+        values = self._read_outputs(Y, n, f"{prefix}Y")
+        labels = outputs.output_labels(Yvar, n, self._output_names, self._output_labels)
+        variances = outputs.read_variances(Yvar, n, len(self._output_names), labels)
+        messages = outputs.read_errors(errors, n)
+        return [
+            Evaluation.of(x, y, message, variance)
+            for x, y, message, variance in zip(rows, values, messages, variances, strict=True)
+        ]
 
-    def _read_outputs(self, Y: Any, rows: int = 1, name: str = "What fun returned") -> np.ndarray:
-        """The first labels that outputs have fix their order for all later ones."""
-        labels = outputs.output_labels(Y, rows, self._names, self._labels)
-        values = outputs.read_outputs(Y, rows, len(self._names), name, labels)
-        if labels is not None and len(labels) > 1 and list(labels) != self._names:
-            self._labels = self._labels or list(labels)
+    def _read_outputs(self, Y: Any, n: int = 1, name: str = "What fun returned") -> np.ndarray:
+        """Read the outputs of ``n`` points as an ``n x outputs`` array.
+
+        The first labels that outputs come with fix their order for all later ones.
+        """
+        labels = outputs.output_labels(Y, n, self._output_names, self._output_labels)
+        values = outputs.read_outputs(Y, n, len(self._output_names), name, labels)
+        if self._output_labels or labels is None:
+            return values
+        if len(labels) > 1 and list(labels) != self._output_names:
+            self._output_labels = list(labels)
         return values
 
-    def _not_waiting(self, told: list[Evaluation]) -> list[Evaluation]:
-        """Less those that are told again because a full disk refused them."""
-        ids = self._journal.unwritten if self._journal else ()
-        trials = (
-            [trial for trial in self._campaign.trials.finished if trial.id in ids] if ids else []
-        )
-        same = Counter(repr((t.x, t.y)) for t in trials) >= Counter(repr((t.x, t.y)) for t in told)
-        return [] if same and not self._busy else told
+    def _is_retry(self, told: list[Evaluation]) -> bool:
+        """Whether the user is telling evaluations again because a full disk refused them."""
+        if self._in_run or self._journal is None:
+            return False
+        ids = self._journal.unwritten
+        if not ids:
+            return False
+        waiting = [trial for trial in self._campaign.trials.finished if trial.id in ids]
+        # They are compared as text, in which NaN equals NaN.
+        waiting_counts = Counter(repr((trial.x, trial.y)) for trial in waiting)
+        told_counts = Counter(repr((evaluation.x, evaluation.y)) for evaluation in told)
+        return told_counts <= waiting_counts
 
     def _tell(self, told: list[Evaluation]) -> list[Trial]:
+        """Give evaluations to the campaign and the journal, and return their trials."""
         with uninterrupted():
             trials = self._campaign.tell(told)
-            self._record(trials, evaluations=True)
-        return trials
-
-    def _record(self, trials: list[Trial], evaluations: bool = False) -> None:
-        try:
-            if self._journal is not None:
-                self._journal.record(trials, flush=evaluations)
-        except OSError as error:
-            if evaluations:
+            try:
+                self._record(trials, flush=True)
+            except OSError as error:
                 error.add_note(
                     "The evaluations are kept in memory, and are written once the journal can be."
                 )
-            raise
+                raise
+        return trials
+
+    def _record(self, trials: list[Trial], flush: bool = False) -> None:
+        """Write the trials' new states to the journal, if there is one."""
+        if self._journal is not None:
+            self._journal.record(trials, flush=flush)
 
     def forget(self, X: Table | Sequence[Trial], reason: str | None = None) -> None:
-        """Give up on pending points, or ``trials``, that will never be told."""
-        if (trials := self._as_trials(X, State.PENDING)) is None:
-            rows = self._campaign.space.notation.read(X, "X")
-            self._campaign.space.require_codable(rows, "X")
+        """Give up on pending points that will never be told.
+
+        Args:
+            X: The points, ``n x d``, or their entries in ``trials``.
+            reason: Why, for the trials' ``error`` and the journal.
+        """
+        named = _as_trials(X)
+        if named is not None:
+            trials = self._still_in(named, State.PENDING)
+        else:
+            space = self._campaign.space
+            rows = space.notation.read(X, "X")
+            space.require_codable(rows, "X")
             trials = list(self._campaign.pending_at(rows).values())
         self._withdraw(trials, reason)
 
     def retract(self, X: Table | Sequence[Trial], reason: str | None = None) -> None:
-        """Withdraw told points, or ``trials``. They then cost no budget and steer nothing.
+        """Withdraw evaluations. They then cost no budget and steer nothing.
 
-        Of several evaluations at one point, the last goes. The journal gets a new line, and keeps
-        the old one. To correct a value, retract it and tell it again.
+        The journal gets a new line, and keeps the old one. To correct a value, retract it and tell
+        it again.
+
+        Args:
+            X: The points, ``n x d``, or their entries in ``trials``. Of several evaluations at one
+                point, the last goes.
+            reason: Why, for the trials' ``error`` and the journal.
         """
-        if (trials := self._as_trials(X, State.DONE, State.FAILED)) is None:
-            trials = self._campaign.finished_at(self._campaign.space.notation.read(X, "X"))
+        named = _as_trials(X)
+        if named is not None:
+            trials = self._still_in(named, State.DONE, State.FAILED)
+        else:
+            rows = self._campaign.space.notation.read(X, "X")
+            trials = self._campaign.finished_at(rows)
         self._withdraw(trials, reason)
 
-    def _as_trials(self, X: object, *states: State) -> list[Trial] | None:
-        """Those that are still in one of the states, if ``X`` is trials."""
-        given = [X] if isinstance(X, Trial) else X
-        if not isinstance(given, list | tuple) or not all(isinstance(own, Trial) for own in given):
-            return None
-        ids = {trial.id for trial in given}
+    def _still_in(self, trials: list[Trial], *states: State) -> list[Trial]:
+        """Return the campaign's latest version of each trial, if that is in one of the states."""
+        ids = {trial.id for trial in trials}
         return [trial for trial in self._campaign.trials.having(*states) if trial.id in ids]
 
     def _withdraw(self, trials: list[Trial], reason: str | None) -> None:
+        if reason is not None:
+            reason = str(reason)
         with uninterrupted():
-            reason = None if reason is None else str(reason)
-            self._record([self._campaign.withdraw(trial, reason) for trial in trials])
+            withdrawn = [self._campaign.withdraw(trial, reason) for trial in trials]
+            self._record(withdrawn)
 
     def run(self, fun: Objective) -> Result:
-        """Ask, evaluate and tell until the budget is spent, as ``minimize`` does."""
-        finished = self._campaign.trials.finished
-        inherited = [trial for trial in finished if trial.id < self._inherited]
-        if len(inherited) >= SUSPICIOUS and not any(trial.y for trial in finished):
-            self.retract(inherited, "nothing had worked when the run was resumed")
-        self._busy, self._campaign.search.foresees = True, self._running.tolerance is not None
+        """Ask, evaluate and tell until the budget is spent, as ``minimize`` does.
+
+        Args:
+            fun: Maps a point to a number, or to the objectives and then the constraints.
+
+        Returns:
+            What has been found, with why the search stopped.
+        """
+        self._retract_journalled_outage()
+        self._in_run = True
+        # The tolerance is compared with the improvement that each proposal expects.
+        self._campaign.search.foresees = self._run_options.tolerance is not None
         try:
-            return Run(
-                fun, self, self._running, self._campaign.space, self._read_outputs
-            ).until_done()
+            runner = Runner(fun, self, self._run_options, self._campaign.space, self._read_outputs)
+            return runner.until_done()
         finally:
-            self._busy = False
+            self._in_run = False
+
+    def _retract_journalled_outage(self) -> None:
+        """If the journal has only failures, blame the set-up for them and not their points."""
+        finished = self._campaign.trials.finished
+        journalled = [trial for trial in finished if trial.id < self._first_new_id]
+        any_worked = any(trial.y for trial in finished)
+        if len(journalled) >= MIN_OUTAGE_FAILURES and not any_worked:
+            self.retract(journalled, "nothing had worked when the run was resumed")
 
     def result(self, *, observed: bool = False) -> Result:
-        """What has been found so far. With ``observed``, no model is asked to see through noise."""
+        """Report what has been found so far.
+
+        Args:
+            observed: Whether to rank noisy evaluations by their values, not by a model's estimates.
+
+        Returns:
+            The best point and its value, and every evaluation.
+        """
         return self._campaign.result(observed)
 
     def close(self) -> None:
-        """Release the journal."""
+        """Release the journal, so that another optimiser can open it."""
         if self._journal is not None:
             self._journal.close()
 
@@ -319,8 +423,11 @@ class Optimizer:
         return self
 
     def __exit__(self, kind: type[BaseException] | None, *details: object) -> None:
+        if kind is None:
+            self.close()
+            return
         # A full disk must not hide the error that has the result.
-        with contextlib.suppress(*[OSError, RuntimeError] * (kind is not None)):
+        with contextlib.suppress(OSError, RuntimeError):
             self.close()
 
     def __getstate__(self) -> dict[str, Any]:
@@ -329,24 +436,47 @@ class Optimizer:
                 f"An Optimizer with a journal cannot be pickled or copied: two would write to "
                 f"{self._journal.path}. The journal is its stored form, so open a new one on it."
             )
-        if self._running.executor is not None:
+        if self._run_options.executor is not None:
             warnings.warn("The executor is left out of the copy of an Optimizer.", stacklevel=2)
-        running = vars(self._running) | {"executor": None}
         return {
             "format": FORMAT,
-            "running": running,
-            "labels": self._labels,
+            "running": vars(self._run_options) | {"executor": None},
+            "labels": self._output_labels,
             "campaign": self._campaign.stored(),
         }
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
-        stored = stored if "format" in stored else legacy.optimizer(stored)
+        if "format" not in stored:
+            stored = legacy.optimizer(stored)
         checks.known_format(stored["format"], FORMAT, "Optimizer")
-        self._running, self._journal = RunOptions(**stored["running"]), None
-        self._campaign = campaign = Campaign.restore(stored["campaign"])
-        self._names = outputs.output_names(len(campaign.directions), campaign.outputs)
-        self._labels = stored.get("labels")
+        self._run_options = RunOptions(**stored["running"])
+        self._journal = None
+        self._campaign = Campaign.restore(stored["campaign"])
+        num_objectives = len(self._campaign.directions)
+        self._output_names = outputs.output_names(num_objectives, self._campaign.num_outputs)
+        self._output_labels = stored.get("labels")
 
     def __repr__(self) -> str:
         d = self._campaign.space.d
         return f"Optimizer(d={d}, told={self.nfev}, pending={len(self.pending)})"
+
+
+def _check_tolerance(tolerance: float, num_objectives: int, acquisition: object) -> None:
+    if not (tolerance >= 0 and num_objectives == 1 and acquisition == "auto"):
+        raise ValueError("tolerance must be >= 0, with one objective and acquisition='auto'.")
+
+
+def _read_seed(seed: int | None) -> int:
+    """Check the seed, or draw one from torch's global generator."""
+    if seed is None:
+        return int(torch.randint(2**31, size=(), device="cpu"))
+    return checks.whole_number(seed, "seed", 0)
+
+
+def _as_trials(X: object) -> list[Trial] | None:
+    """Return ``X`` as a list if it is one or several trials, and None if it is points."""
+    if isinstance(X, Trial):
+        return [X]
+    if isinstance(X, list | tuple) and all(isinstance(entry, Trial) for entry in X):
+        return list(X)
+    return None

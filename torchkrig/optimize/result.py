@@ -1,4 +1,8 @@
-"""What a search has found."""
+"""What a search has found, in the user's kind of point and with the user's signs.
+
+A campaign makes a ``Result`` from its history. The result is a snapshot, which later evaluations
+do not change.
+"""
 
 from functools import cached_property
 from typing import Any
@@ -20,8 +24,9 @@ FORMAT = 1
 
 
 class Result:
-    """The outcome of a search so far. Points are of the same kind as the bounds, and values
-    have the user's sign.
+    """The outcome of a search so far.
+
+    Points are of the same kind as the bounds, and values have the user's sign.
 
     Attributes:
         x: The best feasible point; without one, the least infeasible; None if all failed. Among
@@ -49,20 +54,34 @@ class Result:
         device: torch.device,
         directions: list[str] | None = None,
     ):
-        self._space, self._history = space, history
-        self._factory, self._seed, self._device = factory, seed, device
-        judged, m = history if estimates is None else estimates, history.num_objectives
+        self._space = space
+        self._history = history
+        self._factory = factory
+        self._seed = seed
+        self._device = device
+
+        notation = space.notation
+        m = history.num_objectives
         self.directions = directions or ["minimize"] * m
-        notation, sign = space.notation, signs(self.directions, history.Y.shape[1])
-        self.nfev, self.noisy, self.message = len(history), estimates is not None, "in progress"
-        self.X, self.Y = notation.table(history.X), notation.table(history.Y * sign, exact=True)
-        self.errors = {i: error for i, error in enumerate(history.errors) if error is not None}
-        front, order = judged.pareto(), judged.ranking()
-        self.pareto_X = notation.table(judged.X[front])
-        self.pareto_Y = notation.table(judged.Y[front, :m] * sign[:m], exact=True)
-        self.feasible = bool(len(front))
-        self.x = notation.point(judged.X[order[0]]) if len(order) else None
-        best = judged.Y[order[0], :m] * sign[:m] if len(order) else np.full(m, np.nan)
+        sign = signs(self.directions, history.Y.shape[1])
+        self.nfev = len(history)
+        self.noisy = estimates is not None
+        self.message = "in progress"
+        self.X = notation.table(history.X)
+        self.Y = notation.table(history.Y * sign, exact=True)
+        self.errors = {row: error for row, error in enumerate(history.errors) if error is not None}
+
+        # With noise, points are ranked by the model's estimates of their values.
+        ranked = history if estimates is None else estimates
+        objectives = ranked.Y[:, :m] * sign[:m]
+        front = ranked.pareto()
+        self.pareto_X = notation.table(ranked.X[front])
+        self.pareto_Y = notation.table(objectives[front], exact=True)
+        self.feasible = len(front) > 0
+
+        order = ranked.ranking()
+        self.x = notation.point(ranked.X[order[0]]) if len(order) else None
+        best = objectives[order[0]] if len(order) else np.full(m, np.nan)
         self.fun = float(best[0]) if m == 1 else notation.table(best, exact=True)
 
     @cached_property
@@ -73,22 +92,36 @@ class Result:
         )
 
     def to_dataframe(self) -> Any:
-        """One row for each evaluation: inputs, objectives, constraints, and any error."""
-        history, notation, pandas = self._history, self._space.notation, require("pandas", "pandas")
-        columns = notation.columns(history.X)
-        for i, options in notation.options.items():
-            if len(set(map(type, options))) > 1:  # pandas would make them all one type.
-                columns[i] = pandas.Series(columns[i], dtype=object)
-        outputs = history.Y * signs(self.directions, history.Y.shape[1])
-        frame = pandas.DataFrame(dict(enumerate([*columns, *outputs.T])))
-        inputs = notation.names or [f"x{i}" for i in range(notation.d)]
-        frame.columns = inputs + output_names(history.num_objectives, outputs.shape[1])
+        """Tabulate the evaluations under the user's names.
+
+        Returns:
+            A pandas DataFrame with a row for each evaluation. Its columns are the inputs, the
+            objectives, the constraints and, if any evaluation failed, ``error``.
+        """
+        pandas = require("pandas", "pandas")
+        history = self._history
+        notation = self._space.notation
+        num_outputs = history.Y.shape[1]
+
+        inputs = notation.columns(history.X)
+        for column, options in notation.options.items():
+            types = {type(option) for option in options}
+            if len(types) > 1:  # pandas would make them all one type.
+                inputs[column] = pandas.Series(inputs[column], dtype=object)
+        outputs = history.Y * signs(self.directions, num_outputs)
+
+        # The columns are named afterwards, since an input may have the name of an output.
+        columns = [*inputs, *outputs.T]
+        frame = pandas.DataFrame(dict(enumerate(columns)))
+        input_names = notation.names or [f"x{i}" for i in range(notation.d)]
+        frame.columns = input_names + output_names(history.num_objectives, num_outputs)
         if self.errors:
-            frame.insert(frame.shape[1], "error", history.errors, allow_duplicates=True)
+            frame.insert(len(columns), "error", history.errors, allow_duplicates=True)
         return frame
 
     def __getstate__(self) -> dict[str, Any]:
-        """Plain data. ``attributes`` has the public ones, any model, and what the user added."""
+        # These include the model, if it was fitted, and any attribute that the user added.
+        public = {name: value for name, value in vars(self).items() if not name.startswith("_")}
         return {
             "format": FORMAT,
             "space": self._space.stored(whole=False),
@@ -96,15 +129,21 @@ class Result:
             "factory": self._factory,
             "seed": self._seed,
             "device": self._device,
-            "attributes": {name: value for name, value in vars(self).items() if name[0] != "_"},
+            "attributes": public,
         }
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
-        stored = stored if "format" in stored else legacy.result(stored)
+        if "format" not in stored:
+            stored = legacy.result(stored)
         checks.known_format(stored["format"], FORMAT, "Result")
-        space, history = Space.restore(stored["space"]), History(**stored["history"])
         Result.__init__(
-            self, space, history, None, stored["factory"], stored["seed"], stored["device"]
+            self,
+            space=Space.restore(stored["space"]),
+            history=History(**stored["history"]),
+            estimates=None,
+            factory=stored["factory"],
+            seed=stored["seed"],
+            device=stored["device"],
         )
         vars(self).update(stored["attributes"])
 
@@ -112,9 +151,14 @@ class Result:
         failed = f", {len(self.errors)} failed" if self.errors else ""
         lines = [f"Result after {self.nfev} evaluations{failed} ({self.message})"]
         if self.x is not None:
-            note = " (the model's estimate)" * self.noisy + " (infeasible)" * (not self.feasible)
+            note = ""
+            if self.noisy:
+                note += " (the model's estimate)"
+            if not self.feasible:
+                note += " (infeasible)"
             with np.printoptions(precision=4, threshold=12):
-                lines += [f"  fun: {self.fun}{note}", f"  x: {self.x}"]
+                lines.append(f"  fun: {self.fun}{note}")
+                lines.append(f"  x: {self.x}")
         if self._history.num_objectives > 1:
             lines.append(f"  Pareto set: {len(self.pareto_X)} points")
         return "\n".join(lines)

@@ -22,7 +22,7 @@ from torchkrig.space.space import Space, UsedUp
 
 DIED = "its worker died"
 _BY_CALLBACK = "the callback stopped it"
-SUSPICIOUS = 3  # failures in a row, where there is no more to go by
+MIN_OUTAGE_FAILURES = 3  # failures in a row, where there is no more to go by
 _PATIENCE = 8  # failures in a row, before the set-up is doubted
 _ATTEMPTS = 3  # to send an evaluation that never runs
 _POLL = 0.5  # seconds; a wait without a limit can miss Ctrl-C
@@ -81,7 +81,7 @@ class _Job:
     probe: bool = False  # It worked before, and tests the set-up.
 
 
-class Run:
+class Runner:
     """Evaluates what the optimiser asks for, and decides when to stop.
 
     ``read`` turns what ``fun`` returned into a row of outputs.
@@ -170,7 +170,7 @@ class Run:
         if self._suspects or any(job.alone for job in running):
             free = all(job.alone for job in running) and len(running) < self._workers.isolation
             return self._suspects.pop(0) if free and self._suspects else None
-        if len(self._streak) >= (SUSPICIOUS if left == 1 else self._patience):
+        if len(self._streak) >= (MIN_OUTAGE_FAILURES if left == 1 else self._patience):
             good = self._known_good()
             if good is not None or len(self._streak) >= self._patience:
                 if running:  # Failures come back sooner than successes do, so hear from all first.

@@ -1,4 +1,8 @@
-"""Every point of a campaign, with what has become of it."""
+"""Every point of a campaign, with what has become of it.
+
+A ``Trial`` never changes: when its state does, a new one with the same id takes its place in
+``Trials``. Points are stored as rows of floats, in which a ``Choice`` is its index.
+"""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
@@ -13,13 +17,13 @@ Row = tuple[float, ...]
 
 
 class State(StrEnum):
-    """Only what is done or failed counts as an evaluation."""
+    """What has become of a trial. Only one that is done or failed counts as an evaluation."""
 
     PENDING = "pending"
     DONE = "done"
     FAILED = "failed"  # It lacks some or all of its outputs.
     FORGOTTEN = "forgotten"  # It was never evaluated.
-    RETRACTED = "retracted"
+    RETRACTED = "retracted"  # It was evaluated, and then withdrawn.
 
 
 @dataclass(frozen=True)
@@ -32,7 +36,7 @@ class Trial:
         state: ``"pending"``, ``"done"``, ``"failed"``, ``"forgotten"`` or ``"retracted"``.
         y: Its outputs, with NaN for those that are missing; None if all are.
         error: Why it failed, or was forgotten or retracted.
-        variance: The known noise of each output, or NaN.
+        variance: The known noise variance of each output, or NaN.
         asked: The row that was asked for, if the one told was rounded.
         slot: Its place in the initial design.
         outlook: What the search expected of it.
@@ -49,19 +53,20 @@ class Trial:
     outlook: Outlook | None = None
 
     def stored(self) -> dict[str, Any]:
-        """As plain data."""
-        return vars(self) | {"state": str(self.state), "outlook": self.outlook and (*self.outlook,)}
+        """Return the trial as plain data, for a pickle."""
+        outlook = None if self.outlook is None else tuple(self.outlook)
+        return vars(self) | {"state": str(self.state), "outlook": outlook}
 
     @classmethod
     def restore(cls, stored: dict[str, Any]) -> "Trial":
-        """Undo ``stored``."""
-        outlook = stored.get("outlook") and Outlook(*stored["outlook"])
+        """Rebuild a trial from what ``stored`` returned."""
+        outlook = Outlook(*stored["outlook"]) if stored.get("outlook") else None
         return replace(cls(**stored), state=State(stored["state"]), outlook=outlook)
 
 
 @dataclass(frozen=True)
 class Evaluation:
-    """What was told of a point: those fields of its ``Trial``."""
+    """What was told of a point, before it is matched to a trial. The fields are ``Trial``'s."""
 
     x: Row
     y: Row | None = None
@@ -72,12 +77,27 @@ class Evaluation:
     def of(
         cls, x: np.ndarray, y: np.ndarray, error: str | None, variance: np.ndarray
     ) -> "Evaluation":
-        """Whatever is not finite is missing."""
-        known = np.isfinite(y)
-        values = tuple(np.where(known, y, np.nan).tolist()) if known.any() else None
-        error = None if known.all() else error or f"returned {y.tolist()}"
-        noise = None if np.isnan(variance).all() else tuple(variance.tolist())
-        return cls(tuple(x.tolist()), values, error, noise)
+        """Make an evaluation from arrays.
+
+        Args:
+            x: The point's row, ``d``.
+            y: Its outputs. Whatever is not finite is missing.
+            error: Why outputs are missing, if that is known.
+            variance: The noise variance of each output, with NaN where it is not known.
+
+        Returns:
+            An evaluation that has an error exactly when an output is missing.
+        """
+        finite = np.isfinite(y)
+        values = None
+        if finite.any():
+            values = tuple(np.where(finite, y, np.nan).tolist())
+        if finite.all():
+            error = None
+        elif not error:
+            error = f"returned {y.tolist()}"
+        variances = None if np.isnan(variance).all() else tuple(variance.tolist())
+        return cls(tuple(x.tolist()), values, error, variances)
 
 
 class Trials:
@@ -91,35 +111,45 @@ class Trials:
         return iter(self._by_id.values())
 
     def get(self, id: int | None) -> Trial | None:
-        """The trial with that identity, if there is one."""
+        """Return the trial with this id, if there is one."""
         return None if id is None else self._by_id.get(id)
 
+    def unused_id(self, preferred: int | None) -> int:
+        """Return an id for a new trial: the preferred one if no trial has it, or else the next."""
+        if preferred is None or preferred in self._by_id:
+            return self.next_id
+        return preferred
+
     def put(self, trial: Trial) -> Trial:
-        """Add a trial, or replace the one with its id."""
+        """Add a trial at the end, in place of any with its id, and return it."""
         self._by_id.pop(trial.id, None)
-        self._by_id[trial.id], self.next_id = trial, max(self.next_id, trial.id + 1)
+        self._by_id[trial.id] = trial
+        self.next_id = max(self.next_id, trial.id + 1)
         return trial
 
     def having(self, *states: State) -> list[Trial]:
-        """Those in one of the states."""
+        """Return the trials that are in one of the states."""
         return [trial for trial in self if trial.state in states]
 
     @property
     def finished(self) -> list[Trial]:
-        """Those that count as evaluations."""
+        """The trials that count as evaluations."""
         return self.having(State.DONE, State.FAILED)
 
     def free_slots(self, size: int) -> list[int]:
-        """The places in a design of that size that no trial fills."""
+        """Return the places that no trial fills in an initial design of this size."""
         filled = {trial.slot for trial in self.having(State.PENDING, State.DONE, State.FAILED)}
         return [slot for slot in range(size) if slot not in filled]
 
 
 def outlooks(trials: Iterable[Trial]) -> list[Outlook]:
-    """Those of the proposals that have one, in the order asked."""
-    return [trial.outlook for trial in sorted(trials, key=lambda t: t.id) if trial.outlook]
+    """Return what the search expected of each trial that it proposed, in the order asked."""
+    in_order = sorted(trials, key=lambda trial: trial.id)
+    return [trial.outlook for trial in in_order if trial.outlook]
 
 
 def table(rows: Iterable[Row | None], width: int) -> np.ndarray:
-    """``n x width``, with NaN for None."""
-    return np.array([row or (np.nan,) * width for row in rows], float).reshape(-1, width)
+    """Stack ``n`` rows as an ``n x width`` array, with NaN in place of a row that is None."""
+    missing = (np.nan,) * width
+    filled = [missing if row is None else row for row in rows]
+    return np.array(filled, dtype=float).reshape(-1, width)
