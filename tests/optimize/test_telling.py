@@ -258,3 +258,35 @@ def test_telling_again_after_a_full_disk_does_not_count_twice(tmp_path, monkeypa
         shutil.copy(tmp_path / "run", tmp_path / "now")
     with Optimizer([(0, 1)], journal=tmp_path / "now") as optimizer:
         assert (optimizer.nfev, len(optimizer.pending)) == (1, 0)
+
+
+def test_a_trial_is_told_by_its_id_though_another_waits_at_the_same_point(tmp_path):
+    with Optimizer([(0, 1)], initial=[[0.5], [0.5]], journal=tmp_path / "run") as optimizer:
+        optimizer.ask(2)
+        first, second = optimizer.trials
+        optimizer.tell(second, 1.0)
+        optimizer.tell([second], [2.0])  # It is finished, so this is a repeat.
+        trials = optimizer.trials
+    assert [(trial.id, trial.y) for trial in trials] == [(0, None), (1, (1.0,)), (2, (2.0,))]
+    assert trials[0] == first
+    with Optimizer([(0, 1)], initial=[[0.5], [0.5]], journal=tmp_path / "run") as reopened:
+        assert reopened.trials == trials
+
+
+def test_foreign_and_doubled_trials_are_refused():
+    optimizer = Optimizer([(0, 1)], seed=0)
+    other = Optimizer([(0, 1)], seed=1)
+    optimizer.ask()
+    other.ask()
+    with pytest.raises(ValueError, match="not one of this optimiser's"):
+        optimizer.tell(other.trials, [1.0])
+    with pytest.raises(ValueError, match="twice"):
+        optimizer.tell(optimizer.trials * 2, [1.0, 2.0])
+    assert optimizer.nfev == 0
+
+
+def test_a_run_leaves_alone_the_callers_pending_trial_at_the_same_point():
+    optimizer = Optimizer([(0, 1)], initial=[[0.5], [0.5]], budget=1)
+    optimizer.ask()
+    optimizer.run(lambda x: 1.0)
+    assert [(trial.id, trial.state) for trial in optimizer.trials] == [(0, "pending"), (1, "done")]

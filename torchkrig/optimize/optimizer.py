@@ -147,7 +147,11 @@ class Optimizer:
             return _InitialDesign(size, rows=None, evaluations=[], central=central)
 
         if is_evaluated(initial):
-            told = self._read_evaluations(space, initial[0], initial[1], prefix="initial ")
+            X, Y = initial
+            rows = _read_rows(space, X, "initial X")
+            if len(rows) > 1:
+                tables.require_same_rows({"X": X, "Y": Y})
+            told = self._read_evaluations(rows, Y, "initial Y")
             rows = np.reshape([evaluation.x for evaluation in told], (-1, space.d))
             return _InitialDesign(len(rows), rows, evaluations=told)
 
@@ -228,7 +232,7 @@ class Optimizer:
 
     def tell(
         self,
-        X: Table,
+        X: Table | Sequence[Trial],
         Y: Table | None,
         errors: Sequence[str | None] | None = None,
         *,
@@ -238,7 +242,8 @@ class Optimizer:
 
         Args:
             X: The points, ``n x d``. One that could be a pending one, rounded, is taken to be that
-                one.
+                one. Entries of ``trials`` need no such matching: a pending one is finished, and any
+                other counts as evaluated again, in a new trial.
             Y: Each point's objectives and then its constraints, ``n x outputs``. What is NaN,
                 infinite, None or masked is missing: the other outputs are kept, but the row cannot
                 win.
@@ -246,11 +251,21 @@ class Optimizer:
             Yvar: The known variance of the noise in each value; NaN where it is not known.
         """
         space = self._campaign.space
-        told = self._read_evaluations(space, X, Y, errors, Yvar)
+        named = _as_trials(X)
+        ids = None
+        if named:
+            self._require_known(named)
+            ids = [trial.id for trial in named]
+            rows = self._campaign.rows(named)
+        else:
+            rows = _read_rows(space, X, "X")
+        if len(rows) > 1:
+            tables.require_same_rows({"X": X, "Y": Y, "errors": errors, "Yvar": Yvar})
+        told = self._read_evaluations(rows, Y, "Y", errors, Yvar)
         if self._is_retry(told):
             self._tell([])  # This writes what is waiting.
             return
-        for trial in self._tell(told):
+        for trial in self._tell(told, ids):
             complaint = space.between_levels(np.array(trial.x))
             if complaint:
                 warnings.warn(
@@ -258,16 +273,23 @@ class Optimizer:
                     stacklevel=2,
                 )
 
+    def _require_known(self, trials: list[Trial]) -> None:
+        """Refuse trials that another optimiser made, and any that is listed twice."""
+        for trial in trials:
+            known = self._campaign.trials.get(trial.id)
+            if known is None or trial.x not in (known.x, known.asked):
+                raise ValueError(
+                    f"Trial {trial.id} is not one of this optimiser's trials. Tell its point."
+                )
+        if len({trial.id for trial in trials}) < len(trials):
+            raise ValueError("X lists a trial twice. Tell the repeat in a call of its own.")
+
     def _read_evaluations(
-        self, space: Space, X: Any, Y: Any, errors: Any = None, Yvar: Any = None, prefix: str = ""
+        self, rows: np.ndarray, Y: Any, name: str, errors: Any = None, Yvar: Any = None
     ) -> list[Evaluation]:
-        """Read the arguments of ``tell``. An error message puts ``prefix`` before their names."""
-        rows = space.notation.read(X, f"{prefix}X")
-        space.require_codable(rows, f"{prefix}X")
+        """Read what was told of ``n x d`` rows. An error message calls ``Y`` by ``name``."""
         n = len(rows)
-        if n > 1:
-            tables.require_same_rows({"X": X, "Y": Y, "errors": errors, "Yvar": Yvar})
-        values = self._read_outputs(Y, n, f"{prefix}Y")
+        values = self._read_outputs(Y, n, name)
         labels = outputs.output_labels(Yvar, n, self._output_names, self._output_labels)
         variances = outputs.read_variances(Yvar, n, len(self._output_names), labels)
         messages = outputs.read_errors(errors, n)
@@ -302,10 +324,10 @@ class Optimizer:
         told_counts = Counter(repr((evaluation.x, evaluation.y)) for evaluation in told)
         return told_counts <= waiting_counts
 
-    def _tell(self, told: list[Evaluation]) -> list[Trial]:
+    def _tell(self, told: list[Evaluation], ids: list[int] | None = None) -> list[Trial]:
         """Give evaluations to the campaign and the journal, and return their trials."""
         with uninterrupted():
-            trials = self._campaign.tell(told)
+            trials = self._campaign.tell(told, ids)
             try:
                 self._record(trials, flush=True)
             except OSError as error:
@@ -331,9 +353,7 @@ class Optimizer:
         if named is not None:
             trials = self._still_in(named, State.PENDING)
         else:
-            space = self._campaign.space
-            rows = space.notation.read(X, "X")
-            space.require_codable(rows, "X")
+            rows = _read_rows(self._campaign.space, X, "X")
             trials = list(self._campaign.pending_at(rows).values())
         self._withdraw(trials, reason)
 
@@ -471,6 +491,13 @@ def _read_seed(seed: int | None) -> int:
     if seed is None:
         return int(torch.randint(2**31, size=(), device="cpu"))
     return checks.whole_number(seed, "seed", 0)
+
+
+def _read_rows(space: Space, X: Any, name: str) -> np.ndarray:
+    """Read the user's points as ``n x d`` rows. They may lie outside the bounds."""
+    rows = space.notation.read(X, name)
+    space.require_codable(rows, name)
+    return rows
 
 
 def _as_trials(X: object) -> list[Trial] | None:

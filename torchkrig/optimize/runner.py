@@ -37,7 +37,7 @@ class AskAndTell(Protocol):
     @property
     def nfev(self) -> int: ...
     def ask(self, count: int, *, remember: bool) -> object: ...
-    def tell(self, X: Table, Y: Table | None, errors: list[str | None]) -> None: ...
+    def tell(self, X: Sequence[Trial], Y: Table | None, errors: list[str | None]) -> None: ...
     def forget(self, X: Sequence[Trial], reason: str | None = None) -> None: ...
     def retract(self, X: Sequence[Trial], reason: str | None = None) -> None: ...
     def result(self, *, observed: bool = False) -> Result: ...
@@ -75,8 +75,7 @@ class _Bar(tqdm):
 
 @dataclass
 class _Job:
-    x: Row
-    trial: Trial | None = None
+    trial: Trial
     alone: bool = False  # Its worker died before, so nothing else may share the blame.
     probe: bool = False  # It worked before, and tests the set-up.
 
@@ -111,7 +110,7 @@ class Runner:
         self._broken: BaseException | None = None
         last = {trial.x: trial for trial in optimizer.trials}
         died = [t for t in last.values() if (t.state, t.error) == (State.FORGOTTEN, DIED)]
-        self._suspects = [_Job(t.x, alone=True) for t in died if space.contains(np.array([t.x]))[0]]
+        self._suspects = [_Job(t, alone=True) for t in died if space.contains(np.array([t.x]))[0]]
 
     def until_done(self) -> Result:
         """Spend the budget. However that ends, the caller gets what was finished."""
@@ -149,7 +148,7 @@ class Runner:
         while True:
             job = None if self._stopped else self._next_job()
             if job is not None:
-                point = self._space.notation.point(np.array(job.x))
+                point = self._space.notation.point(np.array(job.trial.x))
                 self._running[self._workers.start(point, job.alone)] = job
             elif self._running:
                 wait(self._running, _POLL, FIRST_COMPLETED)
@@ -177,7 +176,7 @@ class Runner:
                     return None
                 if good is None:
                     raise self._outage(self._streak[-1][1], "Every evaluation so far has failed")
-                return _Job(good.x, probe=True)
+                return _Job(good, probe=True)
         if not self._queue:
             self._ask(1 if self._options.executor else min(self._options.batch_size, left))
         return self._queue.popleft() if self._queue and not self._stopped else None
@@ -192,7 +191,7 @@ class Runner:
         self._asked += (
             new := [t for t in trials if t.id not in before and t.state == State.PENDING]
         )
-        self._queue.extend(_Job(trial.x, trial) for trial in new)
+        self._queue.extend(_Job(trial) for trial in new)
         recent = [outlook.improvement for outlook in outlooks(trials)[-_QUIET_STEPS:]]
         if tolerance is not None and len(recent) == _QUIET_STEPS and max(recent) < tolerance:
             self._stopped = "the expected improvement fell below the tolerance"
@@ -208,8 +207,8 @@ class Runner:
     def _settle(self, future: Future[Any], job: _Job, outcome: Outcome) -> None:
         if outcome.fate == Fate.NOT_RUN:
             del self._running[future]
-            self._unsent[job.x] += 1
-            if self._unsent[job.x] >= _ATTEMPTS and outcome.error is not None:
+            self._unsent[job.trial.x] += 1
+            if self._unsent[job.trial.x] >= _ATTEMPTS and outcome.error is not None:
                 outcome.error.add_note(
                     "The executor could not run this evaluation, so no point is to blame. With "
                     "processes, fun and what it returns must pickle: define it in a module."
@@ -223,8 +222,8 @@ class Runner:
             del self._running[future]
             if not self._suspects:
                 self._workers.require_sound()
-            self._suspects.append(_Job(job.x, alone=True))
-            self._optimizer.forget([job.trial] if job.trial else [], DIED)
+            self._suspects.append(_Job(job.trial, alone=True))
+            self._optimizer.forget([job.trial], DIED)
         else:
             self._record(future, job, outcome)
             self._report()
@@ -243,7 +242,7 @@ class Runner:
             worked = y is not None and bool(np.isfinite(y).any())
             if job.probe and not worked:
                 raise self._outage(outcome, "A point that worked before now fails too")
-            self._optimizer.tell([job.x], y, [outcome.message])
+            self._optimizer.tell([job.trial], y, [outcome.message])
         if worked:
             self._streak, self._patience = [], self._patience * (2 if job.probe else 1)
         else:
