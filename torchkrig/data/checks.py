@@ -1,5 +1,6 @@
-"""Checks of single values."""
+"""Checks of single arguments, shared by the models and the search. Each raises ``ValueError``."""
 
+import math
 import numbers
 from collections.abc import Collection, Hashable, Sequence
 
@@ -17,31 +18,45 @@ def require_finite(
     cure: str = "Drop or replace that row.",
     columns: Sequence[Hashable] | None = None,
 ) -> None:
-    """Refuse NaN and infinity in ``... x n x c``, naming the first."""
+    """Refuse NaN and infinity, and say where the first one is.
+
+    Args:
+        data: A table, ``... x n x c``.
+        name: What the error calls the table.
+        cure: The error's advice.
+        columns: The labels of the ``c`` columns, if they have any.
+    """
     bad = ~data.isfinite()
-    if bad.any():
-        *batch, row, column = index = bad.nonzero()[0].tolist()
-        value = data[tuple(index)].item()
-        label = columns[column] if columns and len(columns) == data.shape[-1] else column
-        where = f"row {row}, column {label!r}" + (f" of batch {tuple(batch)}" if batch else "")
-        raise ValueError(f"{name} has {'NaN' if value != value else value} in {where}. {cure}")
+    if not bad.any():
+        return
+    index = bad.nonzero()[0].tolist()
+    *batch, row, column = index
+    value = data[tuple(index)].item()
+    shown = "NaN" if math.isnan(value) else value
+    if columns and len(columns) == data.shape[-1]:
+        column = columns[column]
+    where = f"row {row}, column {column!r}"
+    if batch:
+        where += f" of batch {tuple(batch)}"
+    raise ValueError(f"{name} has {shown} in {where}. {cure}")
 
 
 def one_of(value: object, name: str, choices: Collection[str | None]) -> None:
-    """Refuse a value that is not among the choices."""
+    """Refuse a ``value`` of the argument ``name`` that is not among the ``choices``."""
     if not isinstance(value, str | None) or value not in choices:
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+        listed = ", ".join(repr(choice) for choice in choices)
+        raise ValueError(f"{name} must be one of {listed}, not {value!r}.")
 
 
 def whole_number(value: object, name: str, least: int = 1) -> int:
-    """Refuse anything but an integer of at least ``least``."""
+    """Return the argument ``name`` as an int. Refuse all but integers of at least ``least``."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise ValueError(f"{name} must be an integer of at least {least}, not {value!r}.")
     return int(value)
 
 
 def usable_device(device: torch.device | str | int) -> torch.device:
-    """Refuse a device that this machine lacks."""
+    """Return the device as a tensor on it would name it. Refuse one that this machine lacks."""
     try:
         return torch.empty(0).to(device).device
     except (RuntimeError, AssertionError, TypeError) as error:
@@ -49,7 +64,13 @@ def usable_device(device: torch.device | str | int) -> torch.device:
 
 
 def known_format(version: int, latest: int, what: str) -> None:
-    """Refuse what a later release wrote."""
+    """Refuse stored data that a later release wrote.
+
+    Args:
+        version: The number of the data's format.
+        latest: The highest number that this release reads.
+        what: What the error calls the data.
+    """
     if version > latest:
         raise ValueError(
             f"This {what} was saved in format {version}, and this torchkrig reads formats up to "

@@ -1,59 +1,102 @@
-"""The points to evaluate before there is a model."""
+"""The points to evaluate before there is a model. ``Space.design`` chooses among these designs."""
 
 import numpy as np
 from scipy.stats import qmc, rankdata
 
 from torchkrig.space.coding import Coding
 
-_FEW = 64  # An input with no more numbers than this has them balanced.
-_TRIES = 16
+_MOST_BALANCED_VALUES = 64  # An ordered input with more values is only spread, and not balanced.
+_HYPERCUBE_TRIES = 16  # Rounding to discrete values can make two rows of a hypercube equal.
+_CONTENDERS = 16  # The farthest of a whole pool would always lie in a corner.
 
 
-def spread(coding: Coding, V: np.ndarray) -> np.ndarray:
-    """Rows from ``V`` in [0, 1), of which each option of an input has an equal share."""
+def from_unit_cube(coding: Coding, V: np.ndarray) -> np.ndarray:
+    """Map points of the unit cube to rows, so that uniform points give each option equal odds.
+
+    Args:
+        coding: The inputs.
+        V: Points in [0, 1), ``n x width``.
+
+    Returns:
+        Rows, ``n x d``.
+    """
     low, high = coding.everywhere
     X = coding.decode(low + V * (high - low))
-    for j, own in coding.discrete.items():
-        X[:, coding.columns[j]] = own.share(V[:, j])
+    for j, spec in coding.discrete.items():
+        X[:, coding.columns[j]] = spec.share(V[:, j])
     return X
 
 
 def latin_hypercube(coding: Coding, count: int, seed: int) -> np.ndarray:
-    """Rows in which every option comes equally often, to within one; with few repeats."""
-    sampler, discrete = qmc.LatinHypercube(coding.width, seed=seed), list(coding.discrete)
+    """Draw a Latin hypercube in which every option comes equally often, to within one.
+
+    Args:
+        coding: The inputs.
+        count: The number of rows that is wanted.
+        seed: The seed of the draws.
+
+    Returns:
+        Distinct rows, ``n x d``. There are fewer than ``count`` if every try had repeats.
+    """
+    sampler = qmc.LatinHypercube(coding.width, seed=seed)
+    discrete = list(coding.discrete)
     designs = []
-    for _ in range(_TRIES):
+    for _ in range(_HYPERCUBE_TRIES):
         V = sampler.random(count)
         if discrete and count:
-            offsets = (V[0, discrete] * count) % 1
-            V[:, discrete] = (rankdata(V[:, discrete], axis=0) - 1 + offsets) / count
-        X = spread(coding, V)
-        designs.append(X[np.sort(np.unique(X, axis=0, return_index=True)[1])])
-        if len(designs[-1]) == count:
-            break
+            V[:, discrete] = _evenly_spaced(V[:, discrete])
+        X = _without_repeats(from_unit_cube(coding, V))
+        if len(X) == count:
+            return X
+        designs.append(X)
     return max(designs, key=len)
 
 
+def _evenly_spaced(V: np.ndarray) -> np.ndarray:
+    """Give all points of a Latin hypercube the offset within its cell that the first one has."""
+    count = len(V)
+    offsets = (V[0] * count) % 1
+    cells = rankdata(V, axis=0) - 1
+    return (cells + offsets) / count
+
+
+def _without_repeats(X: np.ndarray) -> np.ndarray:
+    _, first_places = np.unique(X, axis=0, return_index=True)
+    return X[np.sort(first_places)]
+
+
 def central(coding: Coding, count: int, seed: int) -> np.ndarray:
-    """The centre, and then a Latin hypercube in the middle half of every input's range."""
-    V = qmc.LatinHypercube(coding.width, seed=seed).random(max(count - 1, 0))
-    return spread(coding, np.vstack([np.full(coding.width, 0.5), 0.25 + V / 2])[:count])
+    """Return ``count x d`` rows: the centre, then a Latin hypercube in each range's middle half."""
+    centre = np.full(coding.width, 0.5)
+    hypercube = qmc.LatinHypercube(coding.width, seed=seed).random(max(count - 1, 0))
+    V = np.vstack([centre, 0.25 + hypercube / 2])
+    return from_unit_cube(coding, V[:count])
 
 
 def completed(coding: Coding, X: np.ndarray, pool: np.ndarray, count: int) -> np.ndarray:
-    """``X`` and then rows of the shuffled ``pool``, up to ``count``.
+    """Add rows from a pool to a design, one at a time.
 
-    Each has the options that were used least, and is the farthest of a few such from the others.
+    Each has the options that were used least, and is the farthest of a few such from the design.
+
+    Args:
+        coding: The inputs.
+        X: The design so far, ``n x d``.
+        pool: The rows to choose from, in random order, ``N x d``.
+        count: The size that the design should reach.
+
+    Returns:
+        ``X`` and then the new rows: ``count`` in all, or fewer if the pool runs out.
     """
-    few = coding.columns[
-        [j for j, own in coding.discrete.items() if own.count <= _FEW or j in coding.choices]
-    ]
-    used = (pool[:, None, few] == X[:, few]).sum((1, 2)).astype(float)
-    gaps = coding.distances(pool, X).min(1, initial=np.inf)
+    balanced = coding.inputs_with_few_values(_MOST_BALANCED_VALUES)
+    # For each row of the pool: how often the design has its options, and how far off that is.
+    uses = (pool[:, None, balanced] == X[:, balanced]).sum(axis=(1, 2)).astype(float)
+    gaps = coding.distances(pool, X).min(axis=1, initial=np.inf)
     while len(X) < count and gaps.any():
-        load = np.where(gaps > 0, used, np.inf)
-        rivals = np.flatnonzero(load == load.min())[:_TRIES]
-        new = pool[[rivals[gaps[rivals].argmax()]]]
-        X, used = np.vstack([X, new]), used + (pool[:, few] == new[:, few]).sum(1)
+        uses_if_new = np.where(gaps > 0, uses, np.inf)
+        contenders = np.flatnonzero(uses_if_new == uses_if_new.min())[:_CONTENDERS]
+        farthest = contenders[gaps[contenders].argmax()]
+        new = pool[[farthest]]
+        X = np.vstack([X, new])
+        uses = uses + (pool[:, balanced] == new[:, balanced]).sum(axis=1)
         gaps = np.minimum(gaps, coding.distances(pool, new)[:, 0])
     return X

@@ -1,131 +1,123 @@
 """Rows that meet the known constraints, however small a share of the box they are.
 
-A population walks at random while the breach that it may commit is halved, until none is left
-(subset simulation; Au and Beck 2001). Moves along differences of members follow thin sets.
+A population walks at random while the violation that it may commit is lowered to its median, until
+none is left (subset simulation; Au and Beck 2001). Moves along differences of members follow thin
+sets. A ``Domain`` finds its population once, and later samples start from the members.
 """
 
 import numpy as np
 
+from torchkrig.space import equalities
 from torchkrig.space.coding import Coding
 from torchkrig.space.known import KnownConstraints
 
 POPULATION = 256
-_LEVELS, _PATIENCE = 400, 12
-_BLIND_BATCHES = 100  # of the population, for constraints that give no hint of the way
 
+_MOST_STAGES = 400
+_LEAST_PROGRESS = 1e-3  # A stage that lowers the threshold by less than this share has stalled.
+_MOST_STALLS = 12
+_MOST_BLIND_STALLS = 100  # for a constraint that says only yes or no, and so hints at no direction
 
-def restored(
-    coding: Coding, known: KnownConstraints, X: np.ndarray, held: np.ndarray | None = None
-) -> np.ndarray:
-    """The rows moved onto the equalities and kept in the box, but for the entries ``held``."""
-    if not len(known.A) or not len(X):
-        return X
-    freedom = np.tile(_adjustable(coding, known) * (coding.high - coding.low), (len(X), 1))
-    freedom = freedom if held is None else freedom * ~held
-    for _ in range(8):
-        moved = known.project(X, freedom)
-        X = moved.clip(coding.low, coding.high)
-        if np.array_equal(X, moved):
-            break
-        freedom = freedom * (moved == X)
-    X, rng = coding.snap(X), np.random.default_rng(0)
-    # Spread over many integers, a correction is rounded away: give it to one at a time.
-    lattice = _adjustable(coding, known)[coding.columns[list(coding.discrete)]].any()
-    for _ in range(2 * coding.d if lattice and held is None else 0):
-        if not len(off := np.flatnonzero(known.residuals(X).any(1))):
-            break
-        mask = partners(coding, known, np.full((len(off), 0), 0), rng)
-        X[off] = coding.snap(known.project(X[off], mask * (coding.high - coding.low)))
-    return X
-
-
-def _adjustable(coding: Coding, known: KnownConstraints) -> np.ndarray:
-    """The inputs that may restore an equality: its real ones or, if it has none, its others."""
-    real, ordered = np.zeros((2, coding.d), bool)
-    real[coding.columns], ordered[coding.columns] = coding.continuous, coding.ordered
-    without = known.A[~known.A[:, real].any(1)]
-    return real | (ordered & without.any(0))
-
-
-def partners(
-    coding: Coding, known: KnownConstraints, moved: np.ndarray, rng: np.random.Generator
-) -> np.ndarray:
-    """For any input that each row ``moved``, a mask of one other for each equality, ``n x d``."""
-    odds = rng.random((len(moved), *known.A.shape)) * (known.A != 0) * _adjustable(coding, known)
-    rows, mask = np.arange(len(moved)), np.zeros((len(moved), coding.d), bool)
-    odds[rows[:, None], :, moved if moved.ndim > 1 else moved[:, None]] = 0
-    mask[rows[:, None], odds.argmax(-1)] = True
-    return mask
-
-
-def _step(
-    coding: Coding, known: KnownConstraints, X: np.ndarray, rng: np.random.Generator
-) -> np.ndarray:
-    """A symmetric move of each row: along a difference of two others, or in one input."""
-    n, U = len(X), coding.encode(X)
-    rows, column = np.arange(n), rng.integers(coding.width, size=n)
-    difference = (U[rng.permutation(n)] - U[rng.permutation(n)]) * coding.ordered
-    alone, sizes = rng.random(n) < 0.6, 10 ** rng.uniform(-1.3, 0.3, n)
-    shift = np.where(alone[:, None], 0, difference * sizes[:, None])
-    reach = U.std(0)[column] * 3 * sizes + 1e-9
-    shift[rows, column] += alone * coding.continuous[column] * reach * rng.normal(size=n)
-    V = U + shift
-    inside = ((coding.everywhere.low <= V) & (coding.everywhere.high >= V)).all(1)
-    moved = coding.decode(V)
-    for j, own in coding.discrete.items():
-        mine, i = alone & (column == j), coding.columns[j]
-        moved[mine, i] = own.moved(X[mine, i], rng.choice(own.strides(), mine.sum()))
-    if len(known.A):
-        freedom = np.where(
-            alone[:, None], partners(coding, known, coding.columns[column], rng), True
-        )
-        moved = known.project(
-            moved, freedom * _adjustable(coding, known) * (coding.high - coding.low)
-        )
-        inside &= ((coding.low <= moved) & (moved <= coding.high)).all(1)
-    return np.where(inside[:, None], coding.snap(moved), X)
+_SINGLE_INPUT_SHARE = 0.6  # of the moves; the others go along a difference of two members
+_LOG10_STEP_SIZES = (-1.3, 0.3)  # from a twentieth of such a difference to twice it
+_DEVIATIONS_PER_STEP = 3  # A move in one input is measured in the population's spread there.
+_LEAST_STEP = 1e-9  # lets a population of copies of one row come apart
+_STEPS_FROM_A_MEMBER = 3
 
 
 def population(coding: Coding, known: KnownConstraints, draw: np.ndarray) -> np.ndarray:
-    """Rows spread over the feasible set, from a uniform ``draw`` of a few times ``POPULATION``."""
-    rng, X = np.random.default_rng(0), restored(coding, known, draw)
-    breaches = known.breaches(X)
-    if not len(known.A) and (met := ~breaches.any(1)).sum() >= POPULATION / 2:
-        return X[met]
-    scale = np.array([np.median(own[own > 0]) if own.any() else 1 for own in breaches.T])
+    """Find rows that spread over the feasible set.
 
-    def breach(rows: np.ndarray) -> np.ndarray:
-        with np.errstate(over="ignore"):
-            return (known.breaches(rows) / scale).sum(1)
+    Args:
+        coding: The inputs.
+        known: The constraints.
+        draw: Rows drawn uniformly within the bounds, a few times ``POPULATION`` of them.
 
-    def walk(X: np.ndarray, total: np.ndarray, level: float, sweeps: int) -> None:
-        for _ in range(sweeps):
-            moved = _step(coding, known, X, rng)
-            accepted = (new := breach(moved)) <= level
-            X[accepted], total[accepted] = moved[accepted], new[accepted]
+    Returns:
+        At least ``POPULATION / 2`` feasible rows, ``n x d``.
 
-    total, stalls, level = breach(X), 0, np.inf
-    for _ in range(_LEVELS):
-        order = np.argsort(total, kind="stable")[: POPULATION // 2]
-        # Where most are tied, as on a plateau, go on from those that are better.
-        better = order[total[order] < total[order[-1]]]
-        order = better if len(better) and total[order[-1]] >= level else order
-        stalls = stalls + 1 if total[order[-1]] >= (1 - 1e-3) * level else 0
-        level, kept = total[order[-1]], np.resize(order, POPULATION)
-        X, total = X[kept], total[kept]
-        if level == 0:
-            walk(X, total, 0, 20 + 6 * coding.width)
-            return X
-        if stalls >= (_BLIND_BATCHES if np.ptp(total) == 0 and level == 1 else _PATIENCE):
+    Raises:
+        ValueError: If no feasible row is found.
+    """
+    X = equalities.restored(coding, known, draw)
+    violations = known.violations(X)
+    feasible = ~violations.any(axis=1)
+    if not known.has_equalities and feasible.sum() >= POPULATION / 2:
+        return X[feasible]
+
+    walkers = _Walkers(coding, known, X, _typical_violations(violations))
+    steps_per_stage = 4 + coding.width // 4
+    steps_to_spread_out = 20 + 6 * coding.width
+    threshold = np.inf
+    stalls = 0
+    for _ in range(_MOST_STAGES):
+        previous = threshold
+        threshold = walkers.keep_best(previous)
+        if threshold == 0:
+            walkers.walk(threshold, steps_to_spread_out)
+            return walkers.X
+        stalled = threshold >= (1 - _LEAST_PROGRESS) * previous
+        stalls = stalls + 1 if stalled else 0
+        # A constraint that is broken by the same amount everywhere has a scaled violation of 1.
+        blind = threshold == 1 and np.ptp(walkers.totals) == 0
+        if stalls >= (_MOST_BLIND_STALLS if blind else _MOST_STALLS):
             break
-        walk(X, total, level, 4 + coding.width // 4)
-    closest = X[[total.argmin()]]
+        walkers.walk(threshold, steps_per_stage)
+
+    closest = walkers.X[[walkers.totals.argmin()]]
     raise ValueError(
         "The feasible set of known_constraints seems to be empty: no point within bounds was found "
         f"that meets them all. The closest, {coding.notation.point(closest[0])}, is off by "
-        f"{known.breaches(closest).max():.3g}. Each must hold at <= 0; give an "
+        f"{known.violations(closest).max():.3g}. Each must hold at <= 0; give an "
         "equality as a LinearConstraint with lb == ub."
     )
+
+
+def _typical_violations(violations: np.ndarray) -> np.ndarray:
+    """Return each constraint's median violation among the rows that break it, or 1 if none does."""
+    return np.array(
+        [np.median(column[column > 0]) if column.any() else 1 for column in violations.T]
+    )
+
+
+class _Walkers:
+    """The population ``X`` of a subset simulation, and the ``totals`` of its scaled violations."""
+
+    def __init__(self, coding: Coding, known: KnownConstraints, X: np.ndarray, scales: np.ndarray):
+        self._coding = coding
+        self._known = known
+        self._scales = scales
+        self._rng = np.random.default_rng(0)
+        self.X = X
+        self.totals = self._total_violations(X)
+
+    def _total_violations(self, X: np.ndarray) -> np.ndarray:
+        with np.errstate(over="ignore"):
+            return (self._known.violations(X) / self._scales).sum(axis=1)
+
+    def keep_best(self, threshold: float) -> float:
+        """Refill the population with copies of its best members, and return their worst total."""
+        best = np.argsort(self.totals, kind="stable")[: POPULATION // 2]
+        median = self.totals[best[-1]]
+        # Where most are tied at the last threshold, as on a plateau, go on from the better ones.
+        below_median = best[self.totals[best] < median]
+        if median >= threshold and len(below_median):
+            best = below_median
+        worst_total = self.totals[best[-1]]
+
+        copies = np.resize(best, POPULATION)
+        self.X = self.X[copies]
+        self.totals = self.totals[copies]
+        return worst_total
+
+    def walk(self, threshold: float, steps: int) -> None:
+        """Take random steps, refusing each that would raise a total above the ``threshold``."""
+        for _ in range(steps):
+            proposed = _random_step(self._coding, self._known, self.X, self._rng)
+            totals = self._total_violations(proposed)
+            accepted = totals <= threshold
+            self.X[accepted] = proposed[accepted]
+            self.totals[accepted] = totals[accepted]
 
 
 def walked(
@@ -135,9 +127,64 @@ def walked(
     count: int,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """``count`` feasible rows, each a few steps from one of the ``members``."""
+    """Draw feasible rows, each by a short random walk from a member of the population.
+
+    Args:
+        coding: The inputs.
+        known: The constraints.
+        members: Feasible rows, as ``population`` returns them.
+        count: The number of rows to draw.
+        rng: The source of randomness.
+
+    Returns:
+        Feasible rows, ``count x d``.
+    """
     X = members[rng.integers(len(members), size=count)]
-    for _ in range(3 if count else 0):
-        moved = _step(coding, known, X, rng)
-        X = np.where(known.hold(moved)[:, None], moved, X)
+    if not count:
+        return X
+    for _ in range(_STEPS_FROM_A_MEMBER):
+        proposed = _random_step(coding, known, X, rng)
+        X = np.where(known.hold(proposed)[:, None], proposed, X)
     return X
+
+
+def _random_step(
+    coding: Coding, known: KnownConstraints, X: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """Propose a symmetric move of each row: in one input, or along a difference of two rows.
+
+    A row that would leave the bounds stays where it is.
+    """
+    n = len(X)
+    U = coding.encode(X)
+    columns = rng.integers(coding.width, size=n)
+    differences = (U[rng.permutation(n)] - U[rng.permutation(n)]) * coding.ordered
+    in_one_input = rng.random(n) < _SINGLE_INPUT_SHARE
+    sizes = 10 ** rng.uniform(*_LOG10_STEP_SIZES, size=n)
+
+    shifts = np.where(in_one_input[:, None], 0, differences * sizes[:, None])
+    deviations = U.std(axis=0)[columns] * _DEVIATIONS_PER_STEP * sizes + _LEAST_STEP
+    in_one_real_input = in_one_input & coding.continuous[columns]
+    shifts[np.arange(n), columns] += in_one_real_input * deviations * rng.normal(size=n)
+    shifted = U + shifts
+    inside = _between(shifted, *coding.everywhere)
+    proposed = coding.decode(shifted)
+
+    for j, spec in coding.discrete.items():
+        i = coding.columns[j]
+        rows = in_one_input & (columns == j)
+        strides = rng.choice(spec.strides(), size=rows.sum())
+        proposed[rows, i] = spec.moved(X[rows, i], strides)
+
+    if known.has_equalities:
+        moved_inputs = coding.columns[columns][:, None]
+        compensating = equalities.compensating_inputs(coding, known, moved_inputs, rng)
+        may_move = np.where(in_one_input[:, None], compensating, True)
+        may_move &= equalities.adjustable_inputs(coding, known)
+        proposed = known.project(proposed, may_move * (coding.high - coding.low))
+        inside &= _between(proposed, coding.low, coding.high)
+    return np.where(inside[:, None], coding.snap(proposed), X)
+
+
+def _between(points: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    return np.asarray(((low <= points) & (points <= high)).all(axis=1))

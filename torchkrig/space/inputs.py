@@ -1,4 +1,8 @@
-"""The kinds of input. In a row of floats, each is its own number, and a ``Choice`` its index."""
+"""The kinds of input that a user can put in ``bounds``.
+
+In a row of floats, each input is its value, and a ``Choice`` is the index of its option. That float
+is called the input's *number* here. Pickles name this module, so the classes stay in it.
+"""
 
 from __future__ import annotations
 
@@ -11,29 +15,34 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from torchkrig.data.categories import options as categories
 from torchkrig.data.categories.candidates import read_features
+from torchkrig.data.categories.options import key
 from torchkrig.data.tables import Table
+
+_LARGEST_EXACT_INTEGER = 2**53  # in the floats of a row
+_STRIDES = (1, 2, 5)  # how many values up or down a local search tries to move an ordered input
 
 
 class Input(ABC):
     """An input whose numbers lie between ``low`` and ``high``."""
 
-    kind: ClassVar[str]
+    kind: ClassVar[str]  # its name in stored data
     low: float
     high: float
     log = False
 
     @abstractmethod
     def arguments(self) -> dict[str, Any]:
-        """What builds it again."""
+        """Return the arguments that build this input again, by name and in order."""
 
     def value(self, x: float) -> object:
-        """The user's own value for that number."""
+        """Return the value that the user's function gets for the number ``x``."""
         return x
 
     def _set_range(self, low: float, high: float, log: bool) -> None:
-        self.low, self.high, self.log = low, high, bool(log)
+        self.low = low
+        self.high = high
+        self.log = bool(log)
         if low > high:
             raise ValueError(f"{self} has low {low} > high {high}. Swap them.")
         if log and low <= 0:
@@ -53,70 +62,96 @@ class Input(ABC):
         return type(self), tuple(self.arguments().values())
 
 
-def _number(value: Any, what: str) -> float:
-    """A finite int or float."""
-    value = value.item() if getattr(value, "ndim", None) == 0 else value
+def _python_scalar(value: Any) -> Any:
+    """Turn a scalar of NumPy or torch into Python's, and leave anything else as it is."""
+    return value.item() if getattr(value, "ndim", None) == 0 else value
+
+
+def _finite_number(value: Any, what: str) -> float:
+    """Return ``value`` as Python's int or float. ``what`` names it in the error, if it is none."""
+    value = _python_scalar(value)
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
         raise ValueError(f"{what} must be finite numbers, not {value!r}.")
     return int(value) if isinstance(value, numbers.Integral) else float(value)
 
 
 class Real(Input):
-    """Any number from ``low`` to ``high``. With ``log``, each decade gets the same attention."""
+    """Any number in a range.
+
+    Args:
+        low: The least value.
+        high: The greatest value. If it equals ``low``, the input is held fixed.
+        log: Whether to search on a log scale, where each decade gets the same attention.
+    """
 
     kind = "real"
 
     def __init__(self, low: float, high: float, log: bool = False):
-        ends = (float(_number(end, "The ends of a Real")) for end in (low, high))
-        self._set_range(next(ends), next(ends), log)
+        low = float(_finite_number(low, "The ends of a Real"))
+        high = float(_finite_number(high, "The ends of a Real"))
+        self._set_range(low, high, log)
 
     def arguments(self) -> dict[str, Any]:
         return {"low": self.low, "high": self.high, "log": self.log}
 
 
 class Discrete(Input):
-    """An input with ``count`` numbers, in ascending order."""
+    """An input with ``count`` numbers, in ascending order. Its methods work entry by entry."""
 
     count: int
 
     @abstractmethod
     def at(self, index: np.ndarray) -> np.ndarray:
-        """The numbers with those indices."""
+        """Return the numbers that have those indices."""
 
     @abstractmethod
     def index(self, x: np.ndarray) -> np.ndarray:
-        """The index of the nearest number."""
+        """Return the index of the input's nearest number to ``x``."""
 
     def share(self, v: np.ndarray) -> np.ndarray:
-        """Numbers that each have an equal share of ``v`` in [0, 1)."""
-        return self.at((v * self.count).astype(np.int64).clip(0, self.count - 1))
+        """Map ``v`` in [0, 1) to the input's numbers, each of which has an equal share of it."""
+        index = (v * self.count).astype(np.int64)
+        return self.at(index.clip(0, self.count - 1))
 
     def moved(self, x: np.ndarray, by: np.ndarray) -> np.ndarray:
-        """The numbers that many places on, or the last one."""
-        return self.at((self.index(x) + by).clip(0, self.count - 1))
+        """Return the numbers that lie ``by`` places from ``x``, stopping at either end."""
+        index = self.index(x) + by
+        return self.at(index.clip(0, self.count - 1))
 
     def strides(self) -> np.ndarray:
-        """The moves that a local search tries."""
-        sizes = [size for size in (1, 2, 5) if size < self.count]
-        return np.array(sizes + [-size for size in sizes], np.int64)
+        """Return the moves that a local search tries, as numbers of places for ``moved``."""
+        upward = [stride for stride in _STRIDES if stride < self.count]
+        downward = [-stride for stride in upward]
+        return np.array(upward + downward, np.int64)
 
 
 class Integer(Discrete):
-    """The whole numbers from ``low`` to ``high``, both included, in steps of ``step``."""
+    """Evenly spaced whole numbers.
+
+    Args:
+        low: The least value.
+        high: The upper limit, which is included if the steps reach it exactly.
+        step: The distance from one value to the next.
+        log: Whether to search on a log scale, where each decade gets the same attention.
+    """
 
     kind = "integer"
 
     def __init__(self, low: int, high: int, step: int = 1, log: bool = False):
-        given = [_number(own, "The ends and step of an Integer") for own in (low, high, step)]
-        if any(own != int(own) or abs(own) > 2**53 for own in given) or given[2] < 1:
+        what = "The ends and step of an Integer"
+        given = [_finite_number(number, what) for number in (low, high, step)]
+        whole = all(number == int(number) for number in given)
+        exact = all(abs(number) <= _LARGEST_EXACT_INTEGER for number in given)
+        if not whole or not exact or step < 1:
             raise ValueError(
                 f"Integer({low}, {high}, step={step}) needs whole numbers within ±2**53, and a "
                 "step of at least 1. For other steps use Levels."
             )
-        low, high, self.step = map(int, given)
+        low, high, step = map(int, given)
+        self.step = step
         self._set_range(low, high, log)
-        self.count = (high - low) // self.step + 1
-        self.high = low + (self.count - 1) * self.step
+        self.count = (high - low) // step + 1
+        self.high = low + (self.count - 1) * step
 
     def arguments(self) -> dict[str, Any]:
         return {"low": self.low, "high": self.high, "step": self.step, "log": self.log}
@@ -128,46 +163,60 @@ class Integer(Discrete):
         return self.low + self.step * index.astype(float)
 
     def index(self, x: np.ndarray) -> np.ndarray:
-        return np.rint((x - self.low) / self.step).clip(0, self.count - 1).astype(np.int64)
+        steps = np.rint((x - self.low) / self.step)
+        return steps.clip(0, self.count - 1).astype(np.int64)
 
     def share(self, v: np.ndarray) -> np.ndarray:
+        """Map ``v`` in [0, 1) to the input's numbers, uniformly on its linear or log scale."""
         if not self.log:
             return super().share(v)
-        low, high = max(self.low - self.step / 2, self.low / 2), self.high + self.step / 2
-        return self.at(self.index(low * (high / low) ** v))
+        # Each end gets half a step beyond it, as the other values do, but the range stays positive.
+        low = max(self.low - self.step / 2, self.low / 2)
+        high = self.high + self.step / 2
+        log_uniform = low * (high / low) ** v
+        return self.at(self.index(log_uniform))
 
 
-def _listed(options: Iterable[Any], kind: str) -> list[Any]:
-    """At least one option, none of them twice."""
+def _distinct_options(options: Iterable[Any], class_name: str) -> list[Any]:
+    """Return the options as a list, after checking that there are some and that none repeats."""
     if isinstance(options, str | bytes | Mapping) or not isinstance(options, Iterable):
-        raise ValueError(f"{kind} takes a list of options, not {options!r}.")
-    listed = sorted(options, key=repr) if isinstance(options, set | frozenset) else list(options)
-    listed = [own.item() if getattr(own, "ndim", None) == 0 else own for own in listed]
+        raise ValueError(f"{class_name} takes a list of options, not {options!r}.")
+    if isinstance(options, set | frozenset):  # Its order may differ from one process to the next.
+        options = sorted(options, key=repr)
+    listed = [_python_scalar(option) for option in options]
     if not listed:
-        raise ValueError(f"{kind} has no options. Give at least one.")
+        raise ValueError(f"{class_name} has no options. Give at least one.")
     seen = set()
     for option in listed:
-        if (key := categories.key(option)) in seen:
-            raise ValueError(f"{kind} has the repeated option {option!r}. List each once.")
-        seen.add(key)
+        if key(option) in seen:
+            raise ValueError(f"{class_name} has the repeated option {option!r}. List each once.")
+        seen.add(key(option))
     return listed
 
 
 class Levels(Discrete):
-    """Some numbers, whose distances mean something. With ``log``, it is their ratios that do."""
+    """Some numbers, whose distances mean something.
+
+    Args:
+        values: The numbers, in any order.
+        log: Whether it is their ratios that mean something, and not their differences.
+    """
 
     kind = "levels"
 
     def __init__(self, values: Iterable[float], log: bool = False):
         what = "The values of Levels (for others use Choice)"
-        self.values = sorted(_number(value, what) for value in _listed(values, "Levels"))
-        self.count, self._numbers = len(self.values), np.array(self.values, float)
+        listed = _distinct_options(values, "Levels")
+        self.values = sorted(_finite_number(value, what) for value in listed)
+        self.count = len(self.values)
+        self._numbers = np.array(self.values, float)
         self._set_range(self.values[0], self.values[-1], log)
 
     def arguments(self) -> dict[str, Any]:
         return {"values": self.values, "log": self.log}
 
     def value(self, x: float) -> object:
+        # A level that was given as an int comes back as one. A told number between levels is kept.
         nearest = self.values[self.index(np.array(x))]
         return nearest if nearest == x else x
 
@@ -175,7 +224,8 @@ class Levels(Discrete):
         return self._numbers[index]
 
     def index(self, x: np.ndarray) -> np.ndarray:
-        return np.searchsorted((self._numbers[1:] + self._numbers[:-1]) / 2, x)
+        midpoints = (self._numbers[1:] + self._numbers[:-1]) / 2
+        return np.searchsorted(midpoints, x)
 
 
 class Choice(Discrete):
@@ -190,13 +240,14 @@ class Choice(Discrete):
     kind = "choice"
 
     def __init__(self, options: Iterable[Any], features: Table | None = None):
-        self.options = _listed(options, "Choice")
+        self.options = _distinct_options(options, "Choice")
         self.features = None if features is None else read_features(features, self.options)
-        self.low, self.count = 0, len(self.options)
+        self.count = len(self.options)
+        self.low = 0
         self.high = self.count - 1
         # In this order, the design is the same however the options are listed.
-        texts = [json.dumps(own, default=lambda _: None, skipkeys=True) for own in self.options]
-        self._sorted = np.argsort(texts, kind="stable")
+        texts = [_sorting_text(option) for option in self.options]
+        self._sorted_indices = np.argsort(texts, kind="stable")
 
     def arguments(self) -> dict[str, Any]:
         features = None if self.features is None else self.features.tolist()
@@ -212,26 +263,42 @@ class Choice(Discrete):
         return np.rint(x).clip(0, self.high).astype(np.int64)
 
     def share(self, v: np.ndarray) -> np.ndarray:
-        return self.at(self._sorted[super().share(v).astype(np.int64)])
+        ranks = super().share(v).astype(np.int64)
+        return self.at(self._sorted_indices[ranks])
 
     def moved(self, x: np.ndarray, by: np.ndarray) -> np.ndarray:
+        """Return the indices that lie ``by`` places from ``x``, going round from last to first."""
         return (x + by) % self.count
 
     def strides(self) -> np.ndarray:
+        """Return the moves that lead to each of the other options."""
         return np.arange(1, self.count)
 
 
-KINDS: dict[str, type[Input]] = {own.kind: own for own in (Real, Integer, Levels, Choice)}
+def _sorting_text(option: object) -> str:
+    """Return text to sort an option by. Unlike a ``repr``, it never holds a memory address."""
+    return json.dumps(option, default=lambda _: None, skipkeys=True)
 
 
-def stored(own: Input) -> list[float] | dict[str, Any]:
-    """As plain data: ``[low, high]`` for a plain ``Real``, and otherwise a dict."""
-    plain = isinstance(own, Real) and not own.log
-    return [own.low, own.high] if plain else {"kind": own.kind} | own.arguments()
+KINDS: dict[str, type[Input]] = {cls.kind: cls for cls in (Real, Integer, Levels, Choice)}
+
+
+def stored(spec: Input) -> list[float] | dict[str, Any]:
+    """Describe an input as plain data, for a journal or a pickle.
+
+    Returns:
+        ``[low, high]`` for a ``Real`` on a linear scale, and otherwise a dict of the input's kind
+        and its arguments.
+    """
+    if isinstance(spec, Real) and not spec.log:
+        return [spec.low, spec.high]
+    return {"kind": spec.kind} | spec.arguments()
 
 
 def restore(plain: Any) -> Input:
-    """Undo ``stored``."""
+    """Build the input that ``stored`` described as ``plain``."""
     if not isinstance(plain, dict):
         return Real(*plain)
-    return KINDS[plain["kind"]](**{name: own for name, own in plain.items() if name != "kind"})
+    arguments = dict(plain)
+    kind = arguments.pop("kind")
+    return KINDS[kind](**arguments)

@@ -1,8 +1,8 @@
-"""Constraints that cost nothing to check, as functions of rows."""
+"""The user's ``known_constraints``, which cost nothing to check, as functions of rows."""
 
 from collections.abc import Callable, Iterable
 from functools import partial
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from scipy.optimize import LinearConstraint, NonlinearConstraint
@@ -12,11 +12,32 @@ from torchkrig.data.points import Point
 
 Constraint: TypeAlias = Callable[[Point], Any] | LinearConstraint | NonlinearConstraint
 
+# Both tolerances are relative to the largest value that the terms of a linear constraint can have.
+_INEQUALITY_TOLERANCE = 4 * np.finfo(float).eps
+_EQUALITY_TOLERANCE = 1e-12
+_HUGE = 1e300  # stands in for infinity, so that sums and differences stay numbers
+
+
+class _Linear(NamedTuple):
+    """The constraints ``low <= A x <= high``, of shapes ``k``, ``k x d`` and ``k``."""
+
+    low: np.ndarray
+    A: np.ndarray
+    high: np.ndarray
+
 
 class KnownConstraints:
-    """Inequalities that hold at ``<= 0``, and the linear equalities ``Ax = b``.
+    """Inequalities that hold at ``<= 0``, and the linear equalities ``A x = b``.
 
-    ``sizes`` has each input's largest magnitude, and ``precision`` that of its numbers.
+    Args:
+        given: One of the user's constraints, or a list of them.
+        point: Turns a row into the point that the user's functions take.
+        sizes: The largest magnitude of each input, ``d``. Linear constraints are scaled by it.
+        precision: The relative rounding error of the user's numbers.
+
+    Attributes:
+        A: The scaled coefficients of the equalities, ``equalities x d``.
+        b: Their right-hand sides, ``equalities``.
     """
 
     def __init__(
@@ -26,77 +47,123 @@ class KnownConstraints:
         sizes: np.ndarray,
         precision: float,
     ):
+        d = len(sizes)
+        constraints = given if isinstance(given, list | tuple) else [given]
         self._functions: list[Callable[[np.ndarray], np.ndarray]] = []
-        rows = [np.empty((0, len(sizes) + 2))]
-        for i, own in enumerate(given if isinstance(given, list | tuple) else [given]):
-            name = f"known_constraints[{i}]"
-            if isinstance(own, LinearConstraint):
-                rows.append(_linear(own, len(sizes), name))
-            elif isinstance(own, NonlinearConstraint):
-                if np.any(np.equal(own.lb, own.ub)):
-                    raise ValueError(
-                        f"{name} is a nonlinear equality, which no sampled point would meet. Solve "
-                        "it for one input inside fun, or give it a range with lb < ub."
-                    )
-                self._functions.append(partial(_between, own, name))
-            elif callable(own):
-                self._functions.append(partial(_at_point, own, point, name))
+        linear = [_Linear(np.empty(0), np.empty((0, d)), np.empty(0))]
+        for position, constraint in enumerate(constraints):
+            name = f"known_constraints[{position}]"
+            if isinstance(constraint, LinearConstraint):
+                linear.append(_read_linear(constraint, d, name))
             else:
-                raise ValueError(
-                    f"{name} is {own!r}. Give a function of a point that holds at <= 0, or SciPy's "
-                    "LinearConstraint or NonlinearConstraint."
-                )
-        A, (low, high) = np.vstack(rows)[:, :-2], np.vstack(rows)[:, -2:].T
-        equal, scale = low == high, (abs(A) @ sizes).clip(np.finfo(float).tiny)
-        self.A, self.b = A[equal] / scale[equal, None], low[equal] / scale[equal]
-        sides = np.r_[np.c_[A, high][~equal], -np.c_[A, low][~equal]]
-        sides = (sides / np.tile(scale[~equal], 2)[:, None])[np.isfinite(sides[:, -1])]
-        self._sides, self._limits = sides[:, :-1], sides[:, -1] + 4 * np.finfo(float).eps
-        self._slack = max(1e-12, 2 * precision)
+                self._functions.append(_read_nonlinear(constraint, point, name))
+
+        low = np.concatenate([part.low for part in linear])
+        A = np.vstack([part.A for part in linear])
+        high = np.concatenate([part.high for part in linear])
+        scales = (abs(A) @ sizes).clip(min=np.finfo(float).tiny)
+        scaled = _Linear(low / scales, A / scales[:, None], high / scales)
+
+        equal = low == high
+        self.A = scaled.A[equal]
+        self.b = scaled.low[equal]
+        self._equality_tolerance = max(_EQUALITY_TOLERANCE, 2 * precision)
+
+        # Each finite limit of the others is a half-space, normal . x <= limit.
+        normals = np.vstack([scaled.A[~equal], -scaled.A[~equal]])
+        limits = np.concatenate([scaled.high[~equal], -scaled.low[~equal]])
+        finite = np.isfinite(limits)
+        self._normals = normals[finite]
+        self._limits = limits[finite] + _INEQUALITY_TOLERANCE
+
+    @property
+    def has_equalities(self) -> bool:
+        """Whether there is any linear equality."""
+        return len(self.A) > 0
 
     def inequalities(self, X: np.ndarray) -> np.ndarray:
-        """Their values, ``n x k``. One that gives no number counts as broken."""
-        parts = [X @ self._sides.T - self._limits]
-        for function in self._functions if len(X) else ():
-            parts.append(np.nan_to_num(np.array([function(x) for x in X]), nan=1e300))
-        return np.hstack(parts).clip(-1e300, 1e300)
-
-    def breaches(self, X: np.ndarray) -> np.ndarray:
-        """By how much each row breaks each constraint of either kind, ``n x (k + equalities)``."""
-        return np.hstack([self.inequalities(X).clip(0), self.residuals(X)])
+        """Return the inequalities' values, ``n x k``, at ``n x d`` rows. NaN counts as broken."""
+        parts = [X @ self._normals.T - self._limits]
+        if len(X):
+            for function in self._functions:
+                values = np.array([function(x) for x in X])
+                parts.append(np.nan_to_num(values, nan=_HUGE))
+        return np.hstack(parts).clip(-_HUGE, _HUGE)
 
     def residuals(self, X: np.ndarray) -> np.ndarray:
-        """By how much each row misses each equality, beyond rounding."""
-        return (abs(X @ self.A.T - self.b) - self._slack).clip(0)
+        """Return by how much each row misses each equality beyond rounding, ``n x equalities``."""
+        errors = abs(X @ self.A.T - self.b)
+        return (errors - self._equality_tolerance).clip(min=0)
+
+    def violations(self, X: np.ndarray) -> np.ndarray:
+        """Return by how much each row breaks each constraint, ``n x (k + equalities)``."""
+        return np.hstack([self.inequalities(X).clip(min=0), self.residuals(X)])
 
     def hold(self, X: np.ndarray) -> np.ndarray:
-        """Which rows meet them all."""
-        return self.breaches(X).sum(1) == 0
+        """Return a mask, ``n``, of the rows that meet all the constraints."""
+        return self.violations(X).sum(axis=1) == 0
 
     def project(self, X: np.ndarray, freedom: np.ndarray) -> np.ndarray:
-        """The nearest rows that meet the equalities, moving each entry by its ``freedom``."""
+        """Find the nearest rows that meet the equalities, by weighted least squares.
+
+        Args:
+            X: Rows, ``n x d``.
+            freedom: The unit in which each entry's move is measured, ``n x d``. Zero holds it.
+
+        Returns:
+            ``x + W A^T (A W A^T)^+ (b - A x)`` with ``W = diag(freedom^2)``, ``n x d``.
+        """
         weighted = self.A * freedom[:, None, :] ** 2
-        multipliers = np.linalg.pinv(weighted @ self.A.T, hermitian=True)
-        residuals = (self.b - X @ self.A.T)[:, None, :]
-        return X + (residuals @ multipliers @ weighted)[:, 0]
+        inverse_gram = np.linalg.pinv(weighted @ self.A.T, hermitian=True)
+        errors = (self.b - X @ self.A.T)[:, None, :]
+        corrections = errors @ inverse_gram @ weighted
+        return X + corrections[:, 0]
 
 
-def _linear(own: LinearConstraint, d: int, name: str) -> np.ndarray:
-    """Rows of coefficients, each followed by its lower and upper limit."""
-    A = np.atleast_2d(own.A.toarray() if hasattr(own.A, "toarray") else own.A).astype(float)
+def _read_linear(constraint: LinearConstraint, d: int, name: str) -> _Linear:
+    """Check SciPy's constraint, and give it a dense matrix and two limits for each of its rows."""
+    A = constraint.A
+    if hasattr(A, "toarray"):
+        A = A.toarray()
+    A = np.atleast_2d(A).astype(float)
     if A.shape[1] != d or not np.isfinite(A).all():
         raise ValueError(f"{name} has {A.shape[1]} columns. Give a number for each of {d} inputs.")
-    return np.c_[A, np.broadcast_to(own.lb, len(A)), np.broadcast_to(own.ub, len(A))]
+    low = np.broadcast_to(constraint.lb, len(A))
+    high = np.broadcast_to(constraint.ub, len(A))
+    return _Linear(low, A, high)
 
 
-def _between(own: NonlinearConstraint, name: str, x: np.ndarray) -> np.ndarray:
-    values = read_limit(own.fun(x.copy()), name)
-    low, high = (np.broadcast_to(end, values.shape) for end in (own.lb, own.ub))
-    lower, upper = np.isfinite(low), np.isfinite(high)
-    return np.r_[low[lower] - values[lower], values[upper] - high[upper]]
+def _read_nonlinear(
+    constraint: object, point: Callable[[np.ndarray], Point], name: str
+) -> Callable[[np.ndarray], np.ndarray]:
+    """Turn a constraint that is not linear into a function of a row, which holds at ``<= 0``."""
+    if isinstance(constraint, NonlinearConstraint):
+        if np.any(np.equal(constraint.lb, constraint.ub)):
+            raise ValueError(
+                f"{name} is a nonlinear equality, which no sampled point would meet. Solve "
+                "it for one input inside fun, or give it a range with lb < ub."
+            )
+        return partial(_excess_over_limits, constraint, name)
+    if callable(constraint):
+        return partial(_value_at_point, constraint, point, name)
+    raise ValueError(
+        f"{name} is {constraint!r}. Give a function of a point that holds at <= 0, or SciPy's "
+        "LinearConstraint or NonlinearConstraint."
+    )
 
 
-def _at_point(
+def _excess_over_limits(constraint: NonlinearConstraint, name: str, x: np.ndarray) -> np.ndarray:
+    """Return how far the constraint's values at the row ``x`` lie beyond each finite limit."""
+    values = read_limit(constraint.fun(x.copy()), name)
+    low = np.broadcast_to(constraint.lb, values.shape)
+    high = np.broadcast_to(constraint.ub, values.shape)
+    has_low = np.isfinite(low)
+    has_high = np.isfinite(high)
+    return np.concatenate([low[has_low] - values[has_low], values[has_high] - high[has_high]])
+
+
+def _value_at_point(
     function: Callable[[Point], Any], point: Callable[[np.ndarray], Point], name: str, x: np.ndarray
 ) -> np.ndarray:
+    """Call the user's ``function`` on the row ``x``, in the user's form of a point."""
     return read_limit(function(point(x)), name)

@@ -1,6 +1,6 @@
-"""The space that the user's ``bounds``, ``known_constraints`` and ``candidates`` describe."""
+"""Builds a ``Space`` from the user's ``bounds``, ``known_constraints`` and ``candidates``."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ from torchkrig.space.inputs import Choice, Input, Integer, Real
 from torchkrig.space.known import Constraint
 from torchkrig.space.space import Space
 
-_MOST_OPTIONS = 1_000
+_MOST_OPTIONS = 1_000  # A column with more labels than this probably just names the rows.
 
 
 def read_space(
@@ -23,53 +23,82 @@ def read_space(
     constraints: Constraint | Sequence[Constraint] | None = None,
     candidates: Table | None = None,
 ) -> Space:
-    """Checked, and not empty."""
+    """Check the user's description of a space, and build it.
+
+    Args:
+        bounds: A pair ``(low, high)`` or an ``Input`` for each input. If it is None, the inputs
+            are read off the columns of the candidates.
+        constraints: The user's ``known_constraints``.
+        candidates: A table of the only points that may be proposed.
+
+    Returns:
+        The space, which is not empty.
+    """
     if bounds is None and candidates is None:
         raise ValueError("bounds is None. Give bounds, or a table of candidates to read them from.")
     if candidates is not None and not len(candidates):  # type: ignore[arg-type]
         raise ValueError("candidates has no rows. Give at least one.")
-    kinds, notation = _of_table(candidates) if bounds is None else _of_bounds(bounds)
+
+    if bounds is None:
+        specs, notation = _inputs_of_table(candidates)
+    else:
+        specs, notation = _inputs_of_bounds(bounds)
     if candidates is None:
-        return Space(kinds, notation, constraints)
-    plain = Space(kinds, notation)
-    rows = plain.notation.read(candidates, "candidates")
-    return Space(kinds, notation, constraints, rows, inferred=bounds is None)
+        return Space(specs, notation, constraints)
+
+    # Only the notation of a space knows the options, which are needed to read the table.
+    rows = Space(specs, notation).notation.read(candidates, "candidates")
+    return Space(specs, notation, constraints, rows, inferred=bounds is None)
 
 
-def _of_bounds(bounds: Any) -> tuple[list[Input], Notation]:
+def _inputs_of_bounds(bounds: Any) -> tuple[list[Input], Notation]:
+    """Read each input from the bounds, whose form also sets the form of the user's points."""
     labelled = ranges.labelled_bounds(bounds)
-    entries = (
-        labelled
-        if labelled is not None
-        else dict(enumerate(bounds))
-        if isinstance(bounds, list | tuple)
-        else {}
-    )
-    given = {i: own for i, own in enumerate(entries.values()) if isinstance(own, Input)}
-    keyed = labelled is not None and not tables.is_frame(bounds)
-    if not keyed and any(isinstance(own, Choice) for own in given.values()):
+    entries: Mapping[Any, Any] = {}
+    if labelled is not None:
+        entries = labelled
+    elif isinstance(bounds, list | tuple):
+        entries = dict(enumerate(bounds))
+
+    declared = {i: entry for i, entry in enumerate(entries.values()) if isinstance(entry, Input)}
+    points_are_dicts = labelled is not None and not tables.is_frame(bounds)
+    if not points_are_dicts and any(isinstance(spec, Choice) for spec in declared.values()):
         raise ValueError("A vector cannot hold the options of a Choice. Give bounds as a dict.")
-    pairs: Any = bounds
-    if given:
-        pairs = {k: (v.low, v.high) if isinstance(v, Input) else v for k, v in entries.items()}
+
+    pairs = bounds
+    if declared:
+        pairs = {label: _as_pair(entry) for label, entry in entries.items()}
     limits = ranges.read_bounds(pairs).mT.tolist()
-    kinds = [given.get(i) or Real(*ends) for i, ends in enumerate(limits)]
+    specs = [declared[i] if i in declared else Real(*ends) for i, ends in enumerate(limits)]
+
     labels = ranges.corner_labels(bounds) if labelled is None else list(labelled)
-    return kinds, Notation(len(kinds), labels if keyed else None, _like(bounds), labels)
+    names = labels if points_are_dicts else None
+    return specs, Notation(len(specs), names, _empty_tensor_like(bounds), labels)
 
 
-def _of_table(table: Any) -> tuple[list[Input], Notation]:
+def _as_pair(entry: Any) -> Any:
+    """Return ``(low, high)`` for an ``Input``, and any other entry of the bounds as it is."""
+    return (entry.low, entry.high) if isinstance(entry, Input) else entry
+
+
+def _inputs_of_table(table: Any) -> tuple[list[Input], Notation]:
+    """Infer an input from each column of the candidates."""
     names = tables.column_names(table)
-    kinds = [_of_column(label, column) for label, column in columns_of(table).items()]
-    return kinds, Notation(len(kinds), names, _like(table), names)
+    specs = [_input_of_column(label, column) for label, column in columns_of(table).items()]
+    return specs, Notation(len(specs), names, _empty_tensor_like(table), labels=names)
 
 
-def _of_column(label: Hashable, column: np.ndarray) -> Input:
-    if column.dtype.kind in "iuf":
-        if not np.isfinite(column).all():
-            row = np.isfinite(column).argmin()
+def _input_of_column(label: Hashable, column: np.ndarray) -> Input:
+    """Infer a ``Real`` from floats, an ``Integer`` from integers, and otherwise a ``Choice``."""
+    if column.dtype.kind in "iuf":  # integers, unsigned integers or floats
+        finite = np.isfinite(column)
+        if not finite.all():
+            row = finite.argmin()
             raise ValueError(f"Column {label!r} of candidates has no number in row {row}. Drop it.")
-        return (Real if column.dtype.kind == "f" else Integer)(column.min(), column.max())
+        if column.dtype.kind == "f":
+            return Real(column.min(), column.max())
+        return Integer(column.min(), column.max())
+
     options = distinct(column)
     if len(options) > _MOST_OPTIONS:
         raise ValueError(
@@ -79,8 +108,9 @@ def _of_column(label: Hashable, column: np.ndarray) -> Input:
     return Choice(options)
 
 
-def _like(given: object) -> Tensor | None:
-    """An empty tensor of the user's kind, if they gave one."""
+def _empty_tensor_like(given: object) -> Tensor | None:
+    """Return an empty tensor with the device and precision of ``given``, if that is a tensor."""
     if not isinstance(given, Tensor):
         return None
-    return given.new_empty(0) if given.is_floating_point() else given.new_empty(0).double()
+    empty = given.new_empty(0)
+    return empty if given.is_floating_point() else empty.double()

@@ -1,0 +1,196 @@
+"""Which rows a search may propose: the bounds, less what constraints or a table rule out.
+
+``sampling`` and ``moves`` draw rows from a ``Domain``, and ``Space`` puts the three together.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from torchkrig.data.points import Notation
+from torchkrig.space import design, equalities, feasible
+from torchkrig.space.coding import TOLERANCE, Coding, Region
+from torchkrig.space.inputs import Choice, Input, Real
+from torchkrig.space.known import Constraint, KnownConstraints
+
+_MOST_LISTED = 20_000  # A discrete space with no more points than this is enumerated.
+_BLOCK_ROWS = 20_000  # A long table is checked in blocks, to save memory.
+_DRAWS_PER_MEMBER = 4  # of the feasible population
+
+# Codes that are no further apart than this are the same: in a real input, and in any other.
+_REAL_RESOLUTION = 1e-6
+_EXACT_RESOLUTION = 1e-14
+
+
+class Domain(Coding):
+    """The set of rows that the inputs, the known constraints and any candidates allow.
+
+    Args:
+        kinds: The description of each of the ``d`` inputs.
+        notation: How the user writes a point.
+        constraints: The user's ``known_constraints``.
+        candidates: The only rows that may be proposed, ``N x d``.
+        inferred: Whether the inputs were read off the candidates, and so are no limits that the
+            user has set.
+
+    Attributes:
+        known: The constraints as functions of rows, or None if there are none.
+        listing: All the allowed rows, if they come from a table or are few; otherwise None.
+        population: Rows spread over the feasible set, if there are constraints and no listing;
+            otherwise None.
+
+    Raises:
+        ValueError: If no row is allowed.
+    """
+
+    def __init__(
+        self,
+        kinds: Sequence[Input],
+        notation: Notation,
+        constraints: Constraint | Sequence[Constraint] | None = None,
+        candidates: np.ndarray | None = None,
+        inferred: bool = False,
+    ):
+        options = {i: spec.options for i, spec in enumerate(kinds) if isinstance(spec, Choice)}
+        values = {i: spec.value for i, spec in enumerate(kinds) if not isinstance(spec, Real)}
+        super().__init__(kinds, notation.with_values(options, values), seen={})
+        self.constraints = constraints
+        self.candidates = candidates
+        self.inferred = inferred
+
+        self.known: KnownConstraints | None = None
+        if constraints is not None and constraints != []:
+            sizes = np.maximum(abs(self.low), abs(self.high))
+            self.known = KnownConstraints(
+                constraints, self.notation.point, sizes, notation.precision
+            )
+
+        self.listing = self._list_allowed_rows()
+        self.population: np.ndarray | None = None
+        if self.known is not None and self.listing is None:
+            count = _DRAWS_PER_MEMBER * feasible.POPULATION
+            uniform = np.random.default_rng(0).random((count, self.width))
+            draw = design.from_unit_cube(self, uniform)
+            self.population = feasible.population(self, self.known, draw)
+
+    def _list_allowed_rows(self) -> np.ndarray | None:
+        """Return all the allowed rows, or None if there are too many. Refuse an empty set."""
+        rows = self._grid() if self.candidates is None else self.candidates
+        if rows is None:
+            return None
+        blocks = np.array_split(rows, 1 + len(rows) // _BLOCK_ROWS)
+        allowed = np.concatenate([self.contains(block) for block in blocks])
+        if not allowed.any():
+            what = "point within bounds"
+            if self.candidates is not None:
+                what = "row of candidates is within bounds and"
+            raise ValueError(
+                f"The feasible set is empty: no {what} meets known_constraints. Loosen them."
+            )
+        return rows if allowed.all() else rows[allowed]
+
+    def _grid(self) -> np.ndarray | None:
+        """Return every combination of the inputs' values, or None if there are too many."""
+        counts = [spec.count for spec in self.discrete.values()]
+        size = math.prod(counts)
+        if self.continuous.any() or size > _MOST_LISTED:
+            return None
+        rows = np.tile(self.low, (size, 1))
+        for (j, spec), indices in zip(self.discrete.items(), np.indices(counts), strict=True):
+            rows[:, self.columns[j]] = spec.at(indices.ravel())
+        return rows
+
+    @property
+    def is_box(self) -> bool:
+        """Whether every input is real, and every point within the bounds is allowed."""
+        return not self.discrete and self.known is None and self.listing is None
+
+    def contains(self, X: np.ndarray) -> np.ndarray:
+        """Return a mask, ``n``, of the rows that the inputs and the known constraints allow."""
+        allowed = np.asarray(self.allows(X).all(axis=1) | self.inferred)
+        if self.known is not None:
+            allowed[allowed] = self.known.hold(X[allowed])
+        return allowed
+
+    def valid(self, X: np.ndarray) -> np.ndarray:
+        """Move rows onto any equalities, and return those that then meet the known constraints."""
+        if self.known is None:
+            return X
+        X = equalities.restored(self, self.known, X)
+        return X[self.known.hold(X)]
+
+    def between_levels(self, x: np.ndarray) -> str | None:
+        """Describe an entry of the row ``x`` that lies between two values of a discrete input.
+
+        Returns:
+            A sentence for a warning, or None if there is no such entry.
+        """
+        if self.inferred:
+            return None
+        for j, spec in self.discrete.items():
+            i = self.columns[j]
+            if spec.low < x[i] < spec.high and not self.allows(x[None])[0, i]:
+                label = self.label(i)
+                nearest = self.snap(x[None])[0, i]
+                return f"The input {label!r} has no value {x[i]:g}; the nearest is {nearest:g}."
+        return None
+
+    def lists(self, X: np.ndarray) -> np.ndarray:
+        """Return a mask, ``n``, of the rows that are in the table of candidates."""
+        found = np.zeros(len(X), bool)
+        if self.candidates is None:
+            return found
+        for place, x in enumerate(X):
+            # Comparing one column first is far quicker on a long table.
+            same_first_entry = self.candidates[self.candidates[:, 0] == x[0]]
+            found[place] = (same_first_entry == x).all(axis=1).any()
+        return found
+
+    def is_new(self, X: np.ndarray, taken: np.ndarray) -> np.ndarray:
+        """Tell which rows repeat no earlier one.
+
+        Args:
+            X: Rows, ``n x d``.
+            taken: The rows that have been evaluated or are pending, ``N x d``.
+
+        Returns:
+            A mask, ``n``. Real inputs that are a millionth of their range apart count as equal,
+            unless the rows come from a table.
+        """
+        if not len(taken):
+            return np.ones(len(X), bool)
+        freely_chosen = self.continuous & (self.candidates is None)
+        weights = np.where(freely_chosen, 1 / _REAL_RESOLUTION, 1 / _EXACT_RESOLUTION)
+        gaps = cdist(self.encode(X) * weights, self.encode(taken) * weights, "chebyshev")
+        return gaps.min(axis=1) > 1
+
+    def around(self, centre: np.ndarray, radii: np.ndarray) -> Region:
+        """Build a region around a row.
+
+        Args:
+            centre: The row, ``d``.
+            radii: The region's half-widths in the codes: one number, or ``width``.
+
+        Returns:
+            The region, cut to the space. However small the radii, it holds every option of a
+            ``Choice``, and the next value on each side of any other discrete input.
+        """
+        centre = centre.clip(self.low, self.high)
+        adjacent = np.array([centre, centre])
+        for j, spec in self.discrete.items():
+            i = self.columns[j]
+            adjacent[:, i] = spec.moved(adjacent[:, i], np.array([-1, 1]))
+        next_below, next_above = self.encode(adjacent)
+
+        u = self.encode(centre)
+        radii = np.where(self.ordered, radii, np.inf)
+        low = np.minimum(u - radii, next_below)
+        high = np.maximum(u + radii, next_above)
+        return Region(low.clip(*self.everywhere), high.clip(*self.everywhere))
+
+    def within(self, X: np.ndarray, region: Region) -> np.ndarray:
+        """Return a mask, ``...``, of the rows, ``... x d``, whose codes lie in the region."""
+        U = self.encode(X)
+        return ((region.low - TOLERANCE <= U) & (region.high + TOLERANCE >= U)).all(axis=-1)

@@ -1,0 +1,135 @@
+"""Allowed rows near given ones, for local searches. The methods of ``Space`` document these."""
+
+import numpy as np
+
+from torchkrig.space import equalities
+from torchkrig.space.coding import Region
+from torchkrig.space.domain import Domain
+
+# A neighbour differs in about this many ordered inputs, and in up to about this many discrete ones.
+_PERTURBED_INPUTS = 20
+_CHANGED_DISCRETE_INPUTS = 3
+
+# The size of a perturbation is log-uniform, as a share of the region. Few inputs allow finer ones.
+_LOG10_SIZES = (-2, -0.5)
+_LOG10_SIZES_IN_FEW_INPUTS = (-3, -0.5)
+_FEW_INPUTS = 4
+
+_LEAPING_INPUTS = 3  # A leap moves one input, and about this many more.
+_SHORTEST_LEAP = 0.6  # of the length that was asked for, after the bounds have cut it short
+_MOST_STEPS = 256  # from one row
+_NUDGES_TOWARDS_MEMBERS = 16
+_LONGEST_NUDGE = 1.9  # times the distance that was asked for, after any equalities are restored
+_TINY = 1e-300
+
+
+def neighbours(
+    domain: Domain, X: np.ndarray, count: int, region: Region, rng: np.random.Generator
+) -> np.ndarray:
+    """Return up to ``count`` random perturbations of the rows ``X``, of widely varying size."""
+    shape = count, domain.width
+    directions = rng.normal(size=shape)
+    perturbed = rng.random(shape) < _PERTURBED_INPUTS / domain.width
+    log10_sizes = _LOG10_SIZES_IN_FEW_INPUTS if domain.width <= _FEW_INPUTS else _LOG10_SIZES
+    sizes = 10 ** rng.uniform(*log10_sizes, size=(count, 1))
+    codes = domain.encode(X.clip(domain.low, domain.high))
+    starts = codes[rng.integers(len(X), size=count)]
+
+    shifts = directions * perturbed
+    shifts *= sizes * (region.high - region.low) * domain.ordered
+    if domain.population is not None:
+        # In a small feasible set only moves towards its members stay inside, so make half such.
+        members = domain.population[rng.integers(len(domain.population), size=count)]
+        towards_members = (domain.encode(members) - starts) * sizes * domain.ordered
+        shifts[::2] = towards_members[::2]
+    near = domain.decode((starts + shifts).clip(*region))
+
+    if domain.discrete:
+        _change_discrete_inputs(domain, near, rng)
+        near = near[domain.within(near, region)]
+    return domain.valid(near)
+
+
+def _change_discrete_inputs(domain: Domain, X: np.ndarray, rng: np.random.Generator) -> None:
+    """Move a few discrete inputs of each row, in place: to an adjacent value, or to any option."""
+    count = len(X)
+    expected_changes = rng.uniform(0, _CHANGED_DISCRETE_INPUTS, size=(count, 1))
+    changed = rng.random((count, domain.width)) < expected_changes / len(domain.discrete)
+    for j, spec in domain.discrete.items():
+        i = domain.columns[j]
+        strides = spec.strides() if j in domain.choices else [-1, 1]
+        X[:, i] = spec.moved(X[:, i], changed[:, j] * rng.choice(strides, size=count))
+
+
+def leaps(
+    domain: Domain, x: np.ndarray, count: int, size: float, rng: np.random.Generator
+) -> np.ndarray:
+    """Return up to ``count`` rows of a box whose codes lie about ``size`` from that of ``x``."""
+    moved = rng.random((count, domain.width)) < _LEAPING_INPUTS / domain.width
+    moved[np.arange(count), rng.integers(domain.width, size=count)] = True
+    directions = rng.normal(size=moved.shape) * moved
+    shifts = size * directions / np.linalg.norm(directions, axis=1, keepdims=True)
+
+    u = domain.encode(x.clip(domain.low, domain.high))
+    U = (u + shifts).clip(*domain.everywhere)
+    long_enough = np.linalg.norm(U - u, axis=1) > _SHORTEST_LEAP * size
+    return domain.decode(U[long_enough])
+
+
+def steps(
+    domain: Domain, X: np.ndarray, region: Region, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the rows one discrete move from ``X``, the row each came from, and the input moved."""
+    inputs, destinations = _discrete_moves(domain, X)
+    tried = rng.permutation(len(inputs))[:_MOST_STEPS]
+    inputs = inputs[tried]
+    destinations = destinations[:, tried]
+
+    origins, moves = np.nonzero(destinations != X[:, inputs])
+    moved_inputs = inputs[moves]
+    near = X[origins]
+    near[np.arange(len(near)), moved_inputs] = destinations[origins, moves]
+
+    known = domain.known
+    if known is not None and known.has_equalities:
+        compensating = equalities.compensating_inputs(domain, known, moved_inputs[:, None], rng)
+        near = equalities.restored(domain, known, near, held=~compensating)
+    allowed = domain.within(near, region)
+    if known is not None:
+        allowed[allowed] = known.hold(near[allowed])
+    return near[allowed], origins[allowed], moved_inputs[allowed]
+
+
+def _discrete_moves(domain: Domain, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """List the ``k`` strides of all the discrete inputs.
+
+    Returns:
+        The input that each one moves, ``k``, and its new value in each row of ``X``, ``n x k``.
+    """
+    inputs = []
+    destinations = []
+    for j, spec in domain.discrete.items():
+        i = domain.columns[j]
+        strides = spec.strides()
+        inputs.append(np.full(len(strides), i))
+        destinations.append(spec.moved(X[:, [i]], strides))
+    return np.concatenate(inputs), np.hstack(destinations)
+
+
+def nudge(domain: Domain, x: np.ndarray, distance: float) -> np.ndarray | None:
+    """Return an allowed row about ``distance`` from ``x`` in the codes, if one is found."""
+    if domain.listing is not None or not domain.continuous.any():
+        return None
+    u = domain.encode(x.clip(domain.low, domain.high))
+    axes = np.eye(domain.width)[domain.continuous]
+    towards_centre = axes * np.where(u < 0.5, 1, -1)
+    directions = np.vstack([towards_centre, -axes])
+    if domain.population is not None:
+        members = domain.encode(domain.population[:_NUDGES_TOWARDS_MEMBERS])
+        directions = np.vstack([directions, (members - u) * domain.continuous])
+
+    lengths = np.linalg.norm(directions, axis=1, keepdims=True).clip(min=_TINY)
+    X = domain.valid(domain.decode(u + distance * directions / lengths))
+    gaps = domain.distances(X, x[None])[:, 0]
+    nudged = X[(gaps > 0) & (gaps < _LONGEST_NUDGE * distance)]
+    return nudged[0] if len(nudged) else None
