@@ -1,4 +1,4 @@
-"""The covariance of values and slopes, and its likelihood, against finite differences."""
+"""The covariance of values and derivatives, and its likelihood, against finite differences."""
 
 from dataclasses import replace
 
@@ -12,25 +12,28 @@ from torchkrig.core.kernels import ActiveSubspace, Extrapolating, WithDerivative
 from torchkrig.core.kernels.derivative import derivative_rows, value_rows
 from torchkrig.methods.adaptive.prior import FAMILIES, Terms, adaptive_kernel
 from torchkrig.methods.base import ScaledData
-from torchkrig.methods.gradient.derivatives import SlopePrior, with_slopes
+from torchkrig.methods.gradient.derivatives import DerivativePrior
+from torchkrig.methods.gradient.observations import with_derivatives
 
 
-@pytest.mark.parametrize("levelled", [False, True])
+@pytest.mark.parametrize("extrapolating", [False, True])
 @pytest.mark.parametrize("sizes", [(), (2,)])
-def test_slopes_covary_as_differences_of_values(levelled, sizes):
+def test_derivatives_covary_as_differences_of_values(extrapolating, sizes):
     columns, d = Columns(3, sizes, torch.device("cpu")), 3 + sum(sizes)
     terms = points(2, 4 + len(sizes), seed=2)
     features, ridge = Terms(columns, bowl=True), points(2, d, seed=3) - 0.5
     inner = adaptive_kernel(1 + points(2, d), np.array([0, 1]), terms, features, ridge)
-    turned = ActiveSubspace.of(inner.kernel, points(2, 2, d, seed=7) - 0.5, points(2, 2, seed=8))
-    inner = replace(inner, kernel=turned)
-    if levelled:
+    stationary = ActiveSubspace.of(
+        inner.kernel, points(2, 2, d, seed=7) - 0.5, points(2, 2, seed=8)
+    )
+    inner = replace(inner, kernel=stationary)
+    if extrapolating:
         high, straight = torch.tensor([[[0.3] * 3 + [9.0] * (d - 3)]]), points(2, 3).round()
         limits = {"low": -high, "high": high, "straight": straight, "doubt": points(2, 3, seed=4)}
         inner = Extrapolating(inner.kernel, features, terms, **limits)
     x, v, step = 2.6 * points(1, 6, d, seed=5) - 1.3, points(1, 6, d, seed=6) - 0.5, 1e-4
     v[..., 3:] = 0
-    if levelled:
+    if extrapolating:
         x[:, :3] /= 3
         v *= x.abs() < 0.3
 
@@ -47,7 +50,7 @@ def test_slopes_covary_as_differences_of_values(levelled, sizes):
     close(kernel(rows, kernel.site(x)), expected[..., :6], 1e-6)
 
 
-def test_a_turned_kernel_and_its_paths():
+def test_an_active_subspace_kernel_and_its_paths():
     rates, axes, x = 1 + points(1, 3), 3 * points(1, 2, 3, seed=2) - 1.5, points(1, 5, 3, seed=3)
     kernel = ActiveSubspace(FAMILIES[1:], rates, axes=axes, axis_rates=x.new_tensor([[1.0, 4.0]]))
     metric = rates[0].diag() + axes[0, 0].outer(axes[0, 0]) + 4 * axes[0, 1].outer(axes[0, 1])
@@ -59,16 +62,16 @@ def test_a_turned_kernel_and_its_paths():
 
 
 @pytest.mark.parametrize("known", [False, True])
-@pytest.mark.parametrize("most", [100, 16], ids=["every slope", "two directions"])
-def test_the_likelihoods_derivatives(known, most):
+@pytest.mark.parametrize("limit", [100, 16], ids=["every derivative", "two directions"])
+def test_the_likelihoods_derivatives(known, limit):
     X = points(8, 3)
     G, y = smooth_gradients(X)[:, 0], smooth(X)[None, None, :, 0]
     G[1, 2] = torch.nan
     data = ScaledData(X[None, None] - 0.5, y, 0.01 + 0 * y if known else None, not known)
-    rows = with_slopes(replace(data, gradients=G[None, None]), X.new_ones(1, 3), most)
-    assert len(rows.owners) == min(most, 23)
+    rows = with_derivatives(replace(data, gradients=G[None, None]), X.new_ones(1, 3), limit)
+    assert rows.num_derivatives == min(limit, 23)
     rows = replace(rows, axes=points(*rows.axes.shape, seed=4))
-    likelihood = SlopePrior(rows).with_kernels(np.array([0, 1]), 1 + points(1, 3))
+    likelihood = DerivativePrior(rows).with_kernels(np.array([0, 1]), 1 + points(1, 3))
     phi = 2 * points(2, likelihood.layout.size, seed=3) - 2
     gradient, root = likelihood.derivatives(at := likelihood(phi))
 

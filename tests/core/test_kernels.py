@@ -13,7 +13,7 @@ SCALES = 0.3 + points(4, 3, seed=5)
 
 
 @pytest.mark.parametrize("choice", [[0, 0, 1, 1, 1, 0], [0, 1, 0, 1, 1, 0]], ids=["runs", "mixed"])
-def test_each_member_gets_its_own_family_and_slope(choice):
+def test_each_member_gets_the_value_and_gradient_of_its_family(choice):
     names, X, T = ("matern52", "gaussian"), points(5, 3), points(4, 3, seed=2).requires_grad_()
     scales = 0.3 + points(6, 3, seed=3)
     kernel = Stationary(tuple(map(family, names)), scales**-2, np.array(choice))
@@ -21,12 +21,12 @@ def test_each_member_gets_its_own_family_and_slope(choice):
     def covariances(T):
         return kernel(kernel.site(T), kernel.site(X))
 
-    for own, index, row in zip(covariances(T), choice, scales, strict=True):
-        close(own, reference.correlation(T.detach(), X, row, names[index]), 1e-12)
+    for K, index, row in zip(covariances(T), choice, scales, strict=True):
+        close(K, reference.correlation(T.detach(), X, row, names[index]), 1e-12)
     assert torch.autograd.gradcheck(covariances, T)
 
 
-def test_each_member_has_its_own_family():
+def test_members_may_differ_in_their_power():
     names, choice = ["gaussian", "exponential", "matern52"], np.array([2, 0, 0, 1])
     families, X = tuple(map(family, names)), points(7, 3)
     powers = torch.tensor([[families[i].power] for i in choice])

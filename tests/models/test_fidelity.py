@@ -90,7 +90,7 @@ def test_three_levels_match_a_dense_reference():
     assert model.rho.shape == (2,)
 
 
-def test_each_level_has_its_own_units_and_noise():
+def test_levels_may_differ_in_units_and_noise():
     other = Model(X * X.new_tensor([1, 1, 50]) + 3, Y.where(~CHEAP, 1e6 - 1e5 * Y))
     close(other.predict(T * X.new_tensor([1, 1, 50]) + 3)[0], fitted().predict(T)[0], 0.02)
     close(other.rho, -1e-5 * fitted().rho, 0.02)

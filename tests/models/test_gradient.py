@@ -135,7 +135,7 @@ def test_gradients_that_disagree_are_named_and_ignored(spoiled, message):
     same_predictions(model, tk.AdaptiveKriging(X, Y, num_submodels=2, seed=0), T)
 
 
-def test_one_input_in_the_wrong_unit_costs_only_its_own_gradients():
+def test_one_input_in_the_wrong_unit_costs_only_its_gradients():
     X = points(20, 3).requires_grad_()
     y = (2 * X).sin().sum(-1) + X.prod(-1)
     (G,) = torch.autograd.grad(y.sum(), X)
@@ -163,7 +163,7 @@ def test_too_many_slopes_are_projected_and_then_refused():
         Model(many := points(1000, 500), many[:, 0], gradients=many)
 
 
-def test_gradients_in_a_plane_turn_the_kernel_to_it():
+def test_gradients_in_a_plane_give_the_kernel_an_active_subspace():
     X, W = points(240, 12).requires_grad_(), points(12, 2, seed=2) - 0.5
     first, second = (2 * X @ W).T
     y = (2 * first).sin() * second.cos() + second
@@ -173,7 +173,7 @@ def test_gradients_in_a_plane_turn_the_kernel_to_it():
     assert error(model, X[40:], y[40:]) < 0.02 * y.std()
 
 
-def test_idle_inputs_do_not_shrink_the_intervals():
+def test_inactive_inputs_do_not_shrink_the_intervals():
     X, T = points(14, 8), points(200, 8, seed=2)
     G, truth = smooth_gradients(X[:, :2])[:, 0], smooth(T[:, :2])[:, 0]
     model = Model(X, smooth(X[:, :2])[:, 0], gradients=torch.nn.functional.pad(G, (0, 6)))
@@ -218,8 +218,10 @@ def test_conditioning_and_refits_take_gradients_and_keep_the_old_ones():
     slope, model = smooth_gradients(far)[:, 0], fitted().condition_on_observations(T[:1], TRUTH[:1])
     grown = model.condition_on_observations(far, smooth(far)[:, :1], gradients=slope)
     assert torch.equal(grown.lengthscales, model.lengthscales)
-    (seen,) = torch.autograd.grad(grown.predict(x := far.clone().requires_grad_())[0].sum(), x)
-    close(seen[:, ::2], slope[:, ::2], 0.02)  # Along the other input it is beyond the fit's box.
+    (predicted,) = torch.autograd.grad(grown.predict(x := far.clone().requires_grad_())[0].sum(), x)
+    close(
+        predicted[:, ::2], slope[:, ::2], 0.02
+    )  # Along the other input it is beyond the fit's box.
     assert error(grown) < 1.5 * error(model)
     assert grown.data.gradients[:, 0, 0].isnan().nonzero().tolist() == [[14]]
 
@@ -234,7 +236,7 @@ def test_conditioning_and_refits_take_gradients_and_keep_the_old_ones():
 
 
 def test_outputs_with_and_without_gradients_share_the_modes_of_a_large_fit(monkeypatch):
-    monkeypatch.setattr("torchkrig.methods.gradient.method._DRAWN_ROWS", 20)
+    monkeypatch.setattr("torchkrig.methods.gradient.method._MAX_ROWS_FOR_DRAWS", 20)
     slopes = torch.stack([G, G * torch.nan], 1)
     model = Model(X, smooth(X), gradients=slopes, num_submodels=16)
     assert model.weights.shape == (2, 2)

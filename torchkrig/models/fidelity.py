@@ -1,4 +1,7 @@
-"""A costly simulator, learned with the help of cheaper ones."""
+"""``MultiFidelityKriging``: a model of a costly simulator that learns from cheaper ones too.
+
+``data/categories/fidelities.py`` checks the levels, and ``methods/multifidelity`` estimates them.
+"""
 
 from __future__ import annotations
 
@@ -26,15 +29,18 @@ from torchkrig.models.base import KrigingModel
 
 
 class MultiFidelityKriging(KrigingModel[FidelityFit]):
-    """Each level is ``ρ`` times the one below, plus a process of its own. See docs/extra-data.md.
+    """An autoregressive model of several levels of fidelity. See docs/extra-data.md.
 
-    The levels' designs need not be nested, and their outputs may be in different units.
+    Each level is a scale factor ``ρ`` times the one below, plus an independent discrepancy. The
+    levels' designs need not be nested, and their outputs may be in different units. The arguments
+    that are not listed here are those of every model.
 
     Args:
         fidelity: The column of ``train_X`` that has each row's level, by position or name. The
             largest is the truth. Queries have that column too. None is a single level.
         num_submodels: How many sub-models to draw. Past 1,000 rows there are two at most.
-        bowl: As in ``AdaptiveKriging``.
+        bowl: Whether to expect the output to curve the same way along all inputs, as in
+            ``AdaptiveKriging``.
     """
 
     def __init__(
@@ -55,23 +61,36 @@ class MultiFidelityKriging(KrigingModel[FidelityFit]):
         max_rows: int | None = MAX_ROWS,
         dtype: torch.dtype = torch.float64,
     ):
-        count = checks.whole_number(num_submodels, "num_submodels")
+        num_submodels = checks.whole_number(num_submodels, "num_submodels")
         require_numbers(train_X, fidelity)
-        shared = noise, bounds, seed, input_transform, outcome_transform
         super().__init__(
-            train_X, train_Y, train_Yvar, *shared, cat_dims=cat_dims, max_rows=max_rows, dtype=dtype
+            train_X,
+            train_Y,
+            train_Yvar,
+            noise=noise,
+            bounds=bounds,
+            seed=seed,
+            input_transform=input_transform,
+            outcome_transform=outcome_transform,
+            cat_dims=cat_dims,
+            max_rows=max_rows,
+            dtype=dtype,
         )
-        self.options.update(fidelity=fidelity, num_submodels=count, bowl=bool(bowl))
+        self.options.update(fidelity=fidelity, num_submodels=num_submodels, bowl=bool(bowl))
         self._require_levels()
 
     @property
-    def _position(self) -> int | None:
-        if (fidelity := self.options["fidelity"]) is None:
+    def _fidelity_column(self) -> int | None:
+        """The position of the fidelity among the inputs, or None for a single level."""
+        fidelity = self.options["fidelity"]
+        if fidelity is None:
             return None
         return position(fidelity, self.input_names, self.data.real.X.shape[-1], "fidelity")
 
     def _require_levels(self) -> None:
-        if (column := self._position) is None:
+        """Refuse a fidelity column from which the levels cannot be estimated."""
+        column = self._fidelity_column
+        if column is None:
             return
         X = self.data.real.X
         if column in self.data.categories:
@@ -87,31 +106,48 @@ class MultiFidelityKriging(KrigingModel[FidelityFit]):
         require_levels(X[..., column], self.options["fidelity"])
 
     def scale(self) -> Scaling:
-        self._require_levels()  # Conditioning may have added some.
+        self._require_levels()  # Conditioning may have added levels.
         return super().scale()
 
     def method(self, units: Units) -> FidelityMethod:
-        scaling, column, options = units.scaling, self._position, self.options
-        marker = scaling.layout.spread(scaling.order == (-1 if column is None else column))
-        each = AdaptiveMethod(
-            num_submodels=options["num_submodels"],
+        scaling = units.scaling
+        column = self._fidelity_column
+        if column is None:
+            is_fidelity = torch.zeros_like(scaling.order, dtype=torch.bool)
+        else:
+            is_fidelity = scaling.order == column
+        indicator = scaling.layout.spread(is_fidelity).to(units.dtype)
+        adaptive = AdaptiveMethod(
+            num_submodels=self.options["num_submodels"],
             draw=True,
-            bowl=options["bowl"],
+            bowl=self.options["bowl"],
             columns=scaling.layout,
         )
-        return FidelityMethod(each=each, marker=marker.to(units.dtype))
+        return FidelityMethod(adaptive=adaptive, indicator=indicator)
 
     def similar(
         self, train_X: Table, train_Y: Table, train_Yvar: Table | None = None, **changes: Any
     ) -> Self:
+        """Return an unfitted model with this one's options, for other data.
+
+        If the new ``train_X`` has no labels, its fidelity is at the same position as in this one.
+        """
         if self.input_names and tables.column_names(train_X) is None:
-            changes = {"fidelity": self._position} | changes
+            changes.setdefault("fidelity", self._fidelity_column)
         return super().similar(train_X, train_Y, train_Yvar, **changes)
 
     def read_points(self, X: Table) -> Tensor:
-        points, own, column = super().read_points(X), self.data.real.X, self._position
-        if column is not None and not isinstance(X, Tensor) and points.shape[-1] == own.shape[-1]:
-            require_within(points[..., column], own[..., column])
+        """Read query points, and refuse any fidelity outside the levels unless ``X`` is a tensor.
+
+        BoTorch's optimisers pass tensors, and a check of those would make the device wait.
+        """
+        points = super().read_points(X)
+        column = self._fidelity_column
+        if column is None or isinstance(X, Tensor):
+            return points
+        train_X = self.data.real.X
+        if points.shape[-1] == train_X.shape[-1]:
+            require_within(points[..., column], train_X[..., column])
         return points
 
     @classmethod
@@ -122,18 +158,33 @@ class MultiFidelityKriging(KrigingModel[FidelityFit]):
         fidelity_features: list[int] | None = None,
         **options: Any,
     ) -> dict[str, Any]:
-        """As for any model, with the fidelity parameter that Ax names."""
-        if fidelity_features and len(fidelity_features) > 1:
-            raise ValueError("There are several fidelity features. Merge them into one of levels.")
-        named = {"fidelity": fidelity_features[0]} if fidelity_features else {}
-        return super().construct_inputs(training_data, categorical_features, **named | options)
+        """Turn Ax's description of the data into the constructor's arguments.
+
+        Args:
+            training_data: The inputs and the outputs.
+            categorical_features: The positions of the inputs that are categories.
+            fidelity_features: The position of the fidelity, as a list of at most one.
+            **options: Further arguments for the constructor.
+
+        Returns:
+            The constructor's keyword arguments.
+        """
+        if fidelity_features:
+            if len(fidelity_features) > 1:
+                raise ValueError(
+                    "There are several fidelity features. Merge them into one of levels."
+                )
+            options.setdefault("fidelity", fidelity_features[0])
+        return super().construct_inputs(training_data, categorical_features, **options)
 
     @property
     def rho(self) -> Tensor:
-        """The multiple of the level below in each next one, ``L - 1``, after ``batch`` and ``m``.
+        """The scale factor from each level to the next, ``L - 1``, after any ``batch`` and ``m``.
 
-        It is near 0 if the level below is no use.
+        It is the mean over the sub-models, and is near 0 if the lower level is of no use.
         """
-        fit = self.fitted.fit
-        own, above = (fit.loadings.diagonal(k, -2, -1) for k in (0, 1))
-        return self.fitted.units.per_output((above / own[..., :-1]).mean(-2))
+        # The process that a level adds appears in the next level multiplied by ρ.
+        loadings = self.fitted.fit.loadings
+        at_level = loadings.diagonal(offset=0, dim1=-2, dim2=-1)[..., :-1]
+        at_next_level = loadings.diagonal(offset=1, dim1=-2, dim2=-1)
+        return self.fitted.units.per_output((at_next_level / at_level).mean(dim=-2))

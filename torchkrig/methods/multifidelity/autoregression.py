@@ -1,7 +1,8 @@
-"""One level of fidelity, given those below: ``ρ`` times the next one, plus a process of its own.
+"""Estimating one level of fidelity: a scale factor ``ρ`` times the level below, plus a discrepancy.
 
-Let the level below have the mean ``μ`` and the covariance ``C`` at this one's points. A normal
-``ρ`` then adds ``a (μμᵀ + C)`` to their covariance: one more term of the adaptive combination.
+Let the lower level have the posterior mean ``μ`` and covariance ``C`` at this level's points. A
+normal ``ρ`` of variance ``a`` then adds ``a (μμᵀ + C)`` to their covariance. That *autoregressive
+term* is fitted as one more term of the adaptive combination, whose other parts are the discrepancy.
 """
 
 from dataclasses import dataclass, replace
@@ -23,119 +24,211 @@ from torchkrig.core.trends import constant
 from torchkrig.methods.adaptive.extrapolation import with_limits
 from torchkrig.methods.adaptive.hypotheses import Hypotheses
 from torchkrig.methods.adaptive.method import AdaptiveFit, AdaptiveMethod
-from torchkrig.methods.adaptive.prior import AdaptiveCovariance, AdaptivePrior, Terms
+from torchkrig.methods.adaptive.prior import (
+    AdaptiveCovariance,
+    AdaptivePrior,
+    ParameterPrior,
+    Terms,
+)
 from torchkrig.methods.base import ScaledData
 
-_LINK = (2.0, 16.0, 2.0, 2.0)  # the mean, the variance and the two starts of log a
-_LEAST_SPREAD = 0.05  # of the lower level's variance: what hardly varies here says little
-# The hypotheses: whether ρ may differ from 0, and whether the same inputs matter as below.
-_KINDS = np.array([(0, 0), (1, 0), (1, 1)], float)
-_ODDS = np.array([8.0, 1.0, 1.0])  # A chance correlation costs more than a weak link gains.
+_LOG_A_PRIOR = ParameterPrior(mean=2.0, variance=16.0, start=2.0, sparse_start=2.0)
+# The term is divided by its variance over the points, or by this if that is less: a lower level
+# that hardly varies at these points says little about them.
+_MIN_TERM_VARIANCE = 0.05
+_SUBMODEL_FIELDS = ("rates", "ridge", "terms", "family", "variance", "nugget")
 
 
-class Below(NamedTuple):
-    """What the level below says at this one's points, in its own standardised units."""
+class _Coupling(NamedTuple):
+    """A hypothesis on how a level depends on the one below."""
 
-    mean: Tensor  # m x n
-    covariance: Tensor  # m x n x n
-    relevance: Tensor  # m x inputs, its log rates less their mean
+    correlated: bool  # whether ρ may differ from 0
+    same_inputs_matter: bool  # whether the prior of the rates follows the lower level's
+    prior_odds: float
+
+
+# A chance correlation costs more than a weak one gains, so the odds favour independence.
+_COUPLINGS = (
+    _Coupling(correlated=False, same_inputs_matter=False, prior_odds=8.0),
+    _Coupling(correlated=True, same_inputs_matter=False, prior_odds=1.0),
+    _Coupling(correlated=True, same_inputs_matter=True, prior_odds=1.0),
+)
+_CORRELATED, _SAME_INPUTS_MATTER, _PRIOR_ODDS = np.array(_COUPLINGS, dtype=float).T
+
+
+class LowerLevel(NamedTuple):
+    """The posterior of the level below at this level's points, in its standardised units.
+
+    Attributes:
+        mean: ``μ``, ``m x n``.
+        covariance: ``C``, ``m x n x n``.
+        relevance: Its log rates less their mean, ``m x inputs``.
+    """
+
+    mean: Tensor
+    covariance: Tensor
+    relevance: Tensor
 
 
 @dataclass(frozen=True, kw_only=True)
-class LinkedData(ScaledData):
-    """A level's rows, with a first batch dimension for the hypotheses."""
+class AutoregressiveData(ScaledData):
+    """One level's rows, with a first batch dimension for the couplings.
 
-    link: Tensor  # ... x m x 1 x n x n, the term
-    relevance: Tensor  # ... x m x 1 x inputs, the prior mean of δ
+    Attributes:
+        gram: The autoregressive term without ``a``, ``couplings x m x 1 x n x n``.
+        relevance: The prior mean of the relative log rates ``δ``, ``couplings x m x 1 x inputs``.
+    """
+
+    gram: Tensor
+    relevance: Tensor
 
     def rows(self, index: np.ndarray) -> Self:
-        own = self.tensor(index)
-        link = self.link.index_select(-1, own).index_select(-2, own)
-        return replace(super().rows(index), link=link)
+        rows = self.tensor(index)
+        gram = self.gram.index_select(-1, rows).index_select(-2, rows)
+        return replace(super().rows(index), gram=gram)
 
 
-class LinkedPrior(AdaptivePrior):
-    """The adaptive prior with the link as its last term."""
+class AutoregressivePrior(AdaptivePrior):
+    """The adaptive prior for ``AutoregressiveData``. Its last term is the autoregressive one."""
 
     def likelihood_of(
         self, data: ScaledData, terms: Terms, features: Tensor, norms: Tensor
     ) -> Likelihood:
-        assert isinstance(data, LinkedData)
+        assert isinstance(data, AutoregressiveData)
         self._relevance = data.flatten(data.relevance)
-        grams = join([matmul(features, features.mT), data.flatten(data.link).unsqueeze(1)], -3)
-        norms = torch.nn.functional.pad(norms, (0, 1), value=1.0)
+        adaptive_grams = matmul(features, features.mT)
+        autoregressive_gram = data.flatten(data.gram).unsqueeze(1)
+        grams = join([adaptive_grams, autoregressive_gram], dim=-3)
+        norms = torch.nn.functional.pad(norms, (0, 1), value=1.0)  # It is normalised already.
         return data.likelihood(AdaptiveCovariance(terms, grams, norms), estimator="reml")
 
     def table(self, name: str) -> ArrayLike:
-        own = super().table(name)
-        return np.vstack([own, _LINK]) if name == "terms" else own
+        priors = super().table(name)
+        if name == "terms":
+            return np.vstack([priors, _LOG_A_PRIOR])
+        return priors
 
-    def _moved(self, phi: Tensor, groups: BatchIndex) -> Tensor:
+    def _add_relevance_(self, phi: Tensor, groups: BatchIndex) -> Tensor:
         phi[:, self.layout["rates"]] += groups.of(self._relevance)
         return phi
 
     def start(self, groups: BatchIndex, sparse: np.ndarray) -> Tensor:
-        return self._moved(super().start(groups, sparse), groups)
+        return self._add_relevance_(super().start(groups, sparse), groups)
 
     def prior(self, groups: BatchIndex, spreads: np.ndarray, ridge: bool = False) -> Prior:
-        own = super().prior(groups, spreads, ridge)
-        return replace(own, mean=self._moved(own.mean, groups))
+        prior = super().prior(groups, spreads, ridge)
+        return replace(prior, mean=self._add_relevance_(prior.mean, groups))
 
 
-def _kinds_of_submodels(evidence: np.ndarray, p: int) -> tuple[np.ndarray, np.ndarray]:
-    """Each sub-model's hypothesis, and its place among the draws of that one, both ``m x p``."""
-    odds = np.exp(evidence - evidence.max(0)).T * _ODDS
-    pairs = (p + 1) // 2
-    ticks = (np.arange(pairs) + 0.5) / pairs
-    kinds = ((odds.cumsum(1) / odds.sum(1, keepdims=True))[:, None] < ticks[:, None]).sum(-1)
-    # The draws come in the order of their own hypotheses, so take them from all over.
-    same = kinds[:, :, None] == kinds[:, None, :]
-    places = ((np.tril(same).sum(-1) - 0.5) * pairs / same.sum(-1)).astype(int)
-    members = (2 * places[..., None] + [0, 1]).reshape(len(kinds), -1)
-    return kinds.repeat(2, 1)[:, :p], members[:, :p].clip(max=p - 1)
-
-
-def estimate_link(
-    method: AdaptiveMethod, data: ScaledData, below: Below, box: Tensor, seed: int
+def estimate_level(
+    method: AdaptiveMethod, data: ScaledData, lower: LowerLevel, box: Tensor, seed: int
 ) -> tuple[AdaptiveFit, Tensor]:
-    """The level's own process and each sub-model's ``ρ`` (``m x p``), for data without a batch.
+    """Estimate one level's discrepancy and scale factor.
 
-    Only the fields that describe sub-models mean anything.
+    Args:
+        method: The method for a single level.
+        data: This level's standardised rows, without a batch.
+        lower: The posterior of the level below at those rows.
+        box: The corners, ``1 x 2 x d``, outside which the discrepancy extrapolates.
+        seed: The seed of the draws.
+
+    Returns:
+        The discrepancy's fit, of which only the fields that describe sub-models are meaningful,
+        and each sub-model's ``ρ``, ``m x p``.
     """
-    (m, _, n), p, kinds = data.y.shape, method.num_submodels, data.tensor(_KINDS)
-    mean = below.mean - below.mean.mean(-1, keepdim=True)
-    moment = (mean.unsqueeze(-1) * mean.unsqueeze(-2) + below.covariance).unsqueeze(1)
-    spread = moment.diagonal(dim1=-2, dim2=-1).mean(-1) - moment.mean((-2, -1))
-    spread = spread.clamp_min(_LEAST_SPREAD)
-    linked = LinkedData(
-        data.X.unsqueeze(0),
-        data.y.expand(len(kinds), -1, -1, -1),
-        None if data.noise is None else data.noise.unsqueeze(0),
-        data.infer_noise,
-        data.sizes,
-        link=kinds[:, 0].view(-1, 1, 1, 1, 1) * moment / spread[..., None, None],
-        relevance=kinds[:, 1].view(-1, 1, 1, 1) * below.relevance.unsqueeze(1),
-    )
-    drawn = method.drawn(Hypotheses(linked, method.bowl, LinkedPrior), linked, None, seed)
-    kind, member = _kinds_of_submodels(drawn.evidence.double().cpu().numpy(), p)
-    index = data.tensor(((kind * m + np.arange(m)[:, None]) * p + member).ravel())
-    chosen = {
-        name: getattr(drawn, name).flatten(0, 2).index_select(0, index).unflatten(0, (m, p))
-        for name in ("rates", "ridge", "terms", "family", "variance", "nugget")
-    }
-    weight = chosen["terms"][..., -1] * data.tensor(_KINDS[kind, 0]) / spread
-    chosen["terms"] = chosen["terms"][..., :-1]
-    fit = replace(drawn.map(lambda tensor: tensor[0]), **chosen)
+    n = data.y.shape[-1]
+    mean = lower.mean - lower.mean.mean(dim=-1, keepdim=True)
+    outer_product = mean.unsqueeze(-1) * mean.unsqueeze(-2)
+    moment = (outer_product + lower.covariance).unsqueeze(1)  # μμᵀ + C, m x 1 x n x n
+    fit, rho_prior_variance = _draw_submodels(method, data, moment, lower.relevance, seed)
 
+    # Factorise the covariance with the autoregressive term, for the posterior of ρ.
     kernel = method.kernel(fit)
     assert isinstance(kernel, WithTerms)
-    site, noise = kernel.site(data.X), relative_noise(data.noise, fit.variance, fit.nugget, n)
-    K = add_diagonal_(kernel(site, site) + weight[..., None, None] * moment, noise)
-    batch = Batch(kernel, constant, site, data.y, noise, Factor(cholesky(K)))
-    if data.noise is None:  # With so few rows, the posterior mean of σ² is well above its mode.
+    site = kernel.site(data.X)
+    noise = relative_noise(data.noise, fit.variance, fit.nugget, n)
+    K = kernel(site, site) + rho_prior_variance[..., None, None] * moment
+    factor = Factor(cholesky(add_diagonal_(K, noise)))
+    batch = Batch(kernel, constant, site, data.y, noise, factor)
+    if data.noise is None:
+        # This is the posterior mean of σ², which with so few rows is well above its mode.
         fit = replace(fit, variance=batch.variance_estimate(max(n - 3, 1)))
-    rho, doubt = batch.coefficients(mean[:, None, None], weight.unsqueeze(-1))
-    normals = np.random.default_rng(seed).normal(size=(p // 2, 1)) * [1, -1]
-    steps = data.tensor(np.append(normals, [0.0] * (p % 2)))
-    rho = rho.squeeze(-1) + steps * (fit.variance * doubt.squeeze(-1)).sqrt()
+
+    rho_mean, rho_variance = batch.coefficients(
+        mean[:, None, None], rho_prior_variance.unsqueeze(-1)
+    )
+    rho_deviation = (fit.variance * rho_variance.squeeze(-1)).sqrt()
+    normals = data.tensor(_antithetic_normals(method.num_submodels, seed))
+    rho = rho_mean.squeeze(-1) + normals * rho_deviation
     return with_limits(fit, batch, kernel, box, data.columns.numeric), rho
+
+
+def _draw_submodels(
+    method: AdaptiveMethod, data: ScaledData, moment: Tensor, relevance: Tensor, seed: int
+) -> tuple[AdaptiveFit, Tensor]:
+    """Fit all the couplings as one batch, and take sub-models from each by its probability.
+
+    Returns:
+        The fit without its autoregressive term, and that term's ``a`` over ``σ²``, ``m x p``.
+    """
+    term_variance = moment.diagonal(dim1=-2, dim2=-1).mean(dim=-1) - moment.mean(dim=(-2, -1))
+    term_variance = term_variance.clamp_min(_MIN_TERM_VARIANCE)
+    gram = moment / term_variance[..., None, None]
+    coupled = AutoregressiveData(
+        X=data.X.unsqueeze(0),
+        y=data.y.expand(len(_COUPLINGS), -1, -1, -1),
+        noise=None if data.noise is None else data.noise.unsqueeze(0),
+        infer_noise=data.infer_noise,
+        sizes=data.sizes,
+        gram=data.tensor(_CORRELATED).view(-1, 1, 1, 1, 1) * gram,
+        relevance=data.tensor(_SAME_INPUTS_MATTER).view(-1, 1, 1, 1) * relevance.unsqueeze(1),
+    )
+    hypotheses = Hypotheses(coupled, method.bowl, AutoregressivePrior)
+    drawn = method.drawn(hypotheses, coupled, None, seed)  # couplings x m x p x ...
+
+    m = data.y.shape[0]
+    p = method.num_submodels
+    coupling, draw = _resample(drawn.evidence.double().cpu().numpy(), p)
+    output = np.arange(m)[:, None]
+    flat_index = np.ravel_multi_index((coupling, output, draw), dims=(len(_COUPLINGS), m, p))
+    index = data.tensor(flat_index.ravel())
+    chosen = {}
+    for name in _SUBMODEL_FIELDS:
+        all_draws = getattr(drawn, name).flatten(0, 2)
+        chosen[name] = all_draws.index_select(0, index).unflatten(0, (m, p))
+
+    a = chosen["terms"][..., -1] * data.tensor(_CORRELATED[coupling]) / term_variance
+    chosen["terms"] = chosen["terms"][..., :-1]
+    first_coupling = drawn.map(lambda tensor: tensor[0])  # It fills the other fields.
+    return replace(first_coupling, **chosen), a
+
+
+def _resample(evidence: np.ndarray, p: int) -> tuple[np.ndarray, np.ndarray]:
+    """Share ``p`` sub-models among the couplings by systematic resampling, in antithetic pairs.
+
+    Args:
+        evidence: The log evidence, ``couplings x m``.
+        p: The number of sub-models, and of the draws from each coupling.
+
+    Returns:
+        Each sub-model's coupling, and its index among that coupling's draws, both ``m x p``.
+    """
+    odds = np.exp(evidence - evidence.max(axis=0)).T * _PRIOR_ODDS
+    cumulative = odds.cumsum(axis=1) / odds.sum(axis=1, keepdims=True)
+    num_pairs = (p + 1) // 2
+    quantiles = (np.arange(num_pairs) + 0.5) / num_pairs
+    coupling = (cumulative[:, None] < quantiles[:, None]).sum(axis=-1)  # m x pairs
+
+    # A coupling's draws are sorted by their adaptive hypothesis, so take them at even intervals.
+    same_coupling = coupling[:, :, None] == coupling[:, None, :]
+    rank = np.tril(same_coupling).sum(axis=-1)  # 1 for the first pair of each coupling
+    count = same_coupling.sum(axis=-1)
+    pair = ((rank - 0.5) * num_pairs / count).astype(int)
+    draw = (2 * pair[..., None] + [0, 1]).reshape(len(coupling), -1)
+    return coupling.repeat(2, axis=1)[:, :p], draw[:, :p].clip(max=p - 1)
+
+
+def _antithetic_normals(count: int, seed: int) -> np.ndarray:
+    """Draw standard normals in pairs of opposite sign. An odd one out is 0."""
+    pairs = np.random.default_rng(seed).normal(size=(count // 2, 1)) * [1, -1]
+    return np.append(pairs, np.zeros(count % 2))

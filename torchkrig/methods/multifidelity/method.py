@@ -1,4 +1,8 @@
-"""Several levels of fidelity, estimated from the cheapest up and predicted as one process."""
+"""The estimation of ``MultiFidelityKriging``. See docs/extra-data.md.
+
+The levels are estimated one at a time from the cheapest up, each in its standardised units. The
+results are then assembled into one joint process, which is conditioned on the rows of all levels.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Self
@@ -9,143 +13,51 @@ from torch import Tensor
 
 from torchkrig.core.batch import Batch
 from torchkrig.core.kernels import Fidelities, FidelityColumn
-from torchkrig.core.linalg import nugget_floor
-from torchkrig.core.rules import Mixture
 from torchkrig.core.trends import CoefficientPrior
 from torchkrig.methods.adaptive.extrapolation import box_around
 from torchkrig.methods.adaptive.method import AdaptiveFit, AdaptiveMethod
 from torchkrig.methods.base import Estimate, Method, ScaledData, Start
-from torchkrig.methods.multifidelity.autoregression import Below, estimate_link
+from torchkrig.methods.multifidelity.autoregression import LowerLevel, estimate_level
+from torchkrig.methods.multifidelity.mixture import FidelityMixture, noise_by_level
 
-_BY_LEVEL = "rates", "ridge", "terms", "family", "straight", "doubt"
-_MANY_ROWS, _FEW_SUBMODELS = 1000, 2  # Each sub-model has a factor of all the rows.
-_RELEVANCE = 6.0  # the most by which a log rate below moves that of the next level
+# The fields of a fit that have an entry for each level's process
+_LEVEL_FIELDS = ("rates", "ridge", "terms", "family", "straight", "doubt")
+# Each sub-model has a factor of all the rows, so with many rows there are only a few.
+_MANY_ROWS = 1000
+_FEW_SUBMODELS = 2
+# In the prior that a level hands to the next, no log rate is further than this below the largest.
+_MAX_LOG_RATE_GAP = 12.0
+_MIN_RATE = 1e-30  # The fidelity's rate is 0, and must have a finite log.
+_ROUNDING_ERRORS = 4  # Values that vary by fewer machine epsilons than this are constant.
 
 
 @dataclass(frozen=True, kw_only=True)
 class FidelityFit(AdaptiveFit):
-    """The kernel's fields are ``p x L x ...``. A refit goes on from the lowest level's modes."""
+    """An adaptive fit whose kernel's fields are ``p x L x ...``, with a process for each level.
 
-    levels: Tensor  # L
-    loadings: Tensor  # p x L x L, by process and level, in units of σ
-    nuggets: Tensor  # p x L
+    The fields from which a refit starts are those of the lowest level.
 
+    Attributes:
+        levels: The fidelity of each level, in ascending order, ``L``.
+        loadings: The weight of each process (row) in each level (column), ``p x L x L``, over σ.
+        nuggets: Each level's noise variance over ``σ²``, ``p x L``.
+    """
 
-@dataclass(frozen=True)
-class LevelMixture(Mixture):
-    """A mixture in which each level has its own noise, ``nuggets`` (``... x p x L``)."""
-
+    levels: Tensor
+    loadings: Tensor
     nuggets: Tensor
 
-    @property
-    def _kernel(self) -> Fidelities:
-        assert isinstance(self.batch.kernel, Fidelities)
-        return self.batch.kernel
-
-    def noise_at(self, x: Tensor) -> Tensor:
-        each = _noise(self._kernel, self.nuggets, self.variance, x, None)
-        return ((self.weights * self.variance).unsqueeze(-1) * each).sum(-2)
-
-    @property
-    def points(self) -> Tensor:
-        column = self._kernel.column
-        return column.zeroed(self.batch.site.x) + column.indicator * (column.levels[..., -1:] + 1)
-
-    def append(self, X: Tensor, y: Tensor, known: Tensor | None) -> Self:
-        noise = _noise(self._kernel, self.nuggets, self.variance, X, known)
-        return replace(self, batch=self.batch.append(X, y, noise))
-
-
-def _noise(
-    kernel: Fidelities, nuggets: Tensor, variance: Tensor, X: Tensor, known: Tensor | None
-) -> Tensor:
-    """``relative_noise`` at ``X``. The floor grows with each level's variance."""
-    shares = kernel.column.level_weights(X)
-    floors = nugget_floor(X) * kernel.loadings.square().sum(-2)
-    own, floor = ((shares * t.unsqueeze(-2)).sum(-1) for t in (nuggets.maximum(floors), floors))
-    return own if known is None else own.where(known.isnan(), known / variance[..., None] + floor)
-
-
-@dataclass(frozen=True, kw_only=True)
-class FidelityMethod(Method[FidelityFit]):
-    """``each`` level is an adaptive combination. ``marker`` is 1 in the column of the levels."""
-
-    fit_class = FidelityFit
-    each: AdaptiveMethod
-    marker: Tensor
-
-    def kernel(self, fit: FidelityFit) -> Fidelities:
-        # The outputs share the box and the levels.
-        box = None if fit.box is None else fit.box[..., :1, None, :, :]
-        column = FidelityColumn(self.marker, fit.levels[..., :1, None, None, :])
-        return Fidelities(self.each.kernel(replace(fit, box=box)), fit.loadings, column)
-
-    def condition(self, data: ScaledData, fit: FidelityFit) -> LevelMixture:
-        kernel = self.kernel(fit)
-        noise = _noise(kernel, fit.nuggets, fit.variance, data.X, data.noise)
-        # Each level has its own mean, whose prior must be faint beside that level's variance.
-        root = (torch.finfo(noise.dtype).eps / fit.loadings.square().sum(-2)).sqrt()
-        prior = CoefficientPrior(torch.zeros_like(root), root)
-        batch = Batch.condition(kernel, kernel.column.level_weights, data.X, data.y, noise, prior)
-        return LevelMixture(batch, fit.weights, fit.variance, fit.nugget, fit.nuggets)
-
-    def estimate(
-        self, data: ScaledData, start: Start[FidelityFit] | None, seed: int
-    ) -> Estimate[FidelityFit]:
-        batch = len(data.shape) - 1  # Each entry has its own rows at a level.
-        entries = zip(data.apart(batch), data.starts(start, batch), strict=True)
-        fit = data.together([self._climb(own, earlier, seed) for own, earlier in entries])
-        return Estimate(fit)
-
-    def _climb(self, data: ScaledData, start: Start | None, seed: int) -> FidelityFit:
-        """The fit of data without a batch."""
-        column = (data.X * self.marker).sum(-1).flatten().cpu().numpy()
-        levels, rank = np.unique(column, return_inverse=True)
-        flat, each = replace(data, X=data.X * (1 - self.marker)), self.each
-        if len(rank) > _MANY_ROWS:
-            each = replace(each, num_submodels=min(each.num_submodels, _FEW_SUBMODELS))
-        each = replace(each, always_draw=True)  # The levels must have as many each.
-        box = box_around(flat.X.squeeze(-3), data.columns.numeric, each.bowl)
-
-        own, scale = _standardised(flat.rows(np.flatnonzero(rank == 0)))
-        lowest = each.estimate(own, start, seed).fit
-        if lowest.box is not None:
-            lowest = replace(lowest, box=box.expand_as(lowest.box))
-        stages = [_Stage.of(lowest, own, scale, torch.zeros_like(lowest.variance))]
-        for level in range(1, len(levels)):
-            fit = _stacked(stages, data.tensor(levels[:level]))
-            rule = self.condition(data.rows(np.flatnonzero(rank < level)), fit)
-            lower = scale
-            own, scale = _standardised(flat.rows(np.flatnonzero(rank == level)))
-            mean, covariance = rule.joint(own.X + self.marker * float(levels[level - 1]))
-            relevance = self._relevance(rule.batch.kernel.lengthscales().to(mean))
-            below = Below(mean / lower, covariance / lower.unsqueeze(-1) ** 2, relevance)
-            process, rho = estimate_link(each, own, below, box, seed + level)
-            stages.append(_Stage.of(process, own, scale, rho * scale / lower))
-        return _stacked(stages, data.tensor(levels))
-
-    def _relevance(self, lengthscales: Tensor) -> Tensor:
-        """Each input's log rate less their mean, ``m x inputs``, from ``m x p x d``."""
-        columns = self.each.columns
-        logs = columns.mean(lengthscales**-2).clamp_min(1e-30).log().mean(-2)
-        counts = 1 - columns.total(self.marker)
-        logs = logs.maximum(logs.amax(-1, keepdim=True) - 2 * _RELEVANCE)
-        return counts * (logs - (counts * logs).sum(-1, keepdim=True) / counts.sum().clamp_min(1))
-
-
-def _standardised(data: ScaledData) -> tuple[ScaledData, Tensor]:
-    """One level in units of its own, and its deviation, ``m x 1``."""
-    y = data.y - data.y.mean(-1, keepdim=True)
-    scale = y.std(-1, correction=min(1, y.shape[-1] - 1), keepdim=True)
-    rounding = 4 * torch.finfo(y.dtype).eps * data.y.abs().amax(-1, keepdim=True)
-    scale = scale.where(scale > rounding, 1.0)
-    noise = None if data.noise is None else data.noise / scale**2
-    return replace(data, y=y / scale, noise=noise), scale.squeeze(-1)
-
 
 @dataclass(frozen=True)
-class _Stage:
-    """A level's own process, with ``m x p`` numbers in the units that all levels share."""
+class _LevelEstimate:
+    """What was estimated for one level. The tensors are ``m x p``, in the units of all the data.
+
+    Attributes:
+        fit: The process that this level adds, in the level's standardised units.
+        deviation: That process's ``σ``.
+        noise: The level's noise variance.
+        rho: The scale factor on the level below. It is 0 for the lowest.
+    """
 
     fit: AdaptiveFit
     deviation: Tensor
@@ -153,26 +65,162 @@ class _Stage:
     rho: Tensor
 
     @classmethod
-    def of(cls, fit: AdaptiveFit, data: ScaledData, scale: Tensor, rho: Tensor) -> "_Stage":
-        noise = fit.variance * fit.nugget if data.noise is None else data.noise.mean(-1)
-        return cls(fit, fit.variance.sqrt() * scale, (noise * scale**2).expand_as(rho), rho)
+    def of(cls, fit: AdaptiveFit, data: ScaledData, scale: Tensor, rho: Tensor) -> Self:
+        """Convert a ``fit`` to a level's ``data``, whose outputs were divided by ``scale``."""
+        noise = fit.variance * fit.nugget if data.noise is None else data.noise.mean(dim=-1)
+        return cls(
+            fit=fit,
+            deviation=fit.variance.sqrt() * scale,
+            noise=(noise * scale**2).expand_as(rho),
+            rho=rho,
+        )
 
 
-def _stacked(stages: list[_Stage], levels: Tensor) -> FidelityFit:
-    """The fit of those levels. Its ``σ²`` is the least of their variances."""
-    eye, columns = torch.eye(len(stages)).to(levels), [levels.new_zeros(())]
-    for unit, stage in zip(eye, stages, strict=True):
-        columns.append(stage.rho[..., None] * columns[-1] + stage.deviation[..., None] * unit)
-    loadings = torch.stack(columns[1:], -1)
-    variance = loadings.square().sum(-2).amin(-1)
-    nuggets = torch.stack([stage.noise for stage in stages], -1) / variance.unsqueeze(-1)
-    each = [stage.fit.tensors() for stage in stages]
-    by_level = {k: torch.stack([own[k] for own in each], 2) for k in _BY_LEVEL if k in each[0]}
-    shared = {
-        "levels": levels.expand(len(variance), -1),
-        "loadings": loadings / variance.sqrt()[..., None, None],
-        "variance": variance,
-        "nuggets": nuggets,
-        "nugget": nuggets[..., -1],
-    }
-    return FidelityFit.of(each[0] | by_level | shared)
+@dataclass(frozen=True, kw_only=True)
+class FidelityMethod(Method[FidelityFit]):
+    """The autoregressive model, with an adaptive combination for each level.
+
+    Attributes:
+        adaptive: The method for a single level.
+        indicator: 1 at the column of the fidelity and 0 at the others, ``d``.
+    """
+
+    fit_class = FidelityFit
+    adaptive: AdaptiveMethod
+    indicator: Tensor
+
+    def kernel(self, fit: FidelityFit) -> Fidelities:
+        # The outputs share the box and the levels, so the first output's serve for all.
+        box = None if fit.box is None else fit.box[..., :1, None, :, :]
+        levels = fit.levels[..., :1, None, None, :]
+        processes = self.adaptive.kernel(replace(fit, box=box))
+        return Fidelities(processes, fit.loadings, FidelityColumn(self.indicator, levels))
+
+    def condition(self, data: ScaledData, fit: FidelityFit) -> FidelityMixture:
+        kernel = self.kernel(fit)
+        noise = noise_by_level(kernel, fit.nuggets, fit.variance, data.X, data.noise)
+        # Each level has a constant mean, whose prior must be vague beside that level's variance.
+        level_variances = fit.loadings.square().sum(dim=-2)
+        root_precision = (torch.finfo(noise.dtype).eps / level_variances).sqrt()
+        prior = CoefficientPrior(torch.zeros_like(root_precision), root_precision)
+        basis = kernel.column.level_weights
+        batch = Batch.condition(kernel, basis, data.X, data.y, noise, prior)
+        return FidelityMixture(batch, fit.weights, fit.variance, fit.nugget, fit.nuggets)
+
+    def estimate(
+        self, data: ScaledData, start: Start[FidelityFit] | None, seed: int
+    ) -> Estimate[FidelityFit]:
+        # Batch entries differ in which rows are at each level, so they are estimated one by one.
+        batch_dims = len(data.shape) - 1
+        entries = data.apart(batch_dims)
+        starts = data.starts(start, batch_dims)
+        fits = [
+            self._estimate_entry(entry, entry_start, seed)
+            for entry, entry_start in zip(entries, starts, strict=True)
+        ]
+        return Estimate(data.together(fits))
+
+    def _estimate_entry(self, data: ScaledData, start: Start | None, seed: int) -> FidelityFit:
+        """Estimate the levels from the cheapest up, for data without a batch."""
+        fidelities = (data.X * self.indicator).sum(dim=-1).flatten().cpu().numpy()
+        levels, level_of_row = np.unique(fidelities, return_inverse=True)
+        without_fidelity = replace(data, X=data.X * (1 - self.indicator))
+        method = self._level_method(num_rows=len(fidelities))
+        box = box_around(without_fidelity.X.squeeze(-3), data.columns.numeric, method.bowl)
+
+        rows, scale = _standardised(without_fidelity.rows(np.flatnonzero(level_of_row == 0)))
+        lowest = method.estimate(rows, start, seed).fit
+        if lowest.box is not None:
+            lowest = replace(lowest, box=box.expand_as(lowest.box))
+        estimates = [_LevelEstimate.of(lowest, rows, scale, torch.zeros_like(lowest.variance))]
+
+        for level in range(1, len(levels)):
+            lower_fit = _joint_fit(estimates, data.tensor(levels[:level]))
+            lower_rule = self.condition(data.rows(np.flatnonzero(level_of_row < level)), lower_fit)
+            lower_scale = scale
+
+            at_level = np.flatnonzero(level_of_row == level)
+            rows, scale = _standardised(without_fidelity.rows(at_level))
+            one_level_down = rows.X + self.indicator * float(levels[level - 1])
+            lower = self._lower_level(lower_rule, one_level_down, lower_scale)
+            discrepancy, rho = estimate_level(method, rows, lower, box, seed + level)
+            estimates.append(_LevelEstimate.of(discrepancy, rows, scale, rho * scale / lower_scale))
+        return _joint_fit(estimates, data.tensor(levels))
+
+    def _level_method(self, num_rows: int) -> AdaptiveMethod:
+        """Return a method that gives every level the same number of sub-models."""
+        count = self.adaptive.num_submodels
+        if num_rows > _MANY_ROWS:
+            count = min(count, _FEW_SUBMODELS)
+        return replace(self.adaptive, num_submodels=count, always_draw=True)
+
+    def _lower_level(self, rule: FidelityMixture, X: Tensor, scale: Tensor) -> LowerLevel:
+        """Predict at the points ``X`` of a level, in units of its deviation ``scale``."""
+        mean, covariance = rule.joint(X)
+        lengthscales = rule.batch.kernel.lengthscales().to(mean)
+        return LowerLevel(
+            mean=mean / scale,
+            covariance=covariance / scale.unsqueeze(-1) ** 2,
+            relevance=self._relevance(lengthscales),
+        )
+
+    def _relevance(self, lengthscales: Tensor) -> Tensor:
+        """Turn lengthscales, ``m x p x d``, into log rates less their mean, ``m x inputs``.
+
+        The fidelity is left out of that mean, and gets 0.
+        """
+        columns = self.adaptive.columns
+        rates = columns.mean(lengthscales**-2).clamp_min(_MIN_RATE)
+        log_rates = rates.log().mean(dim=-2)
+        log_rates = log_rates.maximum(log_rates.amax(dim=-1, keepdim=True) - _MAX_LOG_RATE_GAP)
+        included = 1 - columns.total(self.indicator)
+        mean = (included * log_rates).sum(dim=-1, keepdim=True) / included.sum().clamp_min(1)
+        return included * (log_rates - mean)
+
+
+def _standardised(data: ScaledData) -> tuple[ScaledData, Tensor]:
+    """Standardise one level's outputs. Also return what they were divided by, ``m x 1``."""
+    y = data.y - data.y.mean(dim=-1, keepdim=True)
+    correction = 1 if y.shape[-1] > 1 else 0
+    deviation = y.std(dim=-1, correction=correction, keepdim=True)
+    largest = data.y.abs().amax(dim=-1, keepdim=True)
+    rounding = _ROUNDING_ERRORS * torch.finfo(y.dtype).eps * largest
+    scale = torch.where(deviation > rounding, deviation, 1.0)
+    noise = None if data.noise is None else data.noise / scale**2
+    return replace(data, y=y / scale, noise=noise), scale.squeeze(-1)
+
+
+def _loadings(estimates: list[_LevelEstimate], like: Tensor) -> Tensor:
+    """Return the weight of each process (row) in each level (column), ``m x p x L x L``.
+
+    A level's column is ``ρ`` times the column before, plus ``σ`` for the process that it adds.
+    """
+    unit_vectors = torch.eye(len(estimates)).to(like)
+    column = like.new_zeros(())
+    columns = []
+    for unit_vector, estimate in zip(unit_vectors, estimates, strict=True):
+        column = estimate.rho[..., None] * column + estimate.deviation[..., None] * unit_vector
+        columns.append(column)
+    return torch.stack(columns, dim=-1)
+
+
+def _joint_fit(estimates: list[_LevelEstimate], levels: Tensor) -> FidelityFit:
+    """Assemble the estimates of the ``levels``. The fit's ``σ²`` is the least level's variance."""
+    loadings = _loadings(estimates, like=levels)
+    variance = loadings.square().sum(dim=-2).amin(dim=-1)
+    noise = torch.stack([estimate.noise for estimate in estimates], dim=-1)
+    nuggets = noise / variance.unsqueeze(-1)
+
+    tensors = estimates[0].fit.tensors()
+    for name in _LEVEL_FIELDS:
+        if name in tensors:
+            by_level = [getattr(estimate.fit, name) for estimate in estimates]
+            tensors[name] = torch.stack(by_level, dim=2)
+    tensors.update(
+        levels=levels.expand(len(variance), -1),
+        loadings=loadings / variance.sqrt()[..., None, None],
+        variance=variance,
+        nuggets=nuggets,
+        nugget=nuggets[..., -1],
+    )
+    return FidelityFit.of(tensors)
