@@ -17,17 +17,19 @@ SCALES = 0.3 + points(4, 3, seed=5)
 
 
 def batch_of(X, y, kernel="matern52", trend="constant", noise=0.0):
-    own = family(kernel)
+    """Four sub-models, one for each row of SCALES."""
+    kind = family(kernel)
+    stationary = Stationary((kind,), SCALES**-kind.power)
     noise = torch.as_tensor(noise, dtype=torch.float64).expand(y.shape[-1])
-    return Batch.condition(
-        Stationary((own,), SCALES**-own.power), POLYNOMIALS[trend], X[None], y[None], noise
-    )
+    return Batch.condition(stationary, POLYNOMIALS[trend], X[None], y[None], noise)
 
 
 @pytest.mark.parametrize("trend", POLYNOMIALS)
 @pytest.mark.parametrize("kernel", reference.KERNELS)
 def test_moments_match_the_kriging_system(kernel, trend):
-    (X, Y), T, noise = data(), points(6, 3), 0.01 * points(20, seed=2)
+    X, Y = data()
+    T = points(6, 3)
+    noise = 0.01 * points(20, seed=2)
     batch = batch_of(X, Y[:, 0], kernel, trend, noise)
     query = batch.query(T[None])
     for i, scales in enumerate(SCALES):
@@ -40,15 +42,18 @@ def test_moments_match_the_kriging_system(kernel, trend):
 @pytest.mark.parametrize("kernel", reference.KERNELS)
 def test_a_factor_built_in_strips_is_that_of_the_whole_matrix(kernel, monkeypatch):
     monkeypatch.setattr(linalg, "_capacity", lambda device: 30_000)
-    (X, Y), noise = data(141), 0.01 * points(141, seed=2)
+    X, Y = data(141)
+    noise = 0.01 * points(141, seed=2)
     L = batch_of(X, Y[:, 0], kernel, noise=noise).factor.L
-    for own, scales in zip(L, SCALES, strict=True):
+    for factor, scales in zip(L, SCALES, strict=True):
         K = reference.correlation(X, X, scales, kernel) + np.diag(noise)
-        close(own, np.linalg.cholesky(K), 1e-9)
+        close(factor, np.linalg.cholesky(K), 1e-9)
 
 
 def test_a_large_singular_matrix_gets_jitter_and_still_interpolates():
-    X, Y = (torch.cat([t, t]) for t in data(70))
+    X, Y = data(70)
+    X = X.repeat(2, 1)
+    Y = Y.repeat(2, 1)
     batch = batch_of(X, Y[:, 0], "matern32")
     close(batch.mean(batch.query(X[None])), Y.T.expand(4, -1), 1e-5)
 
@@ -70,15 +75,18 @@ def test_leave_one_out_matches_deletion(trend):
 def test_gradients_match_finite_differences(kernel):
     X, Y = data()
     ones = torch.ones(4, dtype=torch.float64)
-    rule = Mixture(batch_of(X, Y[:, 0], kernel, "linear"), ones / 4, ones.cumsum(0), 0 * ones)
+    batch = batch_of(X, Y[:, 0], kernel, "linear")
+    rule = Mixture(batch, weights=ones / 4, variance=ones.cumsum(0), nugget=0 * ones)
     T = points(1, 3, 3).requires_grad_()
     assert torch.autograd.gradcheck(rule.marginals, T)
     assert torch.autograd.gradcheck(lambda x: rule.joint(x)[1].triu(1), T)
 
 
 def test_appending_matches_conditioning_afresh():
-    (X, Y), T = data(), points(1, 5, 3)
-    whole, grown = batch_of(X, Y[:, 0], trend="linear"), batch_of(X[:15], Y[:15, 0], trend="linear")
+    X, Y = data()
+    T = points(1, 5, 3)
+    whole = batch_of(X, Y[:, 0], trend="linear")
+    grown = batch_of(X[:15], Y[:15, 0], trend="linear")
     for rows in (slice(15, 16), slice(16, 20)):
         grown = grown.append(X[None, rows], Y[rows].mT, 0 * Y[rows].mT)
     close(grown.factor.L, whole.factor.L)
@@ -86,8 +94,10 @@ def test_appending_matches_conditioning_afresh():
 
 
 def test_fantasies_share_the_factor_and_are_differentiable():
-    (X, Y), T = data(), points(1, 5, 3)
-    base, values = batch_of(X, Y[:, 0]), points(7, 6, 1, 2, seed=3)
+    X, Y = data()
+    T = points(1, 5, 3)
+    base = batch_of(X, Y[:, 0])
+    values = points(7, 6, 1, 2, seed=3)
 
     def moments(new):
         grown = base.append(new, values, torch.zeros(2, dtype=torch.float64))
@@ -104,7 +114,9 @@ def test_fantasies_share_the_factor_and_are_differentiable():
 
 
 def test_blocks_leave_results_unchanged(monkeypatch):
-    (X, Y), T, weights = data(), points(1, 9, 3), SCALES[:, 0]
+    X, Y = data()
+    T = points(1, 9, 3)
+    weights = SCALES[:, 0]
 
     def results():
         batch = batch_of(X, Y[:, 0], "exponential")

@@ -20,11 +20,17 @@ from torchkrig.methods.adaptive.prior import AdaptiveCovariance, Terms
 from torchkrig.methods.additive import AdditiveRates
 
 X, Y = data(n=18)
-y, F, GAPS = Y[:, 0], linear(X), (X[:, None] - X).abs()
+y = Y[:, 0]
+F = linear(X)
+GAPS = (X[:, None] - X).abs()
 EYE = torch.eye(len(X), dtype=torch.float64)
-GRAM, MAP, KNOWN = X @ X.T, points(2, 3, seed=3), 0.05 * points(18, seed=4)
-MEAN, DEVIATION = points(4, seed=5), 0.5 + points(4, seed=6)
-PLAIN, TIED = Columns(3, (), X.device), Columns(1, (2,), X.device)
+GRAM = X @ X.T
+MAP = points(2, 3, seed=3)
+KNOWN = 0.05 * points(18, seed=4)
+MEAN = points(4, seed=5)
+DEVIATION = 0.5 + points(4, seed=6)
+PLAIN = Columns(3, (), X.device)
+TIED = Columns(1, (2,), X.device)
 
 
 def matern52(r2):
@@ -33,10 +39,12 @@ def matern52(r2):
 
 
 def root(r2):
+    """The square root, with a finite gradient on the diagonal of zeros."""
     return (r2 + EYE).sqrt() - EYE
 
 
 def squared(phi):
+    """The squared distances at the log rates that lead ``phi``."""
     return GAPS**2 @ phi[:3].exp()
 
 
@@ -117,6 +125,7 @@ CASES = {
 
 
 def problem(name, estimator):
+    """A case's likelihood, a point to test it at, and its covariance for autograd."""
     kernel, options, size, covariance = CASES[name]
     options = {"covariance": FreeRates(family(kernel), PLAIN)} | options
     likelihood = Likelihood(X[None], y[None], F[None], estimator=estimator, **options)
@@ -130,7 +139,8 @@ def projection(C):
 
 
 def criterion(C, estimator, profiled):
-    P, count = projection(C), len(y) - (estimator == "reml") * F.shape[1]
+    P = projection(C)
+    count = len(y) - F.shape[1] if estimator == "reml" else len(y)
     if estimator == "loo":
         return len(y) / 2 * (P @ y / P.diag()).square().mean().log()
     fit = count * ((y @ P @ y / count).log() + 1) if profiled else y @ P @ y
@@ -142,12 +152,12 @@ def criterion(C, estimator, profiled):
 @pytest.mark.parametrize("name", CASES)
 def test_value_and_gradient_match_autograd(name, estimator):
     likelihood, phi, covariance = problem(name, estimator)
-    at = likelihood(phi[None])
+    evaluation = likelihood(phi[None])
     gradient, value = torch.func.grad_and_value(
         lambda p: criterion(covariance(p), estimator, likelihood.profiled)
     )(phi)
-    close(at.value[0], value, 1e-6)
-    close(likelihood.derivatives(at)[0][0], gradient, 1e-5)
+    close(evaluation.value[0], value, 1e-6)
+    close(likelihood.derivatives(evaluation)[0][0], gradient, 1e-5)
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -158,7 +168,8 @@ def test_information_matches_its_definition(name):
     V = torch.func.jacrev(lambda p: covariance(p) @ alpha)(phi)
     expected = V.T @ P @ V / 2
     if likelihood.profiled:
-        c, squares = V.T @ alpha, y @ alpha
+        c = V.T @ alpha
+        squares = y @ alpha
         expected = (expected - c.outer(c) / (2 * squares)) / (squares / (len(y) - F.shape[1]))
     S = likelihood.derivatives(likelihood(phi[None]))[1][0]
     close(S @ S.T, expected, 1e-5)
@@ -175,15 +186,18 @@ def test_a_normal_prior_on_the_trend_gives_the_marginal_density():
         return -torch.distributions.MultivariateNormal(F @ MEAN, C, validate_args=False).log_prob(y)
 
     gradient, value = torch.func.grad_and_value(expected)(phi)
-    at = likelihood(phi[None])
-    close(at.value[0], value, 1e-6)
-    close(likelihood.derivatives(at)[0][0], gradient, 1e-5)
+    evaluation = likelihood(phi[None])
+    close(evaluation.value[0], value, 1e-6)
+    close(likelihood.derivatives(evaluation)[0][0], gradient, 1e-5)
 
 
 @pytest.mark.parametrize("size", [4, 30], ids=["few parameters", "more parameters than points"])
 def test_curvature_matches_the_dense_matrix(size):
-    S, D, b = points(2, size, 9) - 0.5, 0.1 + points(2, size, seed=2), points(2, size, seed=3)
-    H, curvature = S @ S.mT + D.diag_embed(), Curvature(S, D)
+    S = points(2, size, 9) - 0.5
+    D = 0.1 + points(2, size, seed=2)
+    b = points(2, size, seed=3)
+    H = S @ S.mT + D.diag_embed()
+    curvature = Curvature(S, D)
     assert curvature._L.shape[-1] == min(size, 9)
     close(curvature.solve(b), torch.linalg.solve(H, b))
     close(curvature.logdet(), H.logdet())
@@ -194,13 +208,9 @@ def test_curvature_matches_the_dense_matrix(size):
         close(R.mT @ R, H.inverse())
 
 
-def flat(lower, upper, size=3, precision=0):
-    return Prior(
-        *(
-            torch.full((1, size), value, dtype=torch.float64)
-            for value in (0, precision, lower, upper)
-        )
-    )
+def box_prior(lower, upper, size=3, precision=0):
+    ones = torch.ones(1, size, dtype=torch.float64)
+    return Prior(mean=0 * ones, precision=precision * ones, lower=lower * ones, upper=upper * ones)
 
 
 @pytest.mark.parametrize("upper", [9.0, 1.0], ids=["free", "at a bound"])
@@ -211,7 +221,7 @@ def test_newton_finds_scipys_optimum(estimator, upper):
         return -reference.log_likelihood(K, F.numpy(), y.numpy(), estimator == "reml")
 
     likelihood, _, _ = problem("matern52", estimator)
-    modes = find_modes(likelihood, flat(-3, upper), torch.ones(1, 3).double(), tolerance=1e-7)
+    modes = find_modes(likelihood, box_prior(-3, upper), torch.ones(1, 3).double(), tolerance=1e-7)
     best = scipy.optimize.minimize(loss, np.ones(3), bounds=[(-3, upper)] * 3)
     assert modes.value.item() == pytest.approx(best.fun, abs=1e-4)
     assert modes.phi.max() <= upper
@@ -221,21 +231,24 @@ def test_members_of_a_batch_do_not_affect_one_another():
     covariance = AdaptiveCovariance(
         Terms(PLAIN), GRAM[None, None], EYE[:1, :1], np.array([0, 0, 1, 1])
     )
-    targets, starts = data(n=18, m=2)[1].T.repeat(2, 1), 1.5 * points(4, 5)
-    likelihood, prior = Likelihood(X[None], targets, F[None], covariance), flat(-9, 9, 5, 0.1)
+    targets = data(n=18, m=2)[1].T.repeat(2, 1)
+    starts = 1.5 * points(4, 5)
+    likelihood = Likelihood(X[None], targets, F[None], covariance)
+    prior = box_prior(-9, 9, size=5, precision=0.1)
     together = find_modes(likelihood, prior, starts)
     assert (together.value - prior(starts)[0] <= likelihood(starts).value).all()
     for i in range(4):
-        own = replace(
+        alone = replace(
             likelihood,
             y=targets[[i]],
             covariance=replace(covariance, choice=covariance.choice[[i]]),
         )
-        close(together.phi[i], find_modes(own, prior, starts[[i]]).phi[0], 1e-6)
+        close(together.phi[i], find_modes(alone, prior, starts[[i]]).phi[0], 1e-6)
 
 
 def test_a_layout_names_its_parts_and_joins_them_again():
-    layout, phi = Layout(rates=3, nugget=0) + Layout(variance=1, ridge=2), points(4, 6)
+    layout = Layout(rates=3, nugget=0) + Layout(variance=1, ridge=2)
+    phi = points(4, 6)
     assert (layout["variance"], layout["ridge"], layout.size) == (slice(3, 4), slice(4, 6), 6)
     assert torch.equal(layout.join(**layout.split(phi)), phi)
     joined = layout.join(rates=phi[:, :3], variance=7.0, ridge=phi[:1, 4:])

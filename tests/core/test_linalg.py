@@ -9,7 +9,9 @@ from torchkrig.core import linalg
 
 @pytest.mark.parametrize("n", [1, 50, 97, 203])
 def test_panels_multiply_as_their_matrix_does(n):
-    matrix, rows, columns = points(3, n, n + 2).triu(), points(3, 5, n), points(3, 5, n + 2)
+    matrix = points(3, n, n + 2).triu()
+    rows = points(3, 5, n)
+    columns = points(3, 5, n + 2)
     close(linalg.Panels(matrix).times(rows), rows @ matrix, 1e-13)
     close(linalg.Panels(matrix).transposed_times(columns), columns @ matrix.mT, 1e-13)
 

@@ -1,4 +1,8 @@
-"""Which of the core's columns belong to which input."""
+"""Which of the core's columns belong to which input.
+
+A category reaches the core as several one-hot columns, which share one lengthscale. ``Columns``
+maps between what there is one of for each input and what there is one of for each column.
+"""
 
 import math
 from functools import cached_property
@@ -12,42 +16,57 @@ HOT = math.sqrt(0.5)
 
 
 class Columns:
-    """``numeric`` inputs of one column each, then categories with ``sizes`` columns each.
+    """The numeric inputs, which have one column each, followed by the categories.
 
     A category has a one-hot column for each option, or one column of 0 and 1 if it is a switch.
-    Without categories every method returns its argument.
+    Without categories, ``spread``, ``total`` and ``mean`` return their argument.
+
+    Args:
+        numeric: The number of numeric inputs.
+        sizes: The number of columns of each category.
+        device: Where the tensors to be mapped are.
+
+    Attributes:
+        inputs: The number of inputs.
+        width: The number of columns.
     """
 
     def __init__(self, numeric: int, sizes: tuple[int, ...], device: torch.device):
-        self.numeric, self.sizes, self._device = numeric, sizes, device
-        self.inputs, self.width = numeric + len(sizes), numeric + sum(sizes)
+        self.numeric = numeric
+        self.sizes = sizes
+        self.inputs = numeric + len(sizes)
+        self.width = numeric + sum(sizes)
+        self._device = device
         self._counts = np.array((1,) * numeric + sizes)
 
-    def _tensor(self, values: np.ndarray) -> Tensor:
+    def _to_device(self, values: np.ndarray) -> Tensor:
         with torch.inference_mode(False):  # It is cached, and may meet autograd later.
             return torch.from_numpy(values).to(self._device)
 
     @cached_property
     def owners(self) -> Tensor:
-        """Each column's input."""
-        return self._tensor(np.arange(self.inputs).repeat(self._counts))
+        """The index of each column's input, of shape ``width``."""
+        return self._to_device(np.arange(self.inputs).repeat(self._counts))
 
     @cached_property
     def counts(self) -> Tensor:
-        """Each input's number of columns."""
-        return self._tensor(self._counts)
+        """The number of each input's columns, of shape ``inputs``."""
+        return self._to_device(self._counts)
 
     @cached_property
     def one_hot(self) -> Tensor:
         """The indices of the columns that stand for one option each."""
-        return self._tensor(np.flatnonzero(self._counts.repeat(self._counts) > 1))
+        count_by_column = self._counts.repeat(self._counts)
+        return self._to_device(np.flatnonzero(count_by_column > 1))
 
     def spread(self, values: Tensor) -> Tensor:
-        """``... x inputs`` to ``... x width``: each column takes its input's value."""
-        return values.index_select(-1, self.owners) if self.sizes else values
+        """Give each column its input's value: ``... x inputs`` becomes ``... x width``."""
+        if not self.sizes:
+            return values
+        return values.index_select(-1, self.owners)
 
     def total(self, values: Tensor, dim: int = -1) -> Tensor:
-        """Sum each input's columns along ``dim``. It is the transpose of ``spread``."""
+        """Sum each input's columns along ``dim``. This is the transpose of ``spread``."""
         if not self.sizes:
             return values
         shape = list(values.shape)
@@ -55,11 +74,22 @@ class Columns:
         return values.new_zeros(shape).index_add_(dim, self.owners, values)
 
     def mean(self, values: Tensor) -> Tensor:
-        """``... x width`` to ``... x inputs``."""
-        return self.total(values) / self.counts if self.sizes else values
+        """Average each input's columns: ``... x width`` becomes ``... x inputs``."""
+        if not self.sizes:
+            return values
+        return self.total(values) / self.counts
 
     def gap(self, power: Tensor | float) -> Tensor | float:
-        """The distance, in the norm of that power, that a step of 1 or a change of option spans."""
+        """Measure a unit change of each input: a step of 1 in a number, or another option.
+
+        Args:
+            power: The power of the norm, as one number or ``... x 1``.
+
+        Returns:
+            The length of each change in that norm, ``... x inputs``, or 1 without categories.
+        """
         if not self.sizes:
             return 1.0
-        return (1 + (self.counts > 1).double()) ** (1 / power - 0.5)
+        # Another option moves two columns by HOT = 2^-0.5, which has the length 2^(1/power - 0.5).
+        columns_moved = 1 + (self.counts > 1).double()
+        return columns_moved ** (1 / power - 0.5)

@@ -1,4 +1,8 @@
-"""Functions drawn from a posterior, by Matheron's rule."""
+"""Functions drawn from a posterior, by Matheron's rule.
+
+A path of the posterior is its mean plus the error that Kriging makes on a path of the prior. It can
+be evaluated anywhere and differentiated, which is what Thompson sampling needs.
+"""
 
 from dataclasses import replace
 
@@ -6,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchkrig.core import draws
+from torchkrig.core.batch import Batch
 from torchkrig.core.fourier import FEATURES
 from torchkrig.core.kernels.base import Path
 from torchkrig.core.linalg import blocks, in_blocks
@@ -13,42 +18,74 @@ from torchkrig.core.rules import Mixture
 
 
 def component_paths(rule: Mixture, samples: torch.Size) -> Path:
-    """Posterior paths of every component: ``... x 1 x N x d`` to ``samples x ... x p x N``.
+    """Draw posterior paths of every component of a rule.
 
-    Each is the component's mean plus the error that Kriging makes on a path of the prior.
+    Args:
+        rule: The posterior.
+        samples: The shape of the batch of draws.
+
+    Returns:
+        A function from points ``... x 1 x N x d`` to values ``samples x ... x p x N``.
     """
-    errors, X = rule.errors, rule.errors.site.x
-    shape = errors.alpha.shape[:-2]
-    fantasies = shape[: len(shape) - rule.probabilities.dim()]
-    prior = errors.kernel.prior_path(samples + fantasies)
-    seen = prior(X)
-    seen = seen + errors.noise.sqrt() * draws.normal(seen.shape).to(X)
-    if (coefficients := errors.prior) is not None:
-        drawn = draws.normal((*samples, *shape, coefficients.root.shape[-1])).to(X)
-        coefficients = coefficients._replace(mean=drawn / coefficients.root)
-    kriged = replace(errors, y=seen, prior=coefficients)
+    # Fantasies are the batch dimensions that the observations have and the weights lack.
+    batch = rule.errors.alpha.shape[:-2]
+    fantasies = batch[: len(batch) - rule.probabilities.dim()]
+    prior_path = rule.errors.kernel.prior_path(samples + fantasies)
+    kriged = _krige_path(rule.errors, prior_path, samples)
 
     def paths(x: Tensor) -> Tensor:
         means, query = rule.means(x)
-        return means + rule.variance.sqrt().unsqueeze(-1) * (prior(x) - kriged.mean(query))
+        deviation = rule.variance.sqrt().unsqueeze(-1)
+        error = prior_path(x) - kriged.mean(query)
+        return means + deviation * error
 
     return paths
 
 
+def _krige_path(models: Batch, prior_path: Path, samples: torch.Size) -> Batch:
+    """Condition the models on noisy observations of a prior path, in place of their data."""
+    X = models.site.x
+    values = prior_path(X)
+    observed = values + models.noise.sqrt() * draws.normal(values.shape).to(X)
+    prior = models.prior
+    if prior is not None:  # The trend's prior acts as k more observations, which have errors too.
+        shape = (*samples, *models.alpha.shape[:-2], prior.root.shape[-1])
+        prior = prior._replace(mean=draws.normal(shape).to(X) / prior.root)
+    return replace(models, y=observed, prior=prior)
+
+
 def posterior_path(rule: Mixture, samples: torch.Size) -> Path:
-    """Paths that each pick a component by its weight: to ``samples x ... x N``, in blocks."""
-    paths, weights = component_paths(rule, samples), rule.probabilities
-    shape = (*samples, *rule.errors.alpha.shape[:-3], 1)
-    picked = rule.pick(draws.uniform(shape).to(weights))
-    mask = (picked == torch.arange(weights.shape[-1], device=weights.device)).unsqueeze(-1)
-    batch, n = rule.batch.alpha.shape[:-2], rule.batch.alpha.shape[-1]
+    """Draw paths of a rule's posterior. Each follows one component, picked by its probability.
+
+    Args:
+        rule: The posterior.
+        samples: The shape of the batch of draws.
+
+    Returns:
+        A function from points ``... x 1 x N x d`` to values ``samples x ... x N``, which works in
+        bounded memory.
+    """
+    paths = component_paths(rule, samples)
+    probabilities = rule.probabilities
+    uniform = draws.uniform((*samples, *rule.errors.alpha.shape[:-3], 1)).to(probabilities)
+    components = torch.arange(probabilities.shape[-1], device=probabilities.device)
+    is_picked = (rule.pick(uniform) == components).unsqueeze(-1)
+    batch = rule.batch.alpha.shape[:-2]
+    n = rule.batch.alpha.shape[-1]
 
     def picked_paths(x: Tensor) -> Tensor:
-        if x.dim() - 2 > len(samples) + len(batch) and len(x) > 1:  # a batch of sets of points
-            size = x[0, ..., 0].numel() * batch.numel() * max(n, FEATURES)
-            if len(sets := list(blocks(len(x), size, x.device))) > 1:
-                return torch.cat([picked_paths(x[block]) for block in sets])
-        size = max(n, x.shape[-1], samples.numel())
-        return in_blocks(lambda own: (mask * paths(own)).sum(-2), x, batch, size)
+        return (is_picked * paths(x)).sum(dim=-2)
 
-    return picked_paths
+    def in_bounded_memory(x: Tensor) -> Tensor:
+        # A leading dimension that the paths lack counts sets of points, and can be split too.
+        has_sets = x.dim() - 2 > len(samples) + len(batch)
+        if has_sets and len(x) > 1:
+            points_in_set = x[0, ..., 0].numel()
+            set_size = points_in_set * batch.numel() * max(n, FEATURES)
+            slices = list(blocks(len(x), set_size, x.device))
+            if len(slices) > 1:
+                return torch.cat([in_bounded_memory(x[sets]) for sets in slices])
+        point_size = max(n, x.shape[-1], samples.numel())
+        return in_blocks(picked_paths, x, batch, point_size)
+
+    return in_bounded_memory

@@ -15,41 +15,59 @@ import torch
 LARGE = 5e7
 """Multiplications in a factorisation or a product from which threads pay: about 350 rows."""
 
+_OMP_PAUSE_SOFT = 1  # OpenMP's code for releasing its threads but keeping its settings
+
 
 @cache
 def _native(name: str) -> Callable[[int], int] | None:
+    """Return the C function of that name from the libraries that torch links, if there is one."""
     try:
         return getattr(ctypes.CDLL(torch._C.__file__), name)
     except (OSError, AttributeError):
         return None
 
 
+def _openmp_setter() -> Callable[[int], object]:
+    """Return what sets the number of threads: OpenMP's function where it serves, or torch's."""
+    set_openmp = _native("omp_set_num_threads")
+    if set_openmp is None:
+        return torch.set_num_threads
+    if _native("MKL_Set_Num_Threads_Local") is None and torch.backends.mkl.is_available():
+        return torch.set_num_threads  # Nothing else reaches MKL.
+    return set_openmp
+
+
 @contextlib.contextmanager
 def threads_for(work: float) -> Iterator[None]:
-    """Run the block on one thread unless its ``work`` is ``LARGE``."""
-    before = torch.get_num_threads()
-    if before == 1 or work >= LARGE:
+    """Run a block of code on one thread, unless it is large enough to gain from more.
+
+    Args:
+        work: The multiplications in its largest operation. From ``LARGE`` on, it keeps torch's
+            threads, which are released when it ends.
+    """
+    threads = torch.get_num_threads()
+    if threads == 1:
+        yield
+    elif work >= LARGE:
         try:
             yield
         finally:
-            if before > 1:
-                release_threads()
-        return
-    openmp, mkl = _native("omp_set_num_threads"), _native("MKL_Set_Num_Threads_Local")
-    if openmp is None or (mkl is None and torch.backends.mkl.is_available()):
-        openmp = torch.set_num_threads  # type: ignore[assignment]
-    assert openmp is not None
-    openmp(1)
-    own = mkl(1) if mkl else 0
-    try:
-        yield
-    finally:
-        openmp(before)
-        if mkl:
-            mkl(own)
+            release_threads()
+    else:
+        set_openmp = _openmp_setter()
+        set_mkl = _native("MKL_Set_Num_Threads_Local")
+        set_openmp(1)
+        mkl_threads = 0 if set_mkl is None else set_mkl(1)  # It returns its previous setting.
+        try:
+            yield
+        finally:
+            set_openmp(threads)
+            if set_mkl is not None:
+                set_mkl(mkl_threads)
 
 
 def release_threads() -> None:
     """End this thread's idle OpenMP workers. A process forked beside them would wait for them."""
-    if pause := _native("omp_pause_resource_all"):
-        pause(1)
+    pause = _native("omp_pause_resource_all")
+    if pause is not None:
+        pause(_OMP_PAUSE_SOFT)

@@ -1,4 +1,7 @@
-"""Bases for the mean, and the generalised least squares that estimates their coefficients."""
+"""Bases for the mean, and the generalised least squares that estimates their coefficients.
+
+``Batch`` and ``Likelihood`` both take ``β``, ``α`` and the projection ``P`` from a ``TrendFit``.
+"""
 
 import math
 from collections.abc import Callable
@@ -15,91 +18,122 @@ Basis = Callable[[Tensor], Tensor]
 
 
 def no_trend(x: Tensor) -> Tensor:
-    """A known mean of 0: simple Kriging."""
+    """The empty basis of simple Kriging, whose mean is known to be 0."""
     return x.new_ones(*x.shape[:-1], 0)
 
 
 def constant(x: Tensor) -> Tensor:
-    """``1``: ordinary Kriging."""
+    """The basis ``1`` of ordinary Kriging."""
     return x.new_ones(*x.shape[:-1], 1)
 
 
 def linear(x: Tensor) -> Tensor:
-    """``1, x_i``."""
-    return torch.cat([constant(x), x], -1)
+    """The basis ``1, x_i``."""
+    return torch.cat([constant(x), x], dim=-1)
 
 
 def quadratic(x: Tensor) -> Tensor:
-    """``1, x_i, x_i x_j`` for ``i <= j``."""
-    i, j = torch.triu_indices(x.shape[-1], x.shape[-1], device=x.device)
-    return torch.cat([linear(x), x[..., i] * x[..., j]], -1)
+    """The basis ``1, x_i, x_i x_j`` for ``i <= j``."""
+    d = x.shape[-1]
+    i, j = torch.triu_indices(d, d, device=x.device)
+    return torch.cat([linear(x), x[..., i] * x[..., j]], dim=-1)
 
 
 def polynomial_terms(degree: int, d: int) -> int:
-    """The size of the polynomial basis of that degree in ``d`` inputs."""
+    """Return the size of the polynomial basis of that degree in ``d`` inputs."""
     return math.comb(d + degree, degree)
 
 
 POLYNOMIALS: dict[str, Basis] = {"constant": constant, "linear": linear, "quadratic": quadratic}
+"""The polynomial bases by name, in order of degree."""
 
 
 class CoefficientPrior(NamedTuple):
-    """Independent normal coefficients; ``root`` is ``σ`` over their deviation. Both ``... x k``."""
+    """A prior under which the trend's coefficients are independent and normal.
+
+    Attributes:
+        mean: Their means, ``... x k``.
+        root: The root of their precision in units of ``σ²``, ``... x k``. That is ``σ`` divided
+            by their standard deviations.
+    """
 
     mean: Tensor
     root: Tensor
 
     @classmethod
     def faint(cls, F: Tensor) -> "CoefficientPrior":
-        """A ridge too weak to matter, except where the basis ``... x n x k`` is collinear."""
-        size = F.detach().abs().amax(-2)
-        root = size.where(size > 0, 1.0) * torch.finfo(F.dtype).eps ** 0.5
-        return cls(torch.zeros_like(root), root)
+        """Return a ridge too weak to matter, unless the basis ``... x n x k`` is collinear."""
+        magnitude = F.detach().abs().amax(dim=-2)
+        magnitude = torch.where(magnitude > 0, magnitude, 1.0)
+        root = magnitude * torch.finfo(F.dtype).eps ** 0.5
+        return cls(mean=torch.zeros_like(root), root=root)
 
 
 @dataclass(frozen=True)
 class TrendFit:
     """Generalised least squares by QR of the whitened basis (Lahire and Gruffaz, equations 6, 7).
 
-    A prior enters as ``k`` more observations, so whitened vectors have ``n + k`` entries. The
-    default is the faint one.
+    A prior enters as ``k`` more observations, so whitened vectors have ``n + k`` entries.
+
+    Attributes:
+        Q: Orthonormal rows that span the whitened basis, ``... x k x (n + k)``.
+        R: The upper triangular factor, ``... x k x k``.
+        coordinates: The whitened observations' coordinates in the rows of ``Q``, ``... x 1 x k``.
+        residual: What the trend leaves of the whitened observations, ``... x 1 x (n + k)``.
     """
 
-    Q: Tensor  # ... x k x (n + k), orthonormal rows
-    R: Tensor  # ... x k x k
-    along: Tensor  # ... x 1 x k, the whitened observations in the basis Q
-    residual: Tensor  # ... x 1 x (n + k), whitened
+    Q: Tensor
+    R: Tensor
+    coordinates: Tensor
+    residual: Tensor
 
     @classmethod
     def solve(
         cls, factor: Factor, F: Tensor, y: Tensor, prior: CoefficientPrior | None = None
     ) -> "TrendFit":
-        """Fit ``y`` (``... x n``) with the basis ``F`` (``... x n x k``)."""
-        prior = prior or CoefficientPrior.faint(F)
-        Q, R = orthonormalise(join([factor.whiten(F.mT), prior.root.diag_embed()], -1))
-        z = join([factor.whiten(y.unsqueeze(-2)), (prior.root * prior.mean).unsqueeze(-2)], -1)
-        along = matmul(z, Q.mT)
-        return cls(Q, R, along, z - matmul(along, Q))
+        """Fit a trend to correlated observations.
+
+        Args:
+            factor: The Cholesky factor of their covariance ``K``.
+            F: The basis at the training points, ``... x n x k``.
+            y: The observations, ``... x n``.
+            prior: A prior on the coefficients. The default is ``CoefficientPrior.faint``.
+
+        Returns:
+            The fit.
+        """
+        if prior is None:
+            prior = CoefficientPrior.faint(F)
+        whitened_basis = join([factor.whiten(F.mT), prior.root.diag_embed()], dim=-1)
+        Q, R = orthonormalise(whitened_basis)
+
+        whitened_y = factor.whiten(y.unsqueeze(-2))
+        whitened_prior_mean = (prior.root * prior.mean).unsqueeze(-2)
+        targets = join([whitened_y, whitened_prior_mean], dim=-1)
+        coordinates = matmul(targets, Q.mT)
+        residual = targets - matmul(coordinates, Q)
+        return cls(Q, R, coordinates, residual)
 
     @property
     def beta(self) -> Tensor:
         """The coefficients, ``... x 1 x k``."""
-        return solve_rows(self.along, self.R.mT, upper=False)
+        return solve_rows(self.coordinates, self.R.mT, upper=False)
 
     @property
     def n(self) -> int:
         """The number of observations."""
-        return self.Q.shape[-1] - self.Q.shape[-2]
+        k, n_plus_k = self.Q.shape[-2:]
+        return n_plus_k - k
 
     @property
     def sum_of_squares(self) -> Tensor:
-        """``yᵀPy``, of shape ``...``."""
-        return self.residual.square().sum((-2, -1))
+        """The generalised sum of squares ``yᵀPy``, of shape ``...``."""
+        return self.residual.square().sum(dim=(-2, -1))
 
     def alpha(self, factor: Factor) -> Tensor:
-        """``K⁻¹(y - Fβ)``, ``... x 1 x n``."""
+        """Return ``α = K⁻¹(y - Fβ)``, ``... x 1 x n``, given the factor of ``K``."""
         return factor.unwhiten(self.residual[..., : self.n])
 
     def correction(self, factor: Factor) -> Tensor:
-        """``U`` (``... x k x n``) such that ``P = K⁻¹ - UᵀU``."""
+        """Return ``U``, ``... x k x n``, such that ``P = K⁻¹ - UᵀU``, given the factor of ``K``."""
         return factor.unwhiten(self.Q[..., : self.n])
