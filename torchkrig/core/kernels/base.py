@@ -139,7 +139,17 @@ class Kernel(ABC):
 
 
 def reshaped(values: Tensor, shape: torch.Size, flat: tuple[int, ...], dims: int = 1) -> Tensor:
-    """Expand all but the last ``dims`` dimensions to ``shape``, and reshape them to ``flat``."""
+    """Give a parameter the batch shape that ``Kernel.flattened`` asks for.
+
+    Args:
+        values: A tensor whose batch dimensions broadcast to ``shape``.
+        shape: The full batch shape.
+        flat: The new batch shape, with as many elements.
+        dims: How many of the last dimensions are not batch dimensions.
+
+    Returns:
+        The values, with ``flat`` followed by those last dimensions as their shape.
+    """
     trailing = values.shape[-dims:]
     return values.expand(*shape, *trailing).reshape(*flat, *trailing)
 

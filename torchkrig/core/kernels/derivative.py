@@ -114,6 +114,7 @@ class WithDerivatives(Kernel):
         return site._replace(x=x, features=features)
 
     def _stationary_site(self, a: Site) -> _StationarySite:
+        """Split a site's functionals, and put any warped points in place of the given ones."""
         if self._are_points(a.x):
             x = a.x
             v = None

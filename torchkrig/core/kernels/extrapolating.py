@@ -101,6 +101,7 @@ class Extrapolating(WithTerms):
         return from_clipped + from_excess + from_damped
 
     def _add_outside_(self, K: Tensor, a: Site, b: Site) -> Tensor:
+        """Add ``outside_covariance`` to ``K`` in place, unless all the points are in the box."""
         if a.warped is None and b.warped is None:
             return K
         outside = self.outside_covariance(self.box_coordinates(a.x), self.box_coordinates(b.x))

@@ -99,6 +99,7 @@ class GradientCheck(NamedTuple):
         return joint.log_density > evidence + self._required_gain(joint)
 
     def _required_gain(self, joint: ValueCheck) -> float:
+        """Return the nats by which the joint fit must beat the fit to the values alone."""
         if self.misfit < _SMALL_MISFIT:
             return _GAIN_IF_MATCHING
         if self._all_suspect:

@@ -128,6 +128,7 @@ class GradientMethod(Method[GradientFit]):
         return self._condition_jointly(stack_outputs(rows, data.shape), fit)
 
     def _condition_jointly(self, data: DerivativeData, fit: GradientFit) -> DerivativeMixture:
+        """Factorise the covariance of the values and derivatives, each kind with its noise."""
         kernel = self._joint_kernel(fit)
         is_value = split_rows(data.X).c.squeeze(-1) > 0
         value_noise = relative_noise(data.noise, fit.variance, fit.nugget, data.y.shape[-1])

@@ -20,7 +20,7 @@ from torchkrig.methods.base import ScaledData
 TINY = 1e-30  # The floor of a denominator, which is 0 for a constant output.
 
 # Exact zeros, as along inactive inputs, would sit at the nugget's floor and drag σ² down with
-# them. So the derivatives get a fixed noise, of this size relative to their own.
+# them. So the derivatives get a fixed noise of this share of their root mean square.
 _DITHER = 2e-4
 
 # Projecting the gradients on a few directions

@@ -109,6 +109,7 @@ class AutoregressivePrior(AdaptivePrior):
         return priors
 
     def _add_relevance_(self, phi: Tensor, groups: BatchIndex) -> Tensor:
+        """Shift the log rates among the parameters ``phi`` by the data's ``relevance``."""
         phi[:, self.layout["rates"]] += groups.of(self._relevance)
         return phi
 

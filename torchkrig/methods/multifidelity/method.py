@@ -170,10 +170,12 @@ class FidelityMethod(Method[FidelityFit]):
         The fidelity is left out of that mean, and gets 0.
         """
         columns = self.adaptive.columns
-        rates = columns.mean(lengthscales**-2).clamp_min(_MIN_RATE)
-        log_rates = rates.log().mean(dim=-2)
-        log_rates = log_rates.maximum(log_rates.amax(dim=-1, keepdim=True) - _MAX_LOG_RATE_GAP)
-        included = 1 - columns.total(self.indicator)
+        rates = columns.mean(lengthscales**-2)  # A category's one-hot columns are one input.
+        log_rates = rates.clamp_min(_MIN_RATE).log().mean(dim=-2)  # over the sub-models
+        floor = log_rates.amax(dim=-1, keepdim=True) - _MAX_LOG_RATE_GAP
+        log_rates = log_rates.maximum(floor)
+
+        included = 1 - columns.total(self.indicator)  # 1 for every input but the fidelity
         mean = (included * log_rates).sum(dim=-1, keepdim=True) / included.sum().clamp_min(1)
         return included * (log_rates - mean)
 
@@ -205,7 +207,7 @@ def _loadings(estimates: list[_LevelEstimate], like: Tensor) -> Tensor:
 
 
 def _joint_fit(estimates: list[_LevelEstimate], levels: Tensor) -> FidelityFit:
-    """Assemble the estimates of the ``levels``. The fit's ``σ²`` is the least level's variance."""
+    """Assemble the ``levels`` into one fit. Its ``σ²`` is the smallest of their variances."""
     loadings = _loadings(estimates, like=levels)
     variance = loadings.square().sum(dim=-2).amin(dim=-1)
     noise = torch.stack([estimate.noise for estimate in estimates], dim=-1)
