@@ -15,7 +15,9 @@ from torchkrig.data.tables import as_float64
 
 @every_model
 def test_every_kind_of_table(Model):
-    X, Y = ((100 * part).round() for part in data())
+    X, Y = data()
+    X = (100 * X).round()
+    Y = (100 * Y).round()
     T = (100 * points(4, 3)).round()
     expected = Model(X, Y).predict(T)[0]
     kinds = [
@@ -94,7 +96,8 @@ def test_too_many_rows_are_refused_before_allocating(Model):
     assert Model(*data(5001), max_rows=5001).train_targets.shape == (5001,)
 
 
-NAMES, Row = ["a", "b", "c"], namedtuple("Row", "c a b")
+NAMES = ["a", "b", "c"]
+Row = namedtuple("Row", "c a b")
 ROWS = [{"c": 3, "a": 1, "b": 2}, {"b": 5, "c": 6, "a": 4}]
 FRAME = pd.DataFrame(ROWS, index=[7, 3])
 
@@ -216,5 +219,5 @@ def test_what_is_missing_becomes_nan(table):
 )
 def test_bounds_are_read_by_their_labels_in_either_layout(form, d):
     box = pd.DataFrame([[0, 10, 20], [1, 11, 21]], ["low", "high"], NAMES).iloc[:, :d]
-    turned = box[box.columns[::-1]]
-    assert read_bounds(form(turned), d, NAMES[:d]).tolist() == box.to_numpy().tolist()
+    reordered = box[box.columns[::-1]]
+    assert read_bounds(form(reordered), d, NAMES[:d]).tolist() == box.to_numpy().tolist()

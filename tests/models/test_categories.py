@@ -18,14 +18,16 @@ from tests import reference
 from tests.support import close, every_model, points, same_predictions
 from torchkrig.core.likelihood import Likelihood
 
-SOLVENTS, EFFECTS = np.array(["DMF", "THF", "water", "xylene"]), np.array([1.0, -1.5, 2.0, 0.0])
+SOLVENTS = np.array(["DMF", "THF", "water", "xylene"])
+EFFECTS = np.array([1.0, -1.5, 2.0, 0.0])
 LISTED = {0: range(4), 2: range(2)}
 
 
 def coded(n=24, seed=0, solvents=3):
-    """A solvent's index, a number and a switch."""
+    """Return ``n`` rows of a solvent's index, a number and a switch, and their outputs."""
     X = points(n, 3, seed=seed)
-    X[:, 0], X[:, 2] = torch.arange(n) % solvents, X[:, 2].round()
+    X[:, 0] = torch.arange(n) % solvents
+    X[:, 2] = X[:, 2].round()
     effect = torch.from_numpy(EFFECTS)[X[:, 0].long()]
     return X, effect + (7 * X[:, 1] + effect / 2).sin() + X[:, 2] / 2
 
@@ -36,13 +38,20 @@ def frame(X):
     return pd.DataFrame(columns)
 
 
-(X, Y), T = coded(), coded(12, seed=1)[0]
+def without_relaxation(Model):
+    """Return the arguments that make any model keep all its observations."""
+    return {"relaxation": None} if Model.func is tk.RelaxedGP else {}
+
+
+X, Y = coded()
+T, _ = coded(12, seed=1)
 
 
 @pytest.mark.parametrize("kernel", reference.KERNELS)
 @pytest.mark.parametrize("cat_dims", [[0, 2], LISTED])
 def test_any_two_options_are_one_apart(kernel, cat_dims):
-    scales, queries = X.new_tensor([1.5, 0.2, 3.0]), coded(8, seed=1, solvents=4)[0]
+    scales = X.new_tensor([1.5, 0.2, 3.0])
+    queries, _ = coded(8, seed=1, solvents=4)
 
     def correlation(a, b):
         gaps = (a[:, None] - b).abs()
@@ -79,12 +88,15 @@ def test_every_way_to_name_them_gives_one_model(Model):
 
 @every_model
 def test_listed_options_are_indices_in_numbers_and_themselves_under_labels(Model):
-    options, sizes = ["water", None, (1, 2), "unused"], [20, 10]
+    options = ["water", None, (1, 2), "unused"]
+    sizes = [20, 10]
 
     def labelled(X):
-        first, heat, last = X.T.tolist()
-        own = [[listed[int(i)] for i in c] for listed, c in ((options, first), (sizes, last))]
-        return {"solvent": own[0], "heat": torch.tensor(heat, dtype=X.dtype), "size": own[1]}
+        return {
+            "solvent": [options[int(i)] for i in X[:, 0]],
+            "heat": X[:, 1],
+            "size": [sizes[int(i)] for i in X[:, 2]],
+        }
 
     expected = Model(X, Y, cat_dims=LISTED).predict(T)[0]
     model = Model(labelled(X), Y, cat_dims={"size": sizes, "solvent": options})
@@ -99,14 +111,14 @@ def test_listed_options_are_indices_in_numbers_and_themselves_under_labels(Model
 @every_model
 @pytest.mark.slow
 def test_it_learns_them_and_reports_on_each_input(Model):
-    X = coded(60)[0]
-    Y, truth = (
-        torch.from_numpy(EFFECTS)[own[:, 0].long()] + (3 * own[:, 1]).sin() + own[:, 2]
-        for own in (X, T)
-    )
+    def function(X):
+        return torch.from_numpy(EFFECTS)[X[:, 0].long()] + (3 * X[:, 1]).sin() + X[:, 2]
+
+    X, _ = coded(60)
+    Y = function(X)
+    truth = function(T)
     idle = torch.arange(60.0).unsqueeze(-1) // 3 % 5
-    own = {"relaxation": None} if Model.func is tk.RelaxedGP else {}
-    model = Model(torch.cat([idle, X], -1), Y, cat_dims=[0, 1, 3], **own)
+    model = Model(torch.cat([idle, X], -1), Y, cat_dims=[0, 1, 3], **without_relaxation(Model))
     assert tk.scores.q2(model.predict(torch.cat([idle[:12], T], -1))[0], truth) > 0.95
     assert model.lengthscales.shape[-1] == len(model.importance.share) == 4
     assert model.importance.share[0] < 0.05 < model.importance.share[1]
@@ -123,9 +135,10 @@ def test_a_categorys_importance_is_the_variance_of_its_effect():
 @every_model
 @pytest.mark.parametrize("cat_dims", [["solvent"], {"solvent": SOLVENTS}])
 def test_an_unseen_option_gets_a_wide_interval_that_holds(Model, cat_dims):
-    (X, Y), (T, truth) = coded(45), coded(40, seed=1, solvents=4)
-    own = {"relaxation": None} if Model.func is tk.RelaxedGP else {}
-    mean, std = Model(frame(X), Y, cat_dims=cat_dims, **own).predict(frame(T))
+    X, Y = coded(45)
+    T, truth = coded(40, seed=1, solvents=4)
+    model = Model(frame(X), Y, cat_dims=cat_dims, **without_relaxation(Model))
+    mean, std = model.predict(frame(T))
     new = (T[:, 0] == 3).numpy()
     assert std[new].min() > 3 * np.median(std[~new])
     assert (abs(mean[:, 0] - truth.numpy()) < 3 * std[:, 0])[new].all()
@@ -154,8 +167,10 @@ def test_conditioning_keeps_new_options_apart(Model):
 
 @every_model
 def test_batches_and_outputs_are_fitted_as_they_are_alone(Model):
-    (other, values), both = coded(seed=3, solvents=2), lambda y: torch.stack([y, y.cos()], -1)
-    model = Model(torch.stack([X, other]), both(torch.stack([Y, values])), cat_dims=LISTED)
+    other, values = coded(seed=3, solvents=2)
+    first_output = torch.stack([Y, values])
+    outputs = torch.stack([first_output, first_output.cos()], dim=-1)
+    model = Model(torch.stack([X, other]), outputs, cat_dims=LISTED)
     assert model.lengthscales.shape[::3] == (2, 3)
     close(
         model.predict(T)[0][1, :, 0],
@@ -168,7 +183,8 @@ def test_batches_and_outputs_are_fitted_as_they_are_alone(Model):
 @every_model
 @pytest.mark.slow
 def test_fantasies_and_paths(Model):
-    model, new = Model(X, Y, cat_dims=[0, 2], noise=0.01).fit(), coded(4, seed=2, solvents=4)[0]
+    model = Model(X, Y, cat_dims=[0, 2], noise=0.01).fit()
+    new, _ = coded(4, seed=2, solvents=4)
     fantasy = model.fantasize(new, SobolQMCNormalSampler(torch.Size([3])))
     one = model.condition_on_observations(new, fantasy.train_Y[1, -4:])
     close(fantasy.predict(T)[0][1], one.predict(T)[0], 0.3 if Model.func is tk.RelaxedGP else 1e-6)
@@ -207,8 +223,14 @@ def test_a_refit_that_meets_a_new_option_stays_warm(monkeypatch):
     X[-1, 0] = 3
     Y[-1] = (7 * X[-1, 1]).sin() + X[-1, 2] / 2
     model = tk.AdaptiveKriging(X[:-1], Y[:-1], cat_dims=LISTED, submodels="modes", bowl=True).fit()
-    calls, evaluate = [], Likelihood.__call__
-    monkeypatch.setattr(Likelihood, "__call__", lambda *given: calls.append(1) or evaluate(*given))
+    calls = []
+    evaluate = Likelihood.__call__
+
+    def counted(*arguments, **keywords):
+        calls.append(arguments)
+        return evaluate(*arguments, **keywords)
+
+    monkeypatch.setattr(Likelihood, "__call__", counted)
     assert model.refit(X, Y).fitted.fit.warm_refits == 1
     assert len(calls) <= 8
 
@@ -235,8 +257,9 @@ def test_a_polynomial_trend_has_no_terms_in_them(Model):
     assert abs(mean) < 4 and std < 10
 
 
-def test_a_trend_of_ones_own_sees_the_indices():
-    effects, y = torch.from_numpy(EFFECTS), 5 + 2 * torch.from_numpy(EFFECTS)[X[:, 0].long()]
+def test_a_users_trend_sees_the_indices():
+    effects = torch.from_numpy(EFFECTS)
+    y = 5 + 2 * effects[X[:, 0].long()]
 
     def trend(X):
         return torch.stack([X[:, 0] ** 0, effects[X[:, 0].long()]], -1)
@@ -269,16 +292,15 @@ def test_named_bounds_may_leave_them_out():
 @pytest.mark.filterwarnings("ignore::botorch.exceptions.BotorchWarning")
 def test_optimize_acqf_mixed_finds_the_best_options():
     X, Y = coded(40)
-    model, box = (
-        tk.AdaptiveKriging(X, Y, cat_dims=[0, 2], seed=0),
-        X.new_tensor([[0] * 3, [2, 1, 1]]),
-    )
+    model = tk.AdaptiveKriging(X, Y, cat_dims=[0, 2], seed=0)
+    box = X.new_tensor([[0, 0, 0], [2, 1, 1]])
     choices = [{0: float(a), 2: float(b)} for a in range(3) for b in range(2)]
     x, _ = optimize_acqf_mixed(LogExpectedImprovement(model, Y.max()), box, 1, 2, choices, 32)
     assert x[0, [0, 2]].tolist() == [2, 1] and (7 * x[0, 1] + 1).sin() > 0.99
     lookahead = T[:6].view(2, 3, 3).clone().requires_grad_()
     qKnowledgeGradient(model, 2)(lookahead).sum().backward()
-    assert lookahead.grad[..., 1].abs().sum() > 0 == lookahead.grad[..., 0].abs().sum()
+    assert lookahead.grad[..., 0].abs().sum() == 0
+    assert lookahead.grad[..., 1].abs().sum() > 0
 
 
 @pytest.mark.parametrize(

@@ -9,9 +9,13 @@ import pytest
 import torchkrig as tk
 from tests.support import close, data, every_plain_model, points, same_predictions
 
-INPUTS, OUTPUTS, TURNED = ["span", "chord", "twist"], ["lift", "drag"], ["twist", "span", "chord"]
-(X, Y), T = data(m=2), points(4, 3)
-FRAME, VALUES = pd.DataFrame(X.numpy(), columns=INPUTS), pd.DataFrame(Y.numpy(), columns=OUTPUTS)
+INPUTS = ["span", "chord", "twist"]
+REORDERED = ["twist", "span", "chord"]
+OUTPUTS = ["lift", "drag"]
+X, Y = data(m=2)
+T = points(4, 3)
+FRAME = pd.DataFrame(X.numpy(), columns=INPUTS)
+VALUES = pd.DataFrame(Y.numpy(), columns=OUTPUTS)
 SCALES = {"twist": 3.0, "span": 0.2, "chord": 1.0}
 
 
@@ -22,12 +26,13 @@ def test_outputs_are_matched_by_name(Model):
     model = Model(FRAME[:16], VALUES[:16], noise[:16]).fit()
     same_predictions(model, plain, T)
     same_predictions(Model(FRAME[:16], VALUES[:16], noise.iloc[0]), plain, T)
-    model, swapped = pickle.loads(pickle.dumps(model)), VALUES[OUTPUTS[::-1]]
+    model = pickle.loads(pickle.dumps(model))
+    swapped = VALUES[OUTPUTS[::-1]]
     same_predictions(
         model.refit(FRAME, swapped, noise), plain.refit(X, Y, noise[OUTPUTS].to_numpy()), T
     )
     same_predictions(
-        model.condition_on_observations(FRAME[TURNED][16:], swapped[16:], noise[16:]),
+        model.condition_on_observations(FRAME[REORDERED][16:], swapped[16:], noise[16:]),
         plain.condition_on_observations(X[16:], Y[16:], noise[OUTPUTS].to_numpy()[16:]),
         T,
     )
@@ -36,7 +41,8 @@ def test_outputs_are_matched_by_name(Model):
 @pytest.mark.parametrize("form", [lambda row: row, dict, lambda row: [dict(row)]])
 def test_conditioning_on_one_labelled_row(form):
     model = tk.Kriging(FRAME[:16], VALUES[:16])
-    x, y = FRAME[TURNED].iloc[17], VALUES[OUTPUTS[::-1]].iloc[17]
+    x = FRAME[REORDERED].iloc[17]
+    y = VALUES[OUTPUTS[::-1]].iloc[17]
     close(model.condition_on_observations(form(x), form(y)).train_Y[-1], Y[17])
     close(
         model.subset_output([1]).condition_on_observations(form(x), form(y)).train_Y[-1], Y[17, 1:]
@@ -45,7 +51,8 @@ def test_conditioning_on_one_labelled_row(form):
 
 
 def test_outputs_that_are_only_partly_named_are_refused():
-    model, other = tk.Kriging(FRAME, VALUES), VALUES.rename(columns={"lift": "moment"})
+    model = tk.Kriging(FRAME, VALUES)
+    other = VALUES.rename(columns={"lift": "moment"})
     with pytest.raises(ValueError, match="train_Yvar lacks.*'lift'"):
         tk.Kriging(FRAME, VALUES, other.abs())
     with pytest.raises(ValueError, match="Y lacks.*'lift'"):
@@ -86,13 +93,12 @@ def test_a_prior_follows_its_inputs_to_other_positions(trend):
     options = {"trend": trend, "inference": "map", "num_components": 2, "seed": 0}
     earlier, values = data(40, seed=5)
     source = tk.BayesianKPLS(pd.DataFrame(earlier.numpy(), columns=INPUTS), values, **options)
-    prior, queries = tk.KPLSPrior.from_model(source), pd.DataFrame(T.numpy(), columns=INPUTS)
-    same, turned = (
-        tk.BayesianKPLS(FRAME[order][:12], Y[:12, 0], prior=prior, **options)
-        for order in (INPUTS, TURNED)
-    )
-    same_predictions(turned, same, queries, 1e-5)
-    same_predictions(turned.refit(FRAME, Y[:, 0]), same.refit(FRAME, Y[:, 0]), queries, 1e-5)
+    prior = tk.KPLSPrior.from_model(source)
+    queries = pd.DataFrame(T.numpy(), columns=INPUTS)
+    same = tk.BayesianKPLS(FRAME[INPUTS][:12], Y[:12, 0], prior=prior, **options)
+    reordered = tk.BayesianKPLS(FRAME[REORDERED][:12], Y[:12, 0], prior=prior, **options)
+    same_predictions(reordered, same, queries, 1e-5)
+    same_predictions(reordered.refit(FRAME, Y[:, 0]), same.refit(FRAME, Y[:, 0]), queries, 1e-5)
     with pytest.raises(ValueError, match="prior is for the inputs"):
         tk.BayesianKPLS(FRAME.add_prefix("new "), Y[:, 0], prior=prior)
 

@@ -90,11 +90,8 @@ def test_a_design_is_balanced_and_does_not_depend_on_the_order_of_options(count)
 def test_a_design_of_a_small_space_has_no_repeats_and_no_more_than_all():
     space = read_space({"a": Choice([*"xyz"]), "b": Integer(0, 3)})
     for count in 6, 11, 12, 20:
-        assert (
-            len(np.unique(space.design(count, 0), axis=0))
-            == len(space.design(count, 0))
-            == min(count, 12)
-        )
+        X = space.design(count, 0)
+        assert len(np.unique(X, axis=0)) == len(X) == min(count, 12)
 
 
 def test_a_design_is_balanced_under_constraints_too():
@@ -128,7 +125,8 @@ def test_a_design_spreads_over_a_small_ball_in_a_corner():
 
 def test_mixtures_are_sampled_uniformly_on_their_equalities():
     A = np.zeros((2, 9))
-    A[0, :6], A[1, 6:8] = 1, [1, 2]
+    A[0, :6] = 1
+    A[1, 6:8] = [1, 2]
     space = read_space([(0, 1)] * 8 + [Integer(0, 4)], LinearConstraint(A, 1, 1))
     X = space.sample(1000, space.everywhere, np.random.default_rng(0))
     assert len(X) == 1000 and abs(X @ A.T - 1).max() < 1e-10 and set(X[:, 8]) == set(range(5))
@@ -137,10 +135,8 @@ def test_mixtures_are_sampled_uniformly_on_their_equalities():
 
 
 def test_a_count_of_switches_is_kept_by_every_move():
-    space, rng = (
-        read_space([Integer(0, 1)] * 30, LinearConstraint(np.ones(30), 4, 4)),
-        np.random.default_rng(0),
-    )
+    space = read_space([Integer(0, 1)] * 30, LinearConstraint(np.ones(30), 4, 4))
+    rng = np.random.default_rng(0)
     X = space.design(20, 0)
     assert X.sum(0).max() <= 4
     for rows in (
@@ -178,5 +174,6 @@ def test_what_could_be_a_rounded_point(bounds, asked, told, same):
 
 
 def test_rounded_points_are_paired_so_that_none_is_left_over():
-    asked, told = np.array([[2.9], [3.6]]), np.array([[3.0], [2.0]])
+    asked = np.array([[2.9], [3.6]])
+    told = np.array([[3.0], [2.0]])
     assert rounding.pair_up(read_space([(1, 8)]), told, asked) == {0: 1, 1: 0}

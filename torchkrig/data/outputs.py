@@ -1,4 +1,8 @@
-"""What the user's functions return, and what they tell."""
+"""Reads what a campaign's functions return, and what the user passes to ``tell``.
+
+The outputs of a point are its objectives and then its constraints. A missing or infinite value
+stands for an evaluation that failed, so it is kept and not refused.
+"""
 
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
@@ -12,14 +16,23 @@ from torchkrig.data.tables import Names, as_float64
 
 
 def output_names(num_objectives: int, outputs: int) -> list[str]:
-    """What ``Result.to_dataframe`` calls them."""
-    m = num_objectives
-    objectives = ["objective"] if m == 1 else [f"objective{j}" for j in range(m)]
-    return objectives + [f"constraint{j}" for j in range(outputs - m)]
+    """Return the names that ``Result.to_dataframe`` gives to the objectives and the constraints."""
+    constraints = [f"constraint{j}" for j in range(outputs - num_objectives)]
+    if num_objectives == 1:
+        return ["objective", *constraints]
+    return [f"objective{j}" for j in range(num_objectives)] + constraints
 
 
 def read_directions(directions: str | Sequence[str] | None, num_objectives: int) -> list[str]:
-    """``"minimize"`` or ``"maximize"`` for each objective."""
+    """Read the argument ``directions``.
+
+    Args:
+        directions: One direction for all the objectives, or one for each. None is to minimise.
+        num_objectives: The number of objectives.
+
+    Returns:
+        ``"minimize"`` or ``"maximize"`` for each objective.
+    """
     if directions is None or isinstance(directions, str):
         directions = [directions or "minimize"] * num_objectives
     if len(directions) != num_objectives:
@@ -33,21 +46,34 @@ def read_directions(directions: str | Sequence[str] | None, num_objectives: int)
 
 
 def output_labels(Y: Any, rows: int, ours: list[str], earlier: Names | None) -> Names | None:
-    """The labels to read ``Y`` by: ``ours``, those of an ``earlier`` table, or else its own."""
+    """Decide which labels to read told values by.
+
+    Args:
+        Y: The values, in any form.
+        rows: The number of points that they are for.
+        ours: The outputs' standard names, from ``output_names``.
+        earlier: The labels that an earlier table of values had, if there was one.
+
+    Returns:
+        The first that ``Y`` has of ``ours``, ``earlier`` and ``0, 1, ...``, or else its labels in
+        their order. None means that it is to be read by position.
+    """
     if tables.is_series(Y) and (rows > 1 or len(ours) == 1):
         return None  # Its index labels the points.
-    present = tables.column_names(Y) or tables.row_labels(Y)
+    present = tables.any_labels(Y)
     if not present:
         return None
-    for known in ours, earlier or ours, range(len(ours)):
-        if set(known) <= set(present):
+    for known in ours, earlier, range(len(ours)):
+        if known and set(known) <= set(present):
             return known
-    if isinstance(Y[0] if isinstance(Y, list | tuple) else Y, Mapping):
+
+    first_row = Y[0] if isinstance(Y, list | tuple) else Y
+    if isinstance(first_row, Mapping):
         raise ValueError(
             f"The outputs are a dict of {present}, which does not say which is which. Give them in "
             f"order, or under the names {ours}."
         )
-    if set(present) & {*ours, *(earlier or ())} and set(present) != set(ours) and earlier:
+    if earlier and not set(present).isdisjoint([*ours, *earlier]):
         raise ValueError(f"The outputs are labelled {present}. Label them {earlier}, as before.")
     return present
 
@@ -55,25 +81,39 @@ def output_labels(Y: Any, rows: int, ours: list[str], earlier: Names | None) -> 
 def read_outputs(
     Y: Any, rows: int, outputs: int, name: str, labels: Names | None = None
 ) -> np.ndarray:
-    """Values as ``rows x outputs``. One missing or infinite value may stand for a whole row."""
+    """Read the values of some points.
+
+    Args:
+        Y: The values, in any form. One missing or infinite value may stand for a whole row.
+        rows: The number of points.
+        outputs: The number of objectives and constraints.
+        name: What errors call the values.
+        labels: The labels to read them by, from ``output_labels``.
+
+    Returns:
+        A new array, ``rows x outputs``, with NaN for what is missing.
+    """
     if isinstance(Y, str):
         raise ValueError(f"{name} is the text {Y!r}. Give numbers.")
-    if isinstance(Y, list | tuple) and not hasattr(Y, "_fields"):
-        Y = [_unwrapped(own) for own in Y]
-        failed = np.array(
-            [is_missing(own) or isinstance(own, float) and np.isinf(own) for own in Y]
-        )
-        if len(Y) == rows > 1 and failed.any() and not failed.all():
-            values, kept = np.full((rows, outputs), np.nan), np.flatnonzero(~failed)
-            values[kept] = read_outputs([Y[i] for i in kept], len(kept), outputs, name, labels)
+    if tables.is_plain_sequence(Y):
+        Y = [_unwrapped(entry) for entry in Y]
+        succeeded = [i for i, entry in enumerate(Y) if not _is_failure(entry)]
+        if len(Y) == rows and 0 < len(succeeded) < rows:  # The list may be ragged.
+            values = np.full((rows, outputs), np.nan)
+            successes = [Y[i] for i in succeeded]
+            values[succeeded] = read_outputs(successes, len(successes), outputs, name, labels)
             return values
+
     values = as_float64(Y, name, labels).detach().cpu().numpy()
-    if values.size == rows and not np.isfinite(values).any():
+    all_failed = values.size == rows and not np.isfinite(values).any()
+    if all_failed:
         return np.tile(values.reshape(rows, 1), outputs)
-    flat = values.size == rows * outputs and 1 in (rows, outputs) and values.squeeze().ndim <= 1
-    if not flat and values.shape != (rows, outputs):
+    vector_will_do = rows == 1 or outputs == 1
+    is_vector = values.size == rows * outputs and values.squeeze().ndim <= 1
+    if values.shape != (rows, outputs) and not (vector_will_do and is_vector):
+        points = "1 point" if rows == 1 else f"{rows} points"
         raise ValueError(
-            f"{name} has shape {values.shape}, for {rows} point{'s' * (rows != 1)} with "
+            f"{name} has shape {values.shape}, for {points} with "
             f"num_objectives + num_constraints = {outputs}. Give each point's objectives, then "
             "its constraints."
         )
@@ -81,37 +121,63 @@ def read_outputs(
 
 
 def _unwrapped(value: object) -> object:
-    """An array of one number as that number, so that it may stand beside plain ones."""
+    """Return an array of one number as that number, so that it may stand beside plain ones."""
     if isinstance(value, Tensor | np.ndarray) and np.prod(value.shape) == 1:
         return as_float64(value, "An output").item()
     return value
 
 
+def _is_failure(value: object) -> bool:
+    """Tell whether a single missing or infinite value stands in the place of a point's outputs."""
+    return is_missing(value) or (isinstance(value, float) and bool(np.isinf(value)))
+
+
 def read_variances(Yvar: Any, rows: int, outputs: int, labels: Names | None) -> np.ndarray:
-    """Known noise as ``rows x outputs``, from one number, one row or all. NaN is not known."""
-    values = as_float64(Yvar, "Yvar", labels).detach().cpu().numpy()
-    if values.shape not in ((), (outputs,)):
-        values = read_outputs(Yvar, rows, outputs, "Yvar", labels)
-    if (values < 0).any() or np.isinf(values).any():
+    """Read the known variances of the noise in some told values.
+
+    Args:
+        Yvar: One number, one for each output, or one for each value. NaN is not known.
+        rows: The number of points.
+        outputs: The number of objectives and constraints.
+        labels: The labels to read them by, from ``output_labels``.
+
+    Returns:
+        A read-only array, ``rows x outputs``.
+    """
+    variances = as_float64(Yvar, "Yvar", labels).detach().cpu().numpy()
+    same_for_all_rows = variances.ndim == 0 or variances.shape == (outputs,)
+    if not same_for_all_rows:
+        variances = read_outputs(Yvar, rows, outputs, "Yvar", labels)
+    if (variances < 0).any() or np.isinf(variances).any():
         raise ValueError("Yvar is negative or infinite. Give variances, or NaN where unknown.")
-    return np.broadcast_to(values, (rows, outputs))
+    return np.broadcast_to(variances, (rows, outputs))
 
 
 def read_errors(errors: Any, rows: int) -> list[str | None]:
-    """A message or None for each point."""
+    """Read the ``errors`` given to ``tell``, as a message or None for each of ``rows`` points."""
     if errors is None:
         return [None] * rows
     if isinstance(errors, str) or len(errors) != rows:
         raise ValueError(f"errors must list a message or None for each of the {rows} points.")
-    return [None if is_missing(error) else str(error) or None for error in errors]
+    messages = ["" if is_missing(error) else str(error) for error in errors]
+    return [message or None for message in messages]
 
 
 def read_limit(value: Any, name: Hashable) -> np.ndarray:
-    """What a known constraint returned, as a vector."""
-    if type(value) in (float, int, np.float64):
+    """Read what a known constraint returned.
+
+    Args:
+        value: One number or several. A truth value is refused, since True would mean "broken".
+        name: What errors call the constraint.
+
+    Returns:
+        A vector of floats.
+    """
+    if type(value) in (float, int, np.float64):  # the usual case, which must be quick
         return np.array([value], float)
     first = value[0] if isinstance(value, list | tuple) and value else value
-    if first is None or isinstance(first, bool) or "bool" in str(getattr(first, "dtype", "")):
+    is_truth_value = isinstance(first, bool) or "bool" in str(getattr(first, "dtype", ""))
+    if first is None or is_truth_value:
         raise ValueError(
             f"{name} returned {value!r}. Return a number that is <= 0 where the constraint holds: "
             "a - b for a <= b, or 0 if it holds and 1 if not."

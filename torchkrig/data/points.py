@@ -1,4 +1,8 @@
-"""The points of a campaign, as the user writes them."""
+"""Converts between a campaign's points, as the user writes them, and rows of floats.
+
+A row has a float for each of the ``d`` inputs, and holds an option as its index. From there,
+``space/coding.py`` takes it to the form that the search works in.
+"""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -16,13 +20,22 @@ from torchkrig.data.tables import Array, Table, as_float64
 Point: TypeAlias = Any
 """A dict, a tensor or a NumPy vector, as the bounds are."""
 
+_LONG_COLUMN = 1_000
+
 
 @dataclass(frozen=True)
 class Notation:
-    """Points are dicts if there are ``names``, tensors if there is a ``like``, and else arrays.
+    """How the user writes a point: as a dict, a tensor or a NumPy array.
 
-    What comes in is matched to the ``labels``, which a DataFrame of bounds has too. ``options``
-    and ``values`` are for the inputs whose own values are not floats, by position.
+    Attributes:
+        d: The number of inputs.
+        names: The keys, if points are dicts.
+        like: An empty tensor with the points' device and precision, if points are tensors.
+        labels: What the labels of incoming points are matched to. A DataFrame of bounds has
+            labels, although its points are arrays.
+        options: The options of each ``Choice``, by position.
+        values: For each input whose values are not plain floats, by position, the function from
+            its float to its value.
     """
 
     d: int
@@ -37,101 +50,140 @@ class Notation:
         options: Mapping[int, Sequence[object]],
         values: Mapping[int, Callable[[float], object]],
     ) -> "Notation":
-        """For inputs of those kinds."""
+        """Return a copy with those ``options`` and ``values``. Its labels default to its names."""
         return replace(self, labels=self.labels or self.names, options=options, values=values)
 
     def stored(self) -> dict[str, object]:
-        """As plain data, without what follows from the kinds."""
+        """Return the fields that a pickle needs. The others follow from the space's inputs."""
         return {"names": self.names, "like": self.like, "labels": self.labels}
 
     @property
     def precision(self) -> float:
         """The relative rounding error of the numbers that the user gets."""
-        return torch.finfo(torch.float64 if self.like is None else self.like.dtype).eps
+        dtype = torch.float64 if self.like is None else self.like.dtype
+        return torch.finfo(dtype).eps
 
     def tensor(self, points: Table, name: str) -> Tensor:
-        """Points in any form as float64, with the index of each option."""
+        """Read points, keeping their shape and any gradient, and without checking their values.
+
+        Args:
+            points: Points in any form.
+            name: What errors call them.
+
+        Returns:
+            A float64 tensor, with the index of each option.
+        """
         labels = self.labels or tables.implied_names(points, self.d)
         first = points[0] if isinstance(points, list | tuple) and points else points
         if labels is None and isinstance(first, Mapping):
             raise ValueError(f"{name} names its inputs. Give bounds as a dict too.")
-        coders = {i: _Coder(options) for i, options in self.options.items()}
+        coders = {i: _LongColumnCoder(options) for i, options in self.options.items()}
         return as_float64(points, name, labels, coders)
 
     def read(self, points: Table, name: str) -> np.ndarray:
-        """One point or several, in any form, as ``N x d``."""
+        """Read and check points.
+
+        Args:
+            points: One point or several, in any form.
+            name: What errors call them.
+
+        Returns:
+            A new array of finite rows, ``N x d``.
+        """
         X = self.tensor(points, name)
         if X.dim() < 2:
-            X = X.reshape(-1, self.d) if self.d == 1 or not X.numel() else X.reshape(1, -1)
-        if X.dim() == 3 and tables.column_names(points):  # Each dict holds whole columns.
-            X = X.flatten(0, 1)
+            is_one_point = self.d > 1 and X.numel() > 0
+            X = X.reshape(1, -1) if is_one_point else X.reshape(-1, self.d)
+        if X.dim() == 3 and tables.column_names(points):  # a list of dicts of whole columns
+            X = X.flatten(end_dim=1)
         if X.dim() != 2 or X.shape[1] != self.d:
             raise ValueError(f"{name} has shape {tuple(X.shape)}. Give rows of {self.d} inputs.")
         require_finite(X, name, columns=self.names)
         rows = X.detach().cpu().numpy().copy()
+        self._require_option_indices(rows, name)
+        return rows
+
+    def _require_option_indices(self, rows: np.ndarray, name: str) -> None:
         for i, options in self.options.items():
-            if (wrong := ~np.isin(rows[:, i], np.arange(len(options)))).any():
+            wrong = ~np.isin(rows[:, i], np.arange(len(options)))
+            if wrong.any():
                 raise ValueError(
                     f"{name} has {rows[wrong.argmax(), i]:g} in column {i}. A row of numbers holds "
                     f"the index of an option, below {len(options)}. Give a dict to name the option."
                 )
-        return rows
 
     def own_values(self, x: Sequence[float]) -> list[Any]:
-        """A row in the user's own values."""
+        """Return the user's value for each of the ``d`` floats of a row."""
         row: list[Any] = list(x)
-        for i, value in self.values.items():
-            row[i] = value(row[i])
+        for i, to_value in self.values.items():
+            row[i] = to_value(row[i])
         return row
 
     def columns(self, X: np.ndarray) -> list[Any]:
-        """Each column of rows in the user's own values."""
-        own = {i: list(map(value, X[:, i].tolist())) for i, value in self.values.items()}
-        return [own.get(i, column) for i, column in enumerate(X.T)]
+        """Return the ``d`` columns of the rows ``X``, ``N x d``, in the user's values."""
+        columns: list[Any] = list(X.T)
+        for i, to_value in self.values.items():
+            columns[i] = [to_value(number) for number in X[:, i].tolist()]
+        return columns
 
     def rounded(self, X: np.ndarray) -> np.ndarray:
-        """``X`` in the precision of the bounds."""
-        return X if self.like is None else torch.from_numpy(X).to(self.like.dtype).double().numpy()
+        """Return ``X`` in float64, but rounded to the precision of the user's points."""
+        if self.like is None:
+            return X
+        return torch.from_numpy(X).to(self.like.dtype).double().numpy()
 
     def table(self, values: np.ndarray, *, exact: bool = False) -> Array:
-        """A copy: a tensor if the bounds are one, in their precision unless ``exact``."""
+        """Copy numbers into the user's kind of container.
+
+        Args:
+            values: An array of any shape.
+            exact: Whether to keep float64, even if the user's points are less precise.
+
+        Returns:
+            A tensor if the user's points are tensors, and otherwise an array.
+        """
         if self.like is None:
             return values.copy()
         dtype = torch.float64 if exact else self.like.dtype
         return torch.tensor(values).to(self.like.device, dtype)
 
     def point(self, x: np.ndarray) -> Point:
-        """One point as the objective takes it."""
+        """Return the row ``x``, of length ``d``, as the point that the user's function takes."""
         if self.names is None:
             return self.table(x)
         return dict(zip(self.names, self.own_values(x.tolist()), strict=True))
 
     def points(self, X: np.ndarray) -> Array | list[Point]:
-        """Several points: a table, or a list of dicts."""
-        return self.table(X) if self.names is None else [self.point(x) for x in X]
+        """Return the rows ``X``, ``N x d``, as the user's points: a table, or a list of dicts."""
+        if self.names is None:
+            return self.table(X)
+        return [self.point(x) for x in X]
 
 
-class _Coder(Categories):
-    """Looks up each distinct value of a long column once."""
+class _LongColumnCoder(Categories):
+    """Finds the indices of options, and looks up each distinct value of a long column only once."""
 
     def __call__(self, values: Any, name: str) -> np.ndarray:
-        if getattr(values, "ndim", 0) != 1 or len(values) < 1_000:
+        if getattr(values, "ndim", 0) != 1 or len(values) < _LONG_COLUMN:
             return super().__call__(values, name)
-        listed = values.tolist()
+        cells = values.tolist()
         try:
-            found = {value: self.index(value, name) for value in dict.fromkeys(listed)}
+            indices = {cell: self.index(cell, name) for cell in dict.fromkeys(cells)}
         except TypeError:  # Lists cannot be keys.
-            return super().__call__(listed, name)
-        return np.fromiter(map(found.__getitem__, listed), float, len(listed))
+            return super().__call__(cells, name)
+        return np.fromiter(map(indices.__getitem__, cells), dtype=float, count=len(cells))
 
 
 def is_evaluated(initial: object) -> bool:
-    """Whether ``initial`` is ``(X, Y)``, and not two points."""
+    """Tell whether a campaign's argument ``initial`` is a pair ``(X, Y)``, and not just points."""
     if not isinstance(initial, list | tuple) or len(initial) != 2:
         return False
-    X, Y = initial
-    if labels := tables.row_labels(X):
-        return not set(labels) & set(tables.row_labels(Y) or ())
-    if isinstance(X, list | tuple):  # A point's own values may be lists, but not its first alone.
-        return len(X) > 0 and not any(np.isscalar(row) or row is None for row in X)
-    return getattr(X, "ndim", 0) == 2
+    first, second = initial
+    labels = tables.row_labels(first)
+    if labels:  # Two points would share their labels.
+        return set(labels).isdisjoint(tables.row_labels(second) or ())
+    if isinstance(first, list | tuple):
+        # Some values of a point may be lists, but only a table has nothing else.
+        has_scalar = any(np.isscalar(entry) or entry is None for entry in first)
+        return len(first) > 0 and not has_scalar
+    return getattr(first, "ndim", 0) == 2

@@ -1,4 +1,9 @@
-"""Between the user's units and the core's: the user's BoTorch transforms, then our scaling."""
+"""Converts between the user's units and the core's.
+
+On the way in, the user's BoTorch transforms come first and the ``Scaling`` second. The user has
+``d`` inputs. The core keeps ``kept`` of them, and has ``width`` columns once each category is
+one-hot. Its tensors have a dimension for the ``m`` outputs and one for the ``p`` sub-models.
+"""
 
 import math
 from collections.abc import Collection
@@ -8,6 +13,7 @@ import torch
 from botorch.models.transforms.input import AffineInputTransform, InputTransform
 from botorch.models.transforms.outcome import OutcomeTransform
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchkrig.core.kernels import Kernel
 from torchkrig.data.gradients import stretch_of
@@ -17,17 +23,28 @@ from torchkrig.methods.base import MISSHAPEN_LENGTHSCALES, ScaledData
 
 
 def with_categories(transformed: Tensor, X: Tensor, categories: Collection[int]) -> Tensor:
-    """The ``transformed`` points with the options of ``X``, which no transform may change."""
-    if not (positions := [i for i in categories if i < X.shape[-1]]):
+    """Undo what an input transform did to the categories, whose codes must not change.
+
+    Args:
+        transformed: The points after the transform, ``... x (N * copies) x d'``. A transform may
+            repeat each point, and append columns.
+        X: The points before it, ``... x N x d``.
+        categories: The positions of the inputs that are categories.
+
+    Returns:
+        ``transformed``, with the columns of the categories taken from ``X``.
+    """
+    positions = [i for i in categories if i < X.shape[-1]]
+    if not positions:
         return transformed
     index = torch.tensor(positions).to(X.device)
-    copies = transformed.shape[-2] // max(X.shape[-2], 1)  # A transform may repeat each point.
-    options = X.index_select(-1, index).repeat_interleave(copies, -2)
+    copies = transformed.shape[-2] // max(X.shape[-2], 1)
+    options = X.index_select(-1, index).repeat_interleave(copies, dim=-2)
     return transformed.index_copy(-1, index, options.expand(*transformed.shape[:-1], -1))
 
 
 def preprocess(transform: InputTransform | None, X: Tensor, categories: Collection[int]) -> Tensor:
-    """Training inputs after the user's ``input_transform``."""
+    """Apply the user's ``input_transform`` to training inputs, but not to their ``categories``."""
     if transform is None:
         return X
     return with_categories(transform.preprocess_transform(X), X, categories)
@@ -35,7 +52,14 @@ def preprocess(transform: InputTransform | None, X: Tensor, categories: Collecti
 
 @dataclass(frozen=True)
 class Units:
-    """Converts points, values and lengthscales. The core computes in ``dtype``."""
+    """Converts a model's points, values and lengthscales to the core's units, and back.
+
+    Attributes:
+        scaling: The centring and standardising, which follows the transforms.
+        input_transform: The user's BoTorch transform of the inputs, if any.
+        outcome_transform: The user's BoTorch transform of the outputs, if any.
+        dtype: The precision that the core computes in.
+    """
 
     scaling: Scaling
     input_transform: InputTransform | None
@@ -44,104 +68,198 @@ class Units:
 
     @property
     def _categories(self) -> Collection[int]:
+        """The positions of the inputs that are categories."""
         return () if self.scaling.one_hot is None else self.scaling.one_hot.sizes
 
+    @property
+    def _num_inputs(self) -> int:
+        return self.scaling.centre.shape[-1]
+
+    @property
+    def _num_outputs(self) -> int:
+        return self.scaling.y_mean.shape[-1]
+
     def training_inputs(self, X: Tensor) -> Tensor:
-        """``... x N x d`` to the core's ``... x 1 x 1 x N x width``, as in training."""
-        X = preprocess(self.input_transform, X.to(self.scaling.centre), self._categories)
+        """Convert training inputs, ``... x N x d``, to the core's ``... x 1 x 1 x N x width``."""
+        X = X.to(self.scaling.centre)
+        X = preprocess(self.input_transform, X, self._categories)
         return self.scaling.inputs(X, self.dtype)
 
     def queries(self, X: Tensor) -> Tensor:
-        """Likewise for points to predict at."""
+        """Convert points to predict at, ``... x N x d``, to ``... x 1 x 1 x N x width``.
+
+        Some transforms apply only to such points, and may repeat them or append columns.
+        """
         X = X.to(torch.float64)
         if self.input_transform is not None:
             X = with_categories(self.input_transform(X), X, self._categories)
-            if X.shape[-1] != (d := self.scaling.centre.shape[-1]):
+            if X.shape[-1] != self._num_inputs:
                 raise ValueError(
-                    f"After input_transform, X has {X.shape[-1]} inputs and train_X had {d}. Leave "
-                    "out of X any that it appends."
+                    f"After input_transform, X has {X.shape[-1]} inputs and train_X had "
+                    f"{self._num_inputs}. Leave out of X any that it appends."
                 )
         return self.scaling.inputs(X, self.dtype)
 
-    def _gradients(self, data: Observations, G: Tensor) -> Tensor:
-        """The user's ``batch x rows x m x d`` as the core's ``batch x m x 1 x rows x width``."""
-        scaling, (X, Y) = self.scaling, (part[..., : G.shape[-3], :] for part in data[:2])
-        if (inner := self.input_transform) is not None:
-            stretch = stretch_of(
-                lambda x: preprocess(inner, x, self._categories), X, "input_transform"
-            )
-            G = G / stretch.unsqueeze(-2)
-        if (outer := self.outcome_transform) is not None:
-            stretch = stretch_of(lambda y: outer.untransform(y, X=X)[0], Y, "outcome_transform")
-            G = G / stretch.unsqueeze(-1)
-        G = scaling.numeric(G) / (scaling.y_scale.unsqueeze(-1) * scaling.gain.unsqueeze(-2))
-        options = scaling.layout.width - G.shape[-1]
-        G = torch.nn.functional.pad(G.where(G.isfinite(), torch.nan), (0, options), value=torch.nan)
-        return G.to(self.dtype).movedim(-2, -3).unsqueeze(-3)
-
     def scaled(self, data: Observations, gradients: Tensor | None = None) -> ScaledData:
-        """The data as the core takes it."""
+        """Convert training data to the core's units and shapes.
 
-        def by_output(values: Tensor) -> Tensor:
-            return values.to(self.dtype).mT.unsqueeze(-2).contiguous()
+        Args:
+            data: The raw inputs, and the outputs after any outcome transform.
+            gradients: Observed gradients at the first rows, before any transform,
+                ``batch x rows x m x d``.
 
-        mean, scale = self.scaling.y_mean, self.scaling.y_scale
-        noise = None if data.Yvar is None else by_output(data.Yvar / scale.square())
-        X, y = self.training_inputs(data.X), by_output((data.Y - mean) / scale)
-        gradients = None if gradients is None else self._gradients(data, gradients)
-        return ScaledData(X, y, noise, sizes=self.scaling.layout.sizes, gradients=gradients)
+        Returns:
+            The data as a ``Method`` takes it.
+        """
+        scaling = self.scaling
+        X = self.training_inputs(data.X)
+        y = self._by_output((data.Y - scaling.y_mean) / scaling.y_scale)
+        noise = None
+        if data.Yvar is not None:
+            noise = self._by_output(data.Yvar / scaling.y_scale.square())
+        if gradients is not None:
+            gradients = self._scaled_gradients(data, gradients)
+        return ScaledData(X, y, noise, sizes=scaling.layout.sizes, gradients=gradients)
+
+    def _by_output(self, values: Tensor) -> Tensor:
+        """Rearrange ``batch x n x m`` as the core's ``batch x m x 1 x n``."""
+        return values.to(self.dtype).mT.unsqueeze(-2).contiguous()
+
+    def _scaled_gradients(self, data: Observations, gradients: Tensor) -> Tensor:
+        """Convert ``batch x rows x m x d`` to the core's ``batch x m x 1 x rows x width``."""
+        scaling = self.scaling
+        gradients = scaling.numeric(self._transformed_gradients(data, gradients))
+        gradients = gradients / (scaling.y_scale.unsqueeze(-1) * scaling.gain.unsqueeze(-2))
+        # NaN is "not observed": along an input that is constant, and along the one-hot columns.
+        gradients = torch.where(gradients.isfinite(), gradients, torch.nan)
+        one_hot_columns = scaling.layout.width - gradients.shape[-1]
+        gradients = pad(gradients, (0, one_hot_columns), value=torch.nan)
+        return gradients.to(self.dtype).movedim(-2, -3).unsqueeze(-3)
+
+    def _transformed_gradients(self, data: Observations, gradients: Tensor) -> Tensor:
+        """Take gradients, ``batch x rows x m x d``, through the transforms by the chain rule."""
+        rows = gradients.shape[-3]
+        X = data.X[..., :rows, :]
+        Y = data.Y[..., :rows, :]
+        outcome_transform = self.outcome_transform
+
+        if self.input_transform is not None:
+            slopes = stretch_of(
+                lambda x: preprocess(self.input_transform, x, self._categories),
+                X,
+                "input_transform",
+            )
+            gradients = gradients / slopes.unsqueeze(-2)
+        if outcome_transform is not None:
+            inverse_slopes = stretch_of(
+                lambda y: outcome_transform.untransform(y, X=X)[0], Y, "outcome_transform"
+            )
+            gradients = gradients / inverse_slopes.unsqueeze(-1)
+        return gradients
 
     def levels(self, values: list[list[float]]) -> Tensor:
-        """Output values (``J x c``) in the core's units for each group, ``G x J x c``."""
-        mean, given = self.scaling.y_mean, self.scaling.y_mean.new_tensor(values)
-        column = given.reshape(-1, 1).expand(-1, mean.shape[-1])
-        if self.outcome_transform is not None:  # A limit outside its domain is no limit.
-            column = self.outcome_transform(column)[0].nan_to_num(-math.inf, math.inf, -math.inf)
-        return ((column - mean) / self.scaling.y_scale).mT.reshape(-1, *given.shape).to(self.dtype)
+        """Convert thresholds on the outputs to the core's units.
+
+        Args:
+            values: A table of thresholds in the user's units, ``J x c``.
+
+        Returns:
+            That table for each of the ``G`` pairs of a batch entry and an output, ``G x J x c``.
+        """
+        scaling = self.scaling
+        given = scaling.y_mean.new_tensor(values)
+        thresholds = given.reshape(-1, 1).expand(-1, self._num_outputs)
+        if self.outcome_transform is not None:
+            thresholds, _ = self.outcome_transform(thresholds)
+            # A limit outside the transform's domain, such as a logarithm's, is no limit.
+            thresholds = thresholds.nan_to_num(nan=-math.inf, posinf=math.inf, neginf=-math.inf)
+        standardised = (thresholds - scaling.y_mean) / scaling.y_scale
+        return standardised.mT.reshape(-1, *given.shape).to(self.dtype)
 
     def values(self, values: Tensor, X: Tensor) -> Tensor:
-        """The core's ``... x m x N`` values at ``X`` as the user's ``... x N x m``."""
-        Y, transform = self.scaling.outputs(values, values)[0].mT, self.outcome_transform
-        return Y if transform is None else transform.untransform(Y, X=X)[0]
+        """Convert values of the function from the core's units to the user's.
+
+        Args:
+            values: The core's values, ``... x m x N``.
+            X: The user's points that they belong to, which an outcome transform may need.
+
+        Returns:
+            The user's values, ``... x N x m``.
+        """
+        unscaled, _ = self.scaling.outputs(values, values)
+        Y = unscaled.mT
+        if self.outcome_transform is not None:
+            Y, _ = self.outcome_transform.untransform(Y, X=X)
+        return Y
 
     @property
     def gain(self) -> Tensor:
-        """The core's units per unit of the user's inputs, ``batch x 1 x 1 x kept``."""
-        scaling, transform, gain = self.scaling, self.input_transform, self.scaling.gain
-        if isinstance(transform, AffineInputTransform):
-            width = transform.coefficient
-            if hasattr(transform, "indices"):
-                ones = width.new_ones(*width.shape[:-1], scaling.centre.shape[-1])
-                width = ones.index_copy(-1, transform.indices, width)
-            gain = gain * scaling.numeric(width if transform.reverse else 1 / width).abs()
-        return torch.nn.functional.pad(gain, (0, len(self._categories)), value=1.0).unsqueeze(-2)
+        """The core's units per unit of the user's inputs, ``batch x 1 x 1 x kept``.
+
+        It is 1 for a category. An input transform counts only if it is affine.
+        """
+        gain = self.scaling.gain
+        if isinstance(self.input_transform, AffineInputTransform):
+            slopes = _affine_slopes(self.input_transform, self._num_inputs)
+            gain = gain * self.scaling.numeric(slopes).abs()
+        return pad(gain, (0, len(self._categories)), value=1.0).unsqueeze(-2)
 
     def lengthscales(self, kernel: Kernel) -> Tensor:
-        """Those of the core's inputs in its units, ``... x kept``. Options are 1 apart."""
-        scales, layout = kernel.lengthscales(), self.scaling.layout
+        """Return a kernel's lengthscale for each of the core's inputs, ``... x kept``.
+
+        They are in the core's units, in which the options of a category are 1 apart.
+        """
+        layout = self.scaling.layout
+        by_column = kernel.lengthscales()
         if not layout.sizes:
-            return scales
-        return layout.mean(scales**-2).rsqrt() / layout.gap(kernel.power)
+            return by_column
+        by_input = layout.mean(by_column**-2).rsqrt()
+        return by_input / layout.gap(kernel.power)
 
     def rates(self, lengthscales: Tensor, power: float) -> Tensor:
-        """The user's ``... x p x d`` lengthscales as rates, ``... x p x kept``."""
+        """Convert the user's lengthscales to the core's rates, ``lengthscale ** -power``.
+
+        Args:
+            lengthscales: In the user's units, ``... x p x d``, or ``... x p x 1`` for all inputs.
+            power: The power of the distance in the kernel.
+
+        Returns:
+            The rates, ``... x p x kept``, with 0 for an input that is constant.
+        """
         gain = self.gain * self.scaling.layout.gap(power)
         given = lengthscales.to(gain)
-        if self.scaling.y_mean.shape[-1] == 1 and 2 < given.dim() < gain.dim():
+        lacks_output_dimension = self._num_outputs == 1 and 2 < given.dim() < gain.dim()
+        if lacks_output_dimension:
             given = given.unsqueeze(-3)
         try:
-            scaled = (
-                self.scaling.kept(given.expand(*given.shape[:-1], self.scaling.centre.shape[-1]))
-                * gain
-            )
+            for_all_inputs = given.expand(*given.shape[:-1], self._num_inputs)
+            scaled = self.scaling.kept(for_all_inputs) * gain
         except RuntimeError:
             raise ValueError(MISSHAPEN_LENGTHSCALES) from None
         return torch.where(scaled > 0, scaled**-power, 0).to(self.dtype)
 
     def per_output(self, values: Tensor) -> Tensor:
-        """A copy of ``batch x m x ...``, without ``m`` if there is one output."""
-        return values.squeeze(self.scaling.y_mean.dim() - 2).clone()
+        """Copy ``batch x m x ...`` for the user, without the ``m`` if there is one output."""
+        batch_dims = self.scaling.y_mean.dim() - 2
+        return values.squeeze(batch_dims).clone()
 
     def per_input(self, values: Tensor, fill: float) -> Tensor:
-        """As ``per_output`` for ``batch x m x ... x kept``, with ``fill`` for ignored inputs."""
+        """Copy values for the core's inputs into the user's order of inputs.
+
+        Args:
+            values: ``batch x m x ... x kept``.
+            fill: The value for the inputs that the core ignores.
+
+        Returns:
+            ``batch x m x ... x d``, without the ``m`` if there is one output.
+        """
         return self.per_output(self.scaling.all_inputs(values, fill))
+
+
+def _affine_slopes(transform: AffineInputTransform, d: int) -> Tensor:
+    """Return the factor by which the transform multiplies each input, ``batch x 1 x d``."""
+    coefficients = transform.coefficient
+    if hasattr(transform, "indices"):  # It leaves the other inputs alone.
+        ones = coefficients.new_ones(*coefficients.shape[:-1], d)
+        coefficients = ones.index_copy(-1, transform.indices, coefficients)
+    return coefficients if transform.reverse else 1 / coefficients

@@ -1,4 +1,9 @@
-"""Which of a model's inputs are categories, and what their options are."""
+"""Finds which of a model's inputs are categories, and what their options are.
+
+In the model's tensor of inputs, each option is a number: its *code*. That is the option itself if
+the column was numbers and came without a list of options, and otherwise its index. A list that the
+user gave in ``cat_dims`` is *closed*. One that was read off the data is *open*, and can grow.
+"""
 
 import math
 import numbers
@@ -13,11 +18,11 @@ from torch import Tensor
 
 from torchkrig.data.categories.options import Categories, is_missing, key
 from torchkrig.data.tables import (
-    Coders,
     Names,
     NotNumbers,
     Table,
     as_float64,
+    as_mapping,
     column_names,
     position,
 )
@@ -26,167 +31,258 @@ CatDims: TypeAlias = Iterable[Hashable] | Mapping[Any, Iterable[Any]] | int
 """Positions or names, or a mapping from each to the full list of its options."""
 
 UNSEEN = -1.0
-"""The index of any option that is not in the list."""
+"""The index of any option that is not in an open list."""
 
 
-class _Open(Categories):
-    """Takes any option, but a missing value only if that is one."""
+class _OpenCategories(Categories):
+    """Gives any new option the index ``UNSEEN``. A missing value is NaN, unless it is an option."""
+
+    def __init__(self, options: Iterable[Any]):
+        super().__init__(options, unknown=UNSEEN)
 
     def index(self, value: object, name: str) -> float:
-        found = super().index(value, name)
-        return math.nan if found == UNSEEN and is_missing(value) else found
+        index = super().index(value, name)
+        if index == UNSEEN and is_missing(value):
+            return math.nan
+        return index
 
 
 @dataclass(frozen=True)
 class Options:
-    """Those of one input. A table of numbers holds an option's index, unless it is ``by_value``."""
+    """The options of one input.
+
+    Attributes:
+        values: The options, in the order of their one-hot columns.
+        closed: Whether there can be no others.
+        by_value: Whether each option is its own code. If not, its index is.
+    """
 
     values: tuple[Any, ...] = ()
-    closed: bool = False  # whether there can be no others
+    closed: bool = False
     by_value: bool = True
 
     @property
     def codes(self) -> list[float]:
         """The number that stands for each option."""
-        return [float(code) for code in (self.values if self.by_value else range(len(self.values)))]
+        codes = self.values if self.by_value else range(len(self.values))
+        return [float(code) for code in codes]
 
     @cached_property
     def coder(self) -> Categories:
-        """Turns options into their indices."""
-        return Categories(self.values) if self.closed else _Open(self.values, UNSEEN)
+        """The function that turns options into their indices."""
+        return Categories(self.values) if self.closed else _OpenCategories(self.values)
 
     def including(self, cells: Iterable[Any], *, ordered: bool = False) -> "Options":
-        """With any new ones among the ``cells`` at the end: sorted, unless they are ``ordered``."""
+        """Add the options that a column brings, unless the list is closed.
+
+        Args:
+            cells: The values of the column.
+            ordered: Whether new options that are not numbers keep their order, and are not sorted.
+
+        Returns:
+            The options with the new ones at the end, so that no code changes.
+        """
         if self.closed:
             return self
-        known = set(map(key, self.values))
-        new = [_plain(cell) for own, cell in {key(c): c for c in cells}.items() if own not in known]
+        known_keys = {key(value) for value in self.values}
+        by_key = {key(cell): cell for cell in cells}
+        new = [_plain(cell) for cell_key, cell in by_key.items() if cell_key not in known_keys]
+
         present = [cell for cell in new if cell is not None]
         if self.by_value and all(isinstance(cell, numbers.Real) for cell in present):
-            finite = {cell for cell in present if math.isfinite(cell)} - set(self.values)
-            return replace(self, values=(*self.values, *sorted(finite)))
-        values = *self.values, *(new if ordered else sorted(new, key=repr))
-        return replace(self, values=values, by_value=False)
+            finite = {cell for cell in present if math.isfinite(cell)}
+            new_numbers = sorted(finite - set(self.values))
+            return replace(self, values=(*self.values, *new_numbers))
+        if not ordered:
+            new.sort(key=repr)
+        return replace(self, values=(*self.values, *new), by_value=False)
 
 
 CategoryInputs: TypeAlias = Mapping[int, Options]
-"""By position, in ascending order."""
+"""The options of each input that is a category, by position, in ascending order."""
 
 
 def _plain(cell: Any) -> Any:
+    """Return a cell as a plain Python value, or as None if it is missing."""
     if is_missing(cell):
         return None
-    scalar = isinstance(cell, np.number | np.bool_ | np.str_ | Tensor)
-    return cell.tolist() if scalar else cell
-
-
-def coders(categories: CategoryInputs) -> Coders:
-    """What ``as_float64`` needs to read those inputs."""
-    return {i: options.coder for i, options in categories.items() if not options.by_value}
+    if isinstance(cell, np.number | np.bool_ | np.str_ | Tensor):
+        return cell.tolist()
+    return cell
 
 
 def as_rows(table: Any, d: int) -> Table:
-    """``table``, but for the flat column of a lone input, which becomes ``n x 1``."""
+    """Return the flat column of a lone input (``d == 1``) as ``n x 1``, and other tables as is."""
     if d != 1 or isinstance(table, Tensor) or column_names(table) is not None:
         return table
     cells = np.array(table, dtype=object)
-    return table if cells.ndim > 1 else cells.reshape(-1, 1).tolist()
+    if cells.ndim > 1:
+        return table
+    return cells.reshape(-1, 1).tolist()
 
 
 class Cells:
-    """The columns of any table of inputs, as the user's own values."""
+    """Gives the columns of any table of inputs as the user's values, before they are numbers.
+
+    Args:
+        table: The table.
+        names: The labels of the inputs in order, if that is not the order of the table's columns.
+
+    Attributes:
+        names: The label of each input, or None if the table has no labels.
+        d: The number of inputs.
+        coded: Whether the table has no labels and is all numbers, and so holds codes already.
+    """
 
     def __init__(self, table: Any, names: Names | None = None):
-        own, self.coded = column_names(table), False  # whether it is nothing but numbers
-        of_dicts = own is not None and getattr(table, "dtype", None) == "O"
-        self.table: Any = list(table) if of_dicts else table
-        self._present = set(own or ())
-        self.names = own if own is None or names is None else list(names)
-        if self.names is None:
-            try:
-                self._array, self.coded = as_float64(table, "X").detach().cpu().numpy(), True
-            except ValueError:
-                self._array = np.array(table, dtype=object)
-            self._array = self._array.reshape(-1, 1) if self._array.ndim < 2 else self._array
-        self.d = self._array.shape[-1] if self.names is None else len(self.names)
+        labels = column_names(table)
+        is_array_of_dicts = labels is not None and getattr(table, "dtype", None) == "O"
+        self.table: Any = list(table) if is_array_of_dicts else table
+        self._present = set(labels or ())
+        self.names: list[Hashable] | None = None
+        self.coded = False
+        if labels is not None:
+            self.names = labels if names is None else list(names)
+            self.d = len(self.names)
+            return
 
-    def _column(self, i: int) -> Any:
-        """Nothing if it is missing, which reading the table will report."""
-        return self.table[self.names[i]] if self.names and self.names[i] in self._present else []
+        try:
+            array = as_float64(table, "X").detach().cpu().numpy()
+            self.coded = True
+        except ValueError:
+            array = np.array(table, dtype=object)
+        self._array = array.reshape(-1, 1) if array.ndim < 2 else array
+        self.d = self._array.shape[-1]
+
+    def _column(self, name: Hashable) -> Any:
+        """Return a column by label. A missing one is empty here, and ``as_float64`` reports it."""
+        return self.table[name] if name in self._present else []
 
     def values(self, i: int) -> list[Any]:
-        """Those of column ``i``."""
+        """Return the cells of input ``i``, as a flat list."""
         if self.names is None:
             return self._array[..., i].ravel().tolist()
         name = self.names[i]
         if isinstance(self.table, list | tuple):
-            rows = (row._asdict() if isinstance(row, tuple) else row for row in self.table)  # type: ignore[attr-defined]
+            rows = [as_mapping(row) for row in self.table]
             return [row[name] for row in rows if name in row]
-        column = self._column(i)
+        column = self._column(name)
         if isinstance(column, Tensor | np.ndarray):
             return column.reshape(-1).tolist()
-        return list(column) if np.iterable(column) and not isinstance(column, str) else [column]
+        if isinstance(column, str) or not np.iterable(column):  # The table is one point.
+            return [column]
+        return list(column)
 
     def declared(self, i: int) -> list[Any] | None:
-        """The categories of column ``i``, if it is a pandas ``category``."""
-        listed = self.names is None or isinstance(self.table, list | tuple)
-        column = self.table if listed else self._column(i)
+        """Return the categories of input ``i`` if it is a pandas ``category``, or else None."""
+        if isinstance(self.table, list | tuple):
+            return None
+        # A table without labels may be a lone Series.
+        column = self.table if self.names is None else self._column(self.names[i])
         categories = getattr(getattr(column, "dtype", None), "categories", None)
         return None if categories is None else list(categories)
 
     def options(self, i: int, known: Options) -> Options:
-        """The ``known`` options of column ``i``, and those that it adds."""
-        if self.coded and not known.by_value:
+        """Return the ``known`` options of input ``i``, followed by those that its column adds."""
+        if self.coded and not known.by_value:  # The cells are indices of known options.
             return known
-        if (declared := self.declared(i)) is not None:  # Its NaN is missing, and not an option.
+        declared = self.declared(i)
+        if declared is not None:  # NaN in such a column is missing, and is not an option.
             return known.including(declared, ordered=True)
         return known.including(self.values(i))
 
 
-def _listed(options: Any, dim: Hashable) -> Options:
+def _read_options(options: Any, dim: Hashable) -> Options:
+    """Check the list of options that ``cat_dims`` gives for the input ``dim``."""
     if isinstance(options, Options):
         return options
-    in_order = np.iterable(options) and not isinstance(options, str | set | frozenset)
-    if not (values := tuple(map(_plain, options)) if in_order else ()):
+    values: tuple[Any, ...] = ()
+    if np.iterable(options) and not isinstance(options, str | set | frozenset):
+        values = tuple(_plain(option) for option in options)
+    if not values:
         raise ValueError(f"cat_dims gives {options!r} for {dim!r}. Give a list of its options.")
-    if len(set(map(key, values))) < len(values):
+    if len({key(value) for value in values}) < len(values):
         raise ValueError(f"cat_dims repeats an option of {dim!r}. List each one once.")
     return Options(values, closed=True, by_value=False)
 
 
 def read_categories(table: Table, cat_dims: Any) -> dict[int, Options]:
-    """The inputs that ``cat_dims`` names, and any pandas ``category`` columns."""
-    if cat_dims is None and column_names(table) is None and not hasattr(table, "cat"):
+    """Find a model's categories: the inputs that ``cat_dims`` names, and pandas ``category`` ones.
+
+    Args:
+        table: The user's ``train_X``.
+        cat_dims: The user's ``cat_dims``, or None.
+
+    Returns:
+        The options of each category, by position, in ascending order.
+    """
+    may_declare_categories = column_names(table) is not None or hasattr(table, "cat")
+    if cat_dims is None and not may_declare_categories:
         return {}
+    cells = Cells(table)
+    given = _read_cat_dims(cat_dims, cells)
+    categories = {}
+    for i in range(cells.d):
+        if i in given or cells.declared(i) is not None:
+            categories[i] = cells.options(i, given.get(i, Options()))
+    return categories
+
+
+def _read_cat_dims(cat_dims: Any, cells: Cells) -> dict[int, Options]:
+    """Return the inputs that ``cat_dims`` names, by position, with any options that it lists."""
     if isinstance(cat_dims, Tensor | np.ndarray):
         cat_dims = cat_dims.tolist()
+    if cat_dims is None:
+        return {}
     if isinstance(cat_dims, str) or not np.iterable(cat_dims):
-        cat_dims = [] if cat_dims is None else [cat_dims]
-    cells, found = Cells(table), {}
+        cat_dims = [cat_dims]
+    given = {}
     for dim in cat_dims:
-        if (i := position(dim, cells.names, cells.d, "cat_dims")) in found:
+        i = position(dim, cells.names, cells.d, "cat_dims")
+        if i in given:
             raise ValueError(f"cat_dims has the input {dim!r} twice. Give each one once.")
-        found[i] = _listed(cat_dims[dim], dim) if isinstance(cat_dims, Mapping) else Options()
-    found = {i: Options() for i in range(cells.d) if cells.declared(i) is not None} | found
-    return {i: cells.options(i, found[i]) for i in sorted(found)}
+        given[i] = _read_options(cat_dims[dim], dim) if isinstance(cat_dims, Mapping) else Options()
+    return given
 
 
 def read_inputs(table: Table, name: str, names: Names | None, categories: CategoryInputs) -> Tensor:
-    """A table of inputs as numbers."""
+    """Read a table of a model's inputs.
+
+    Args:
+        table: The inputs, in any form.
+        name: What errors call the table.
+        names: The labels of the inputs, in the order that is wanted.
+        categories: The options of the inputs that are categories.
+
+    Returns:
+        A float64 tensor, with the code of each option.
+    """
+    coders = {i: options.coder for i, options in categories.items() if not options.by_value}
     try:
-        return as_float64(table, name, names, coders(categories))
+        return as_float64(table, name, names, coders)
     except NotNumbers as error:
         raise ValueError(f"{error} If it is a category, name it in cat_dims.") from None
 
 
 def require_indices(X: Tensor, name: str, categories: CategoryInputs, *, query: bool) -> None:
-    """Refuse numbers that are no option's index. A ``query`` may ask for an unseen option."""
+    """Refuse numbers that should be the index of an option, and are not.
+
+    Args:
+        X: Inputs, ``... x n x d``.
+        name: What the error calls them.
+        categories: The options of the inputs that are categories.
+        query: Whether these are points to predict at, which may have options outside an open list.
+    """
     for i, options in categories.items():
-        if options.by_value or (query and not options.closed) or i >= X.shape[-1]:
+        any_number_will_do = options.by_value or (query and not options.closed)
+        if any_number_will_do or i >= X.shape[-1]:
             continue
-        column, last = X[..., i].detach(), len(options.values) - 1
-        if (bad := column != torch.round(column).clamp(0, last)).any():
+        column = X[..., i].detach()
+        last = len(options.values) - 1
+        wrong = column != torch.round(column).clamp(0, last)
+        if wrong.any():
+            first_wrong = column.cpu()[wrong.cpu()][0]
             raise ValueError(
-                f"Column {i} of {name} has {column.cpu()[bad.cpu()][0]:g}. A table of numbers "
+                f"Column {i} of {name} has {first_wrong:g}. A table of numbers "
                 f"holds the index of each option, from 0 to {last}."
             )
