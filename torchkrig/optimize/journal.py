@@ -1,70 +1,65 @@
-"""The record of a campaign, a line for each change to a trial. See docs/campaigns.md."""
+"""The record of a campaign on disk, with a line for each change to a trial.
 
-import json
+This module turns trials into records, and replays records into a campaign. ``journal_header`` has
+the first line, ``journal_file`` keeps the file safe, and docs/campaigns.md shows the format.
+"""
+
+import itertools
 import math
 import os
-from collections.abc import Hashable, Sequence
-from typing import Any
+from collections.abc import Hashable, Iterable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from torchkrig.data.categories.options import Categories, key
 from torchkrig.optimize.campaign import Campaign
-from torchkrig.optimize.journal_file import FOREIGN, JournalFile
+from torchkrig.optimize.journal_file import JournalFile
+from torchkrig.optimize.journal_header import FORMAT, check_header, new_header
 from torchkrig.optimize.trials import Evaluation, Row, State, Trial
-from torchkrig.space import inputs
 from torchkrig.space.space import Space
 
-FORMAT = 2
-_KINDS = ("x", "ask", "forget", "retract")
-_KIND_OF = {State.PENDING: "ask", State.FORGOTTEN: "forget", State.RETRACTED: "retract"}
+# A record's kind is the key under which it has its point.
+_TELL = "x"
+_ASK = "ask"
+_FORGET = "forget"
+_RETRACT = "retract"
+_KINDS = (_TELL, _ASK, _FORGET, _RETRACT)
+_KIND_OF_STATE = {
+    State.PENDING: _ASK,
+    State.DONE: _TELL,
+    State.FAILED: _TELL,
+    State.FORGOTTEN: _FORGET,
+    State.RETRACTED: _RETRACT,
+}
+_FORMAT_1_KEYS = {"trial", _TELL, "y", "error"}
 
 
-def _kind(record: Any) -> str | None:
-    return next((kind for kind in _KINDS if isinstance(record, dict) and kind in record), None)
+class _Line(NamedTuple):
+    """A record that has been read and checked."""
 
-
-def _identity(record: Any) -> Hashable:
-    if (kind := _kind(record)) is None:
-        return "header", isinstance(record, dict) and repr(record.get("format"))
-    return kind, repr(record.get("trial")) if "trial" in record else key(record[kind])
-
-
-def _is_number(value: object) -> bool:
-    return isinstance(value, int | float) and not isinstance(value, bool) and math.isfinite(value)
-
-
-def _described(space: Space) -> list[Any]:
-    """The inputs for the header. Refuse options that would not come back as they are."""
-    for i, options in space.notation.options.items():
-        for option in options:
-            try:
-                same = key(json.loads(json.dumps(option, allow_nan=False))) == key(option)
-            except (TypeError, ValueError):
-                same = False
-            if not same:
-                raise ValueError(
-                    f"A journal cannot hold the option {option!r} of {space.label(i)!r}. "
-                    "Use text, numbers, True, False, None, or lists or dicts of those: give it a "
-                    "name, and look that up inside fun."
-                )
-    if space.inferred:
-        return [{"kind": "column"}] * space.d
-    entries = [inputs.stored(own) for own in space.inputs]
-    return [
-        {k: v for k, v in own.items() if k != "features"} if isinstance(own, dict) else own
-        for own in entries
-    ]
-
-
-def _same_input(theirs: Any, ours: Any) -> bool:
-    """Options are matched by value, and a table may grow, so those need not be the same."""
-    kinds = [own.get("kind") if isinstance(own, dict) else None for own in (theirs, ours)]
-    return theirs == ours or "column" in kinds or (kinds[0] == kinds[1] in ("choice", "levels"))
+    kind: str
+    id: int | None  # of its trial; a line that somebody typed may have none
+    content: Evaluation  # Unless the line tells a value, this has only ``x`` and any reason.
 
 
 class Journal:
-    """A journal, locked for writing. ``header`` is the one that it has, if it is not new."""
+    """A journal, locked for writing. Call ``replay`` before ``record``.
+
+    Args:
+        path: The file, which is made if it does not exist.
+        space: The inputs.
+        directions: ``"minimize"`` or ``"maximize"``, for each objective.
+        num_constraints: How many outputs follow the objectives.
+        seed: The campaign's seed.
+        initial: The size of its initial design.
+        central: Whether that design lies near the centre.
+
+    Attributes:
+        path: The file's absolute path.
+        header: The first line. If the file had one, ``seed``, ``initial`` and ``central`` are the
+            file's.
+    """
 
     def __init__(
         self,
@@ -76,161 +71,204 @@ class Journal:
         initial: int,
         central: bool,
     ):
-        names = space.notation.names
-        self._space, self._outputs = space, len(directions) + num_constraints
-        self.header: dict[str, Any] = {
-            "journal": "torchkrig",
-            "format": FORMAT,
-            "bounds": _described(space),
-            "names": names and [str(name) for name in names],
-            "num_objectives": len(directions),
-            "num_constraints": num_constraints,
-            "directions": directions,
-            "seed": seed,
-            "initial": initial,
-            "central": central,
+        self._space = space
+        self._num_outputs = len(directions) + num_constraints
+        self._categories = {
+            column: Categories(options) for column, options in space.notation.options.items()
         }
+        self.header = new_header(space, directions, num_constraints, seed, initial, central)
         self._file = JournalFile(path, _identity)
-        self.path, self._format = self._file.path, FORMAT
-        self._asked: set[int] = set()
-        self._coders = {i: Categories(own) for i, own in space.notation.options.items()}
-        self._lines = []
-        for place, (number, record) in enumerate(self._file.found.items()):
-            if not place or (isinstance(record, dict) and "journal" in record):
-                self._adopt(record)
-            else:
-                self._lines.append(self._read(number, record))
+        self.path = self._file.path
+        self._file_format = FORMAT
+        self._asked_ids: set[int] = set()  # of the trials that have an "ask" line
 
-    def _adopt(self, found: Any) -> None:
-        refuse, version = (
-            self._file.refuse,
-            found.get("format") if isinstance(found, dict) else None,
-        )
-        if not isinstance(version, int) or found.get("journal") != "torchkrig":
-            raise refuse(*FOREIGN)
-        if version > FORMAT:
-            problem = f"has format {version}, newer than the {FORMAT} that this release reads"
-            raise refuse(problem, "Upgrade torchkrig.")
-        if not all(type(found.get(name)) is int for name in ("seed", "initial")):
-            raise refuse("is damaged in its header", "Restore its seed and initial.")
-        found = {"directions": ["minimize"] * self.header["num_objectives"]} | found
-        for name in ("bounds", "names", "num_objectives", "num_constraints", "directions"):
-            theirs, ours = found.get(name), self.header[name]
-            same = theirs == ours or (name == "names" and None in (theirs, ours))
-            if name == "bounds" and isinstance(theirs, list) and len(theirs) == len(ours):
-                same = all(map(_same_input, theirs, ours))
-            if not same:
-                problem = f"was written with different {name}: {theirs}, not {ours}"
-                raise refuse(problem, "Use the same, or choose another path.")
-        self.header |= {"seed": found["seed"], "initial": found["initial"]}
+        self._lines: list[_Line] = []
+        for index, (line_number, record) in enumerate(self._file.found.items()):
+            # A file that began in format 1 has a second header where format 2 starts.
+            if index == 0 or (isinstance(record, dict) and "journal" in record):
+                self._adopt_header(record)
+                continue
+            try:
+                self._lines.append(self._read_line(record))
+            except ValueError as problem:
+                cure = f"{problem} Repair or delete that line."
+                raise self._file.refuse(f"is damaged at line {line_number}", cure) from None
+
+    def _adopt_header(self, found: Any) -> None:
+        check_header(found, self.header, self._file)
+        self.header["seed"] = found["seed"]
+        self.header["initial"] = found["initial"]
         self.header["central"] = found.get("central") is True
-        self._format = version
+        self._file_format = found["format"]
 
-    def _read(self, number: int, record: Any) -> tuple[str, int | None, Evaluation]:
-        """A line's kind, its trial's id if it has one, and what it says."""
-        try:
-            kind = _kind(record)
-            if kind is None or not isinstance(id := record.get("trial"), int | None):
-                raise ValueError("It is none of a journal's lines.")
-            x, error = self._row(record[kind]), record.get("error" if kind == "x" else "reason")
-            if not isinstance(error, str | None):
-                raise ValueError("Its error must be text.")
-            if kind != "x":
-                return kind, id, Evaluation(x, error=error)
-            y, variance = (
-                self._values(record.get("y"), "y"),
-                self._values(record.get("yvar"), "yvar"),
-            )
-            if record.get("y") is None and error is None:
-                raise ValueError("It needs every output in y, or an error.")
-            if (variance < 0).any():
-                raise ValueError("Its yvar is negative.")
-            return kind, id, Evaluation.of(np.array(x), y, error, variance)
-        except ValueError as problem:
-            cure = f"{problem} Repair or delete that line."
-            raise self._file.refuse(f"is damaged at line {number}", cure) from None
+    def _read_line(self, record: Any) -> _Line:
+        """Read a record, or raise a ``ValueError`` that says what is wrong with it."""
+        kind = _kind(record)
+        if kind is None or not isinstance(record.get("trial"), int | None):
+            raise ValueError("It is none of a journal's lines.")
+        id = record.get("trial")
+        x = self._read_row(record[kind])
+        error = record.get("error" if kind == _TELL else "reason")
+        if not isinstance(error, str | None):
+            raise ValueError("Its error must be text.")
+        if kind != _TELL:
+            return _Line(kind, id, Evaluation(x, error=error))
 
-    def _row(self, values: Any) -> Row:
+        y = self._read_outputs(record, "y")
+        variance = self._read_outputs(record, "yvar")
+        if record.get("y") is None and error is None:
+            raise ValueError("It needs every output in y, or an error.")
+        if (variance < 0).any():
+            raise ValueError("Its yvar is negative.")
+        return _Line(kind, id, Evaluation.of(np.array(x), y, error, variance))
+
+    def _read_row(self, values: Any) -> Row:
+        """Turn a record's point into a row, in which an option is its index."""
         if not isinstance(values, list) or len(values) != self._space.d:
             raise ValueError(f"It needs a value for each of the {self._space.d} inputs.")
-        row = [
-            self._coders[i].index(own, f"Its {self._space.label(i)!r}")
-            if i in self._coders
-            else own
-            for i, own in enumerate(values)
-        ]
-        if not all(map(_is_number, row)):
+        row = list(values)
+        for column, categories in self._categories.items():
+            row[column] = categories.index(values[column], f"Its {self._space.label(column)!r}")
+        if not all(_is_number(value) for value in row):
             raise ValueError("Its inputs must be numbers.")
-        self._space.require_codable(np.array([row], float), "It")
-        return tuple(map(float, row))
+        self._space.require_codable(np.array([row], dtype=float), "It")
+        return tuple(float(value) for value in row)
 
-    def _values(self, values: Any, name: str) -> np.ndarray:
-        values = [None] * self._outputs if values is None else values
-        fits = isinstance(values, list) and len(values) == self._outputs
-        if not fits or not all(own is None or _is_number(own) for own in values):
+    def _read_outputs(self, record: dict[str, Any], name: str) -> np.ndarray:
+        """Return the record's list of this name as a number for each output, with NaN for null."""
+        values = record.get(name)
+        if values is None:
+            return np.full(self._num_outputs, np.nan)
+        right_length = isinstance(values, list) and len(values) == self._num_outputs
+        if not right_length or not all(value is None or _is_number(value) for value in values):
             raise ValueError(
-                f"Its {name} needs a number or null for each of {self._outputs} outputs."
+                f"Its {name} needs a number or null for each of {self._num_outputs} outputs."
             )
-        return np.array(values, float)
+        return np.array(values, dtype=float)
 
     def replay(self, campaign: Campaign) -> None:
         """Give the campaign the trials on file, and get ready to write."""
-        told: list[tuple[Evaluation, int | None]] = []
-        for kind, id, line in [*self._lines, ("end", None, Evaluation(()))]:
-            if kind == "x":
-                told.append((line, id))
-                continue
-            if told:
-                # A line that was pasted twice is one evaluation.
-                once = {repr(own) if own[1] is not None else i: own for i, own in enumerate(told)}
-                campaign.tell(*map(list, zip(*once.values(), strict=True)))
-                told = []
-            if kind == "ask":
-                self._asked.add(campaign.reopen(id, line.x).id)
-            elif kind != "end" and (trial := _withdrawn(campaign, kind, id, line.x)):
-                campaign.withdraw(trial, line.error)
+        for kind, lines in itertools.groupby(self._lines, key=lambda line: line.kind):
+            if kind == _TELL:
+                _replay_evaluations(campaign, lines)
+            elif kind == _ASK:
+                for line in lines:
+                    trial = campaign.reopen(line.id, line.content.x)
+                    self._asked_ids.add(trial.id)
+            else:
+                for line in lines:
+                    _replay_withdrawal(campaign, line)
         self._lines = []
         self._file.begin(self.header)
 
     def record(self, trials: Sequence[Trial], flush: bool = False) -> None:
-        """Write the new state of each. If that fails, they are written with the next ones."""
-        self._asked |= {trial.id for trial in trials if trial.state == State.PENDING}
-        worth = (t for t in trials if t.state != State.FORGOTTEN or t.id in self._asked or t.error)
-        records = [self._record(trial) for trial in worth]
-        plain = all(
-            set(own) <= {"trial", "x", "y", "error"} and None not in (own["y"] or ())
-            for own in records
-        )
-        if self._format < FORMAT and not plain:
-            records, self._format = [self.header, *records], FORMAT
+        """Write the new state of each trial. If that fails, they are written with the next ones.
+
+        Args:
+            trials: The trials that have changed.
+            flush: Whether to write what is waiting even if these trials need no line.
+        """
+        self._asked_ids.update(trial.id for trial in trials if trial.state == State.PENDING)
+        records = [self._to_record(trial) for trial in trials if self._needs_line(trial)]
+        if self._file_format < FORMAT and not all(_fits_format_1(record) for record in records):
+            records.insert(0, self.header)
+            self._file_format = FORMAT
         if records or (flush and self._file.unwritten):
             self._file.append(records)
 
-    def _record(self, trial: Trial) -> dict[str, Any]:
-        def nullable(values: Row | None) -> list[float | None] | None:
-            return None if values is None else [None if math.isnan(v) else v for v in values]
+    def _needs_line(self, trial: Trial) -> bool:
+        """Whether to record a change. A forgotten trial needs an "ask" to undo, or a reason."""
+        if trial.state != State.FORGOTTEN:
+            return True
+        return trial.id in self._asked_ids or bool(trial.error)
 
-        kind = _KIND_OF.get(trial.state, "x")
+    def _to_record(self, trial: Trial) -> dict[str, Any]:
+        kind = _KIND_OF_STATE[trial.state]
         record = {"trial": trial.id, kind: self._space.notation.own_values(trial.x)}
-        if kind != "x":
-            return record | ({} if trial.error is None else {"reason": trial.error})
-        extra = {"yvar": nullable(trial.variance), "error": trial.error}
-        return record | {"y": nullable(trial.y)} | {k: v for k, v in extra.items() if v is not None}
+        if kind == _TELL:
+            record["y"] = None if trial.y is None else _nan_to_null(trial.y)
+            if trial.variance is not None:
+                record["yvar"] = _nan_to_null(trial.variance)
+        if trial.error is not None:
+            record["error" if kind == _TELL else "reason"] = trial.error
+        return record
 
     @property
     def unwritten(self) -> set[int]:
         """The ids of the evaluations that a full disk has kept from the file."""
-        return {record["trial"] for record in self._file.unwritten if "x" in record}
+        return {record["trial"] for record in self._file.unwritten if _TELL in record}
 
     def close(self) -> None:
         """Write what is still missing, and release the file."""
         self._file.close()
 
 
-def _withdrawn(campaign: Campaign, kind: str, id: int | None, x: Row) -> Trial | None:
-    """The trial that a line withdraws. Ids shift if somebody deletes a line that has none."""
-    living = campaign.trials.having(State.PENDING) if kind == "forget" else campaign.trials.finished
-    there = [trial for trial in living if trial.x == x]
-    if not there and kind == "forget":  # It was in flight, and its worker died.
-        return campaign.reopen(id, x)
-    return next((trial for trial in there if trial.id == id), there[-1] if there else None)
+def _kind(record: Any) -> str | None:
+    """Return a record's kind, or None if it is a header or no record of a journal."""
+    if isinstance(record, dict):
+        for kind in _KINDS:
+            if kind in record:
+                return kind
+    return None
+
+
+def _identity(record: Any) -> Hashable:
+    """Return what stays the same when somebody edits a record: its kind, and its id or point."""
+    kind = _kind(record)
+    if kind is None:
+        version = repr(record.get("format")) if isinstance(record, dict) else None
+        return "header", version
+    if "trial" in record:
+        return kind, repr(record["trial"])
+    return kind, key(record[kind])
+
+
+def _is_number(value: object) -> bool:
+    return isinstance(value, int | float) and not isinstance(value, bool) and math.isfinite(value)
+
+
+def _nan_to_null(values: Row) -> list[float | None]:
+    return [None if math.isnan(value) else value for value in values]
+
+
+def _fits_format_1(record: dict[str, Any]) -> bool:
+    """Whether a record is an evaluation with no known variance, and all its outputs or none."""
+    if not set(record) <= _FORMAT_1_KEYS:
+        return False
+    return record["y"] is None or None not in record["y"]
+
+
+def _replay_evaluations(campaign: Campaign, lines: Iterable[_Line]) -> None:
+    """Tell the campaign consecutive evaluations in one call."""
+    seen = set()
+    distinct = []
+    for line in lines:
+        # A line with an id that was pasted twice is one evaluation. As text, NaN equals NaN.
+        text = repr(line)
+        if line.id is None or text not in seen:
+            seen.add(text)
+            distinct.append(line)
+    campaign.tell([line.content for line in distinct], ids=[line.id for line in distinct])
+
+
+def _replay_withdrawal(campaign: Campaign, line: _Line) -> None:
+    """Forget or retract the trial that a line names, if it is there.
+
+    The point decides before the id does, since ids shift if somebody deletes a line that has none.
+    """
+    x = line.content.x
+    if line.kind == _FORGET:
+        candidates = campaign.trials.having(State.PENDING)
+    else:
+        candidates = campaign.trials.finished
+    at_point = [trial for trial in candidates if trial.x == x]
+    with_id = [trial for trial in at_point if trial.id == line.id]
+    if with_id:
+        trial = with_id[0]
+    elif at_point:
+        trial = at_point[-1]
+    elif line.kind == _FORGET:  # It was in flight, which leaves no "ask", and its worker died.
+        trial = campaign.reopen(line.id, x)
+    else:
+        return
+    campaign.withdraw(trial, reason=line.content.error)

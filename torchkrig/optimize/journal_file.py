@@ -1,4 +1,8 @@
-"""A locked, append-only file of JSON lines that survives kills, full disks and editors."""
+"""A locked, append-only file of JSON lines that survives kills, full disks and editors.
+
+``Journal`` gives the records their meaning. Here they are any JSON values, and what matters is that
+each one reaches the disk whole, and stays there.
+"""
 
 import codecs
 import contextlib
@@ -13,17 +17,21 @@ from collections.abc import Callable, Hashable
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
-FOREIGN = "is not a torchkrig journal", "Choose another path, or restore its first line."
-_OPENING = '{"journal": "torchkrig"'
-_MARKS = {codecs.BOM_UTF16_LE: "utf-16-le", codecs.BOM_UTF16_BE: "utf-16-be"}
+_HEADER_START = '{"journal": "torchkrig"'
+_ENCODING_OF_BOM = {codecs.BOM_UTF16_LE: "utf-16-le", codecs.BOM_UTF16_BE: "utf-16-be"}
+_LINE = re.compile(r"[^\r\n]*(?:\r\n|\r|\n|$)")  # with any ending, or none
+# Windows bars readers from a locked byte, so the lock is on one far past the end.
+_WINDOWS_LOCK_OFFSET = 2**31 - 2
+
 _open_files: "weakref.WeakSet[JournalFile]" = weakref.WeakSet()
 
 
 def _lock(file: IO[bytes]) -> None:
+    """Take the file's exclusive lock, or raise an ``OSError`` at once."""
     if sys.platform == "win32":
         import msvcrt
 
-        file.seek(2**31 - 2)  # Windows bars readers from a locked byte, so lock one past the end.
+        file.seek(_WINDOWS_LOCK_OFFSET)
         msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
     else:
         import fcntl
@@ -41,41 +49,108 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_release_in_child)
 
 
-def _was_whole(line: str, rest: str) -> bool:
-    """Whether a last line that does not parse was finished once, and so is damaged, not torn."""
-    with contextlib.suppress(ValueError):
-        return bool(json.JSONDecoder().raw_decode(line))
-    return line.endswith("}") and "\n" in rest
+class _TornLine(NamedTuple):
+    """A last line whose writing was cut short."""
+
+    offset: int  # of its start, in bytes
+    text: str
 
 
 class _Contents(NamedTuple):
     records: dict[int, Any]  # by line number
-    damaged: list[int]
-    torn: tuple[int, str] | None  # where an unfinished last line starts, in bytes, and its text
-    foreign: bool
+    damaged: list[int]  # the numbers of the finished lines that do not parse
+    torn: _TornLine | None
+    foreign: bool  # whether the first line shows that the file is no journal
+
+
+class _Stamp(NamedTuple):
+    """What changes when somebody saves or replaces a file."""
+
+    inode: int
+    size: int
+    modified_ns: int
+
+
+# No file has this stamp, so the next write begins by reading the file again.
+_OUT_OF_DATE = _Stamp(inode=-1, size=-1, modified_ns=-1)
+
+
+def _parse(raw: bytes, encoding: str) -> _Contents:
+    """Sort a file's lines into records, damaged lines and a torn last one, skipping blank ones."""
+    text = raw.decode(encoding, errors="surrogateescape" if encoding == "utf-8" else "ignore")
+    lines = []
+    for number, match in enumerate(_LINE.finditer(text), start=1):
+        # An editor may add a byte-order mark, and a power cut may leave zeros.
+        line = match.group().replace("\ufeff", "").strip().strip("\0")
+        if line:
+            lines.append((number, match.start(), line))
+
+    records = {}
+    damaged = []
+    torn = None
+    foreign = False
+    for index, (number, start, line) in enumerate(lines):
+        try:
+            records[number] = json.loads(line)
+        except ValueError:
+            if index == 0 and not _could_be_header(line):
+                foreign = True
+            elif index < len(lines) - 1 or _was_finished(line, text[start:]):
+                damaged.append(number)
+            else:
+                offset = len(text[:start].encode(encoding, errors="surrogateescape"))
+                torn = _TornLine(offset, line)
+    return _Contents(records, damaged, torn, foreign)
+
+
+def _could_be_header(line: str) -> bool:
+    return line.startswith(_HEADER_START) or _HEADER_START.startswith(line)
+
+
+def _was_finished(line: str, rest_of_file: str) -> bool:
+    """Whether a last line that does not parse was whole once, and so is damaged and not torn."""
+    try:
+        json.JSONDecoder().raw_decode(line)
+    except ValueError:
+        return line.endswith("}") and "\n" in rest_of_file
+    return True  # It is a whole value with something after it.
 
 
 class JournalFile:
-    """``found`` has its records by line number. Nothing is changed until ``begin``.
+    """A file of records, open and locked. Nothing in it is changed until ``begin``.
 
-    ``identity`` says which records are the same one, though somebody may have edited it.
+    Args:
+        path: The file, which is made if it does not exist.
+        identity: Maps a record to what stays the same if somebody edits it. This shows which
+            records an editor's older copy lacks.
+
+    Attributes:
+        path: The file's absolute path.
+        found: The records that the file had when it was opened, by line number.
+        unwritten: The records that could not be written yet.
     """
 
     def __init__(self, path: str | os.PathLike[str], identity: Callable[[Any], Hashable]):
-        self.path, self._identity = Path(path).expanduser().absolute(), identity
-        self.path.parent.mkdir(parents=True, exist_ok=True)
+        self.path = Path(path).expanduser().absolute()
+        self._identity = identity
         self._open()
         _open_files.add(self)
-        self._contents = self._read()
-        self.found, self._stamp = self._contents.records, self._look()
-        self._written: list[Any] = list(self.found.values())
+
+        contents = self._read()
+        self.found = contents.records
         self.unwritten: list[Any] = []
-        if self._contents.foreign:
-            raise self.refuse(*FOREIGN)
-        if damaged := self._contents.damaged:
-            raise self.refuse(f"is damaged at line {damaged[0]}", "Repair or delete that line.")
+        self._written: list[Any] = list(self.found.values())
+        self._torn = contents.torn
+        # The file's stamp as this object last left it, or None once it is released.
+        self._stamp = self._stamp_on_disk()
+        if contents.foreign:
+            raise self.refuse_as_foreign()
+        if contents.damaged:
+            problem = f"is damaged at line {contents.damaged[0]}"
+            raise self.refuse(problem, "Repair or delete that line.")
 
     def _open(self) -> None:
+        self.path.parent.mkdir(parents=True, exist_ok=True)
         file = self.path.open("a+b", buffering=0)
         try:
             _lock(file)
@@ -89,114 +164,118 @@ class JournalFile:
             warnings.warn(
                 f"{self.path} cannot be locked ({error}). Keep to one writer.", stacklevel=2
             )
-        self._file, self._finalizer = file, weakref.finalize(self, file.close)
+        self._file = file
+        self._close_file = weakref.finalize(self, file.close)
 
     def refuse(self, problem: str, cure: str) -> ValueError:
-        """Let go of the file, and return the error to raise."""
+        """Release the file, and return an error to raise that says what is wrong with it."""
         self.release()
         return ValueError(f"The journal {self.path} {problem}. {cure} The file was left as it was.")
 
+    def refuse_as_foreign(self) -> ValueError:
+        """Release the file, and return an error to raise that says it is no journal."""
+        cure = "Choose another path, or restore its first line."
+        return self.refuse("is not a torchkrig journal", cure)
+
     def _read(self) -> _Contents:
+        """Read the whole file, and adopt its encoding for what is written later."""
         self._file.seek(0)
         raw = self._file.read()
-        self._encoding = encoding = _MARKS.get(raw[:2], "utf-8")
-        text = raw.decode(encoding, "surrogateescape" if encoding == "utf-8" else "ignore")
-        lines = [
-            (number, match.start(), line)
-            for number, match in enumerate(re.finditer(r"[^\r\n]*(?:\r\n|\r|\n|$)", text), 1)
-            if (line := match.group().replace("\ufeff", "").strip().strip("\0"))
-        ]
-        records, damaged, torn, foreign = {}, [], None, False
-        for index, (number, start, line) in enumerate(lines):
-            try:
-                records[number] = json.loads(line)
-            except ValueError:
-                if not (index or line.startswith(_OPENING) or _OPENING.startswith(line)):
-                    foreign = True
-                elif index < len(lines) - 1 or _was_whole(line, text[start:]):
-                    damaged.append(number)
-                else:
-                    torn = len(text[:start].encode(encoding, "surrogateescape")), line
-        return _Contents(records, damaged, torn, foreign)
+        self._encoding = _ENCODING_OF_BOM.get(raw[:2], "utf-8")
+        return _parse(raw, self._encoding)
 
-    def _look(self) -> tuple[int, ...] | None:
-        """What tells that somebody else has saved, replaced or deleted the file."""
+    def _stamp_on_disk(self) -> _Stamp | None:
+        """Return the stamp of whatever file is at the path, or None if there is none."""
         try:
             status = self.path.stat()
         except FileNotFoundError:
             return None
-        return status.st_ino, status.st_size, status.st_mtime_ns
+        return _Stamp(status.st_ino, status.st_size, status.st_mtime_ns)
 
     def begin(self, header: dict[str, Any]) -> None:
         """Drop an unfinished last line, and give a new file its header."""
-        if (torn := self._contents.torn) is not None:
+        if self._torn is not None:
             warnings.warn(
-                f"{self.path} ends in an unfinished line, now dropped: {torn[1]!r}", stacklevel=4
+                f"{self.path} ends in an unfinished line, now dropped: {self._torn.text!r}",
+                stacklevel=4,  # the call of Optimizer
             )
-            self._file.truncate(torn[0])
-            self._stamp = self._look()
+            self._file.truncate(self._torn.offset)
+            self._stamp = self._stamp_on_disk()
         if not self.found:
             self.append([header])
             _sync_folder(self.path.parent)
 
     def append(self, records: list[Any]) -> None:
-        """Put records on disk before returning. What cannot be written now is tried again later."""
+        """Put records on disk before returning. What cannot be written is tried again next time."""
         self.unwritten += records
         if self._file.closed and self._stamp is None:
             raise ValueError(f"The journal {self.path} is closed. Open a new Optimizer on it.")
-        if self._file.closed or self._look() != self._stamp:
-            self._restore()
+        if self._file.closed or self._stamp_on_disk() != self._stamp:
+            self._reopen_and_restore()
         self._write(self.unwritten)
-        self._written, self.unwritten = self._written + self.unwritten, []
+        self._written += self.unwritten
+        self.unwritten = []
 
-    def _restore(self) -> None:
-        """Follow the file's name, and write again whatever the copy there lacks."""
-        self._finalizer()
-        self.path.parent.mkdir(parents=True, exist_ok=True)
+    def _reopen_and_restore(self) -> None:
+        """Open the file that somebody has put at the path, and write again whatever it lacks."""
+        self._close_file()
         self._open()
         contents = self._read()
         if contents.torn is not None:
-            self._file.truncate(contents.torn[0])
-        present, lost = Counter(map(self._identity, contents.records.values())), []
+            self._file.truncate(contents.torn.offset)
+        present = Counter(self._identity(record) for record in contents.records.values())
+        lost = []
         for record in self._written:
-            present[own := self._identity(record)] -= 1
-            if present[own] < 0:
+            identity = self._identity(record)
+            if present[identity] > 0:
+                present[identity] -= 1
+            else:
                 lost.append(record)
         self._write(lost)
 
     def _write(self, records: list[Any]) -> None:
-        newline, size = "\n".encode(self._encoding), self._file.seek(0, os.SEEK_END)
-        self._file.seek(max(size - len(newline), 0))
-        opening = "" if self._file.read() in (b"", newline) or not records else "\n"
-        lines = (json.dumps(own, allow_nan=False, ensure_ascii=False) + "\n" for own in records)
-        data, current = (
-            (opening + "".join(lines)).encode(self._encoding, "backslashreplace"),
-            self._look() == self._stamp,
-        )
+        """Append all the records and sync them to disk, or else leave the file as it was."""
+        size = self._file.seek(0, os.SEEK_END)
+        lines = [json.dumps(record, allow_nan=False, ensure_ascii=False) for record in records]
+        text = "".join(f"{line}\n" for line in lines)
+        if records and self._lacks_last_newline(size):
+            text = "\n" + text
+        remaining = text.encode(self._encoding, errors="backslashreplace")
+
+        was_up_to_date = self._stamp_on_disk() == self._stamp
         try:
-            while data:
-                data = data[self._file.write(data) :]
+            while remaining:
+                num_written = self._file.write(remaining)
+                remaining = remaining[num_written:]
             os.fsync(self._file.fileno())
         except OSError:
             self._file.truncate(size)  # A later line must not follow half of this one.
-            self._stamp = self._look() if current else ()
+            self._stamp = self._stamp_on_disk() if was_up_to_date else _OUT_OF_DATE
             raise
-        self._stamp = self._look()
+        self._stamp = self._stamp_on_disk()
+
+    def _lacks_last_newline(self, size: int) -> bool:
+        newline = "\n".encode(self._encoding)
+        self._file.seek(max(size - len(newline), 0))
+        return self._file.read() not in (b"", newline)
 
     def close(self) -> None:
-        """Write what is still missing, and let go."""
+        """Write what is still missing, and release the file."""
         try:
-            if self._stamp is not None and (
-                self.unwritten or self._look() not in (None, self._stamp)
-            ):
+            if self._stamp is not None and (self.unwritten or self._was_saved_over()):
                 self.append([])
         finally:
             self.release()
 
+    def _was_saved_over(self) -> bool:
+        """Whether somebody has changed or replaced the file. Deleting it does not count."""
+        stamp = self._stamp_on_disk()
+        return stamp is not None and stamp != self._stamp
+
     def release(self) -> None:
-        """Let go of the file as it is."""
+        """Close and unlock the file as it is."""
         self._stamp = None
-        self._finalizer()
+        self._close_file()
 
 
 def _sync_folder(folder: Path) -> None:

@@ -1,4 +1,13 @@
-"""The loop over ask and tell. It blames a point only for what it did: see docs/campaigns.md."""
+"""The loop that asks for points, has them evaluated, and tells their values.
+
+``Optimizer.run`` drives a ``Runner``, which sends each point to ``Workers``. A point is blamed only
+for what it did (docs/campaigns.md has the cases):
+
+- If the executor did not run it, it is sent again.
+- If a worker died while it was in flight, it is a *suspect*, and is tried again alone.
+- After many failures in a row, a point that worked is repeated as a *control*. If that fails too,
+  there is an *outage*: the set-up is broken, and those failures are retracted.
+"""
 
 import contextlib
 import reprlib
@@ -7,7 +16,7 @@ from collections import Counter, deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from tqdm.auto import tqdm
@@ -17,16 +26,24 @@ from torchkrig.data.tables import Table, as_float64
 from torchkrig.optimize.interrupts import uninterrupted
 from torchkrig.optimize.result import Result
 from torchkrig.optimize.trials import Row, State, Trial, outlooks
-from torchkrig.optimize.workers import Fate, Objective, Outcome, Workers
+from torchkrig.optimize.workers import Objective, Outcome, Status, Workers
 from torchkrig.space.space import Space, UsedUp
 
-DIED = "its worker died"
-_BY_CALLBACK = "the callback stopped it"
-MIN_OUTAGE_FAILURES = 3  # failures in a row, where there is no more to go by
-_PATIENCE = 8  # failures in a row, before the set-up is doubted
-_ATTEMPTS = 3  # to send an evaluation that never runs
-_POLL = 0.5  # seconds; a wait without a limit can miss Ctrl-C
-_QUIET_STEPS = 5  # A region's cycle, so that one of them has looked everywhere.
+# Failures in a row that suggest an outage, when no more evidence can be had.
+MIN_OUTAGE_FAILURES = 3
+# Failures in a row before the first control. It doubles each time that a control works.
+_FAILURES_BEFORE_CONTROL = 8
+# How often a point is sent to an executor that does not run it.
+_MAX_SENDS = 3
+# A wait without a limit can miss Ctrl-C.
+_POLL_SECONDS = 0.5
+# Proposals in a row that must be below the tolerance. A region's cycle is this long, so one of
+# them has looked everywhere.
+_TOLERANCE_WINDOW = 5
+
+_WORKER_DIED = "its worker died"  # Journals hold this text, and a rerun knows suspects by it.
+_STOPPED_BY_CALLBACK = "the callback stopped it"
+_ALL_FAILED = "Every evaluation so far has failed"
 
 
 class AskAndTell(Protocol):
@@ -58,7 +75,7 @@ class RunOptions:
         checks.whole_number(self.batch_size, "batch_size")
         if self.budget is not None:
             checks.whole_number(self.budget, "budget")
-        if not (self.callback is None or callable(self.callback)):
+        if self.callback is not None and not callable(self.callback):
             raise TypeError("callback must be a function of the Result.")
         if not isinstance(self.executor, Executor | None):
             raise TypeError(
@@ -67,7 +84,7 @@ class RunOptions:
             )
 
 
-class _Bar(tqdm):
+class _ProgressBar(tqdm):
     monitor_interval = 0  # Or it leaves a thread behind.
     # tqdm's own lock fixes multiprocessing's start method, and a killed child keeps it for ever.
     _lock = threading.RLock()
@@ -75,15 +92,28 @@ class _Bar(tqdm):
 
 @dataclass
 class _Job:
+    """An evaluation to make. A suspect's or a control's trial is not pending: it is a repeat."""
+
     trial: Trial
-    alone: bool = False  # Its worker died before, so nothing else may share the blame.
-    probe: bool = False  # It worked before, and tests the set-up.
+    is_suspect: bool = False  # Its worker died before, so nothing else may share the blame.
+    is_control: bool = False  # It worked before, and tests the set-up.
+
+
+class _Failure(NamedTuple):
+    trial: Trial
+    outcome: Outcome
 
 
 class Runner:
     """Evaluates what the optimiser asks for, and decides when to stop.
 
-    ``read`` turns what ``fun`` returned into a row of outputs.
+    Args:
+        fun: The user's function of a point.
+        optimizer: Proposes the points, and is told their values.
+        options: The budget, the executor and the other options of the loop.
+        space: The optimiser's inputs.
+        read_outputs: Turns what ``fun`` returned into a ``1 x outputs`` array, or raises a
+            ``ValueError``.
     """
 
     def __init__(
@@ -92,237 +122,348 @@ class Runner:
         optimizer: AskAndTell,
         options: RunOptions,
         space: Space,
-        read: Callable[[Any], np.ndarray],
+        read_outputs: Callable[[Any], np.ndarray],
     ):
         if not callable(fun):
             raise TypeError("fun must be a function of a point.")
         if options.budget is None:
             raise ValueError("There is no budget. Give the number of evaluations as budget.")
-        self._optimizer, self._options, self._space, self._read = optimizer, options, space, read
-        self._budget, self._workers = options.budget, Workers(fun, options.executor)
-        self._capacity = 1 if options.executor is None else options.batch_size
-        self._stopped: str | None = None
+        self._optimizer = optimizer
+        self._options = options
+        self._space = space
+        self._read_outputs = read_outputs
+        self._budget = options.budget
+        self._workers = Workers(fun, options.executor)
+        self._max_in_flight = 1 if options.executor is None else options.batch_size
+
         self._asked: list[Trial] = []
         self._queue: deque[_Job] = deque()
-        self._running: dict[Future[Any], _Job] = {}
-        self._streak: list[tuple[Trial, Outcome]] = []  # the failures since the last success
-        self._patience, self._unsent = _PATIENCE, Counter[Row]()
-        self._broken: BaseException | None = None
-        last = {trial.x: trial for trial in optimizer.trials}
-        died = [t for t in last.values() if (t.state, t.error) == (State.FORGOTTEN, DIED)]
-        self._suspects = [_Job(t, alone=True) for t in died if space.contains(np.array([t.x]))[0]]
+        self._suspects = self._earlier_suspects()
+        self._in_flight: dict[Future[Any], _Job] = {}
+        self._times_not_run: Counter[Row] = Counter()
+
+        self._failures: list[_Failure] = []  # since the last success
+        self._failures_before_control = _FAILURES_BEFORE_CONTROL
+        self._outage_error: BaseException | None = None
+        self._stop_reason: str | None = None
+
+    def _earlier_suspects(self) -> list[_Job]:
+        """Return a job for each point whose worker died earlier, and that was not tried since."""
+        last_at_point = {trial.x: trial for trial in self._optimizer.trials}
+        suspects = []
+        for trial in last_at_point.values():
+            died = trial.state == State.FORGOTTEN and trial.error == _WORKER_DIED
+            if died and self._is_in_space(trial):
+                suspects.append(_Job(trial, is_suspect=True))
+        return suspects
+
+    def _is_in_space(self, trial: Trial) -> bool:
+        return bool(self._space.contains(np.array([trial.x]))[0])
 
     def until_done(self) -> Result:
-        """Spend the budget. However that ends, the caller gets what was finished."""
-        optimizer, progress = self._optimizer, self._options.progress
-        shown = {"unit": "eval", "disable": None if progress is None else not progress}
+        """Spend the budget, and return what was found.
+
+        After Ctrl-C that is the result so far. Any other error is raised with it as ``result``.
+        """
         try:
-            with _Bar(
-                total=self._budget, initial=min(optimizer.nfev, self._budget), **shown
-            ) as self._bar:
+            with self._progress_bar() as self._bar:
                 self._loop()
         except KeyboardInterrupt:
-            self._stopped = "interrupted"
-            self._salvage(patiently=False)
+            self._stop_reason = "interrupted"
+            self._collect_in_flight(await_them=False)
         except BaseException as error:
-            self._salvage(patiently=isinstance(error, Exception))
-            with contextlib.suppress(AttributeError):
-                result = error.result = self._last_result(error)  # type: ignore[attr-defined]
-                error.add_note(
-                    f"The {result.nfev} finished evaluations are in this error's .result."
-                )
+            self._collect_in_flight(await_them=isinstance(error, Exception))
+            self._attach_result(error)
             raise
         finally:
             self._workers.close()
-            # What was proposed and never evaluated must not steer a later run.
-            waiting = {trial.id for trial in optimizer.trials if trial.state == State.PENDING}
-            optimizer.forget([trial for trial in self._asked if trial.id in waiting])
+            # What was proposed and never evaluated must not steer a later search.
+            self._optimizer.forget(self._asked)
+
         try:
-            result = optimizer.result()
-        except KeyboardInterrupt:
-            result = optimizer.result(observed=True)
-        result.message = self._stopped or "the budget is spent"
+            result = self._optimizer.result()
+        except KeyboardInterrupt:  # With noise, that fits a model.
+            result = self._optimizer.result(observed=True)
+        result.message = self._stop_reason or "the budget is spent"
         return result
 
+    def _progress_bar(self) -> _ProgressBar:
+        progress = self._options.progress
+        return _ProgressBar(
+            total=self._budget,
+            initial=min(self._optimizer.nfev, self._budget),
+            unit="eval",
+            disable=None if progress is None else not progress,  # None leaves it to tqdm.
+        )
+
     def _loop(self) -> None:
+        """Start jobs and handle their outcomes, until none is left to start or to wait for."""
         while True:
-            job = None if self._stopped else self._next_job()
+            job = None if self._stop_reason else self._next_job()
             if job is not None:
-                point = self._space.notation.point(np.array(job.trial.x))
-                self._running[self._workers.start(point, job.alone)] = job
-            elif self._running:
-                wait(self._running, _POLL, FIRST_COMPLETED)
-            elif self._streak and self._stopped != _BY_CALLBACK and not self._worked():
-                raise self._outage(self._streak[-1][1], "Every evaluation so far has failed")
+                self._start(job)
+            elif self._in_flight:
+                self._wait_for_any()
             else:
-                return
-            for future, job in list(self._running.items()):
-                if (outcome := self._workers.outcome(future)) is not None:
-                    self._settle(future, job, outcome)
+                break
+            for future, job in list(self._in_flight.items()):
+                outcome = self._workers.outcome(future)
+                if outcome is not None:
+                    self._handle(future, job, outcome)
+
+        all_failed = bool(self._failures) and not self._successes()
+        if all_failed and self._stop_reason != _STOPPED_BY_CALLBACK:
+            raise self._declare_outage(self._failures[-1].outcome, _ALL_FAILED)
+
+    def _start(self, job: _Job) -> None:
+        point = self._space.notation.point(np.array(job.trial.x))
+        future = self._workers.start(point, alone=job.is_suspect)
+        self._in_flight[future] = job
+
+    def _wait_for_any(self) -> None:
+        wait(self._in_flight, timeout=_POLL_SECONDS, return_when=FIRST_COMPLETED)
 
     def _next_job(self) -> _Job | None:
-        """What to start now, if anything."""
-        running = list(self._running.values())
-        left = self._budget - self._optimizer.nfev - len(running)
-        if left <= 0 or len(running) >= self._capacity or any(job.probe for job in running):
+        """Return the job to start now, if any: a suspect, a control, or a new point."""
+        in_flight = list(self._in_flight.values())
+        budget_left = self._budget - self._optimizer.nfev - len(in_flight)
+        if budget_left <= 0 or len(in_flight) >= self._max_in_flight:
             return None
-        if self._suspects or any(job.alone for job in running):
-            free = all(job.alone for job in running) and len(running) < self._workers.isolation
-            return self._suspects.pop(0) if free and self._suspects else None
-        if len(self._streak) >= (MIN_OUTAGE_FAILURES if left == 1 else self._patience):
-            good = self._known_good()
-            if good is not None or len(self._streak) >= self._patience:
-                if running:  # Failures come back sooner than successes do, so hear from all first.
-                    return None
-                if good is None:
-                    raise self._outage(self._streak[-1][1], "Every evaluation so far has failed")
-                return _Job(good, probe=True)
+        if any(job.is_control for job in in_flight):
+            return None
+        if self._suspects or any(job.is_suspect for job in in_flight):
+            return self._next_suspect(in_flight)
+        if self._outage_is_likely(budget_left):
+            # Failures come back sooner than successes do, so hear from all first.
+            return None if in_flight else self._control()
+
         if not self._queue:
-            self._ask(1 if self._options.executor else min(self._options.batch_size, left))
-        return self._queue.popleft() if self._queue and not self._stopped else None
+            if self._options.executor is None:
+                self._ask(min(self._options.batch_size, budget_left))
+            else:
+                self._ask(1)
+        if self._stop_reason or not self._queue:
+            return None
+        return self._queue.popleft()
+
+    def _next_suspect(self, in_flight: list[_Job]) -> _Job | None:
+        """Return a suspect, if one is waiting and can have a pool to itself."""
+        only_suspects = all(job.is_suspect for job in in_flight)
+        has_room = len(in_flight) < self._workers.max_isolated
+        if self._suspects and only_suspects and has_room:
+            return self._suspects.pop(0)
+        return None
+
+    def _outage_is_likely(self, budget_left: int) -> bool:
+        """Whether enough evaluations have failed in a row to doubt the set-up."""
+        if len(self._failures) >= self._failures_before_control:
+            return True
+        # The last evaluation of the budget is the last chance of a control.
+        if budget_left == 1 and len(self._failures) >= MIN_OUTAGE_FAILURES:
+            return self._last_repeatable_success() is not None
+        return False
+
+    def _control(self) -> _Job:
+        """Return a job that repeats a success. If there is none, raise the last failure's error."""
+        success = self._last_repeatable_success()
+        if success is None:
+            raise self._declare_outage(self._failures[-1].outcome, _ALL_FAILED)
+        return _Job(success, is_control=True)
+
+    def _successes(self) -> list[Trial]:
+        """Return the evaluations that gave at least one value."""
+        trials = self._optimizer.trials
+        return [trial for trial in trials if trial.y and trial.state != State.RETRACTED]
+
+    def _last_repeatable_success(self) -> Trial | None:
+        for trial in reversed(self._successes()):
+            if self._is_in_space(trial):
+                return trial
+        return None
 
     def _ask(self, count: int) -> None:
-        before = {trial.id for trial in self._optimizer.trials}
+        """Queue new points, or note why the search should stop."""
+        earlier_ids = {trial.id for trial in self._optimizer.trials}
         try:
             self._optimizer.ask(count, remember=False)
         except UsedUp as error:
-            self._stopped = None if self._running else str(error)
-        trials, tolerance = self._optimizer.trials, self._options.tolerance
-        self._asked += (
-            new := [t for t in trials if t.id not in before and t.state == State.PENDING]
-        )
-        self._queue.extend(_Job(trial) for trial in new)
-        recent = [outlook.improvement for outlook in outlooks(trials)[-_QUIET_STEPS:]]
-        if tolerance is not None and len(recent) == _QUIET_STEPS and max(recent) < tolerance:
-            self._stopped = "the expected improvement fell below the tolerance"
+            if not self._in_flight:
+                self._stop_reason = str(error)
+        for trial in self._optimizer.trials:
+            if trial.id not in earlier_ids and trial.state == State.PENDING:
+                self._asked.append(trial)
+                self._queue.append(_Job(trial))
+        if self._is_below_tolerance():
+            self._stop_reason = "the expected improvement fell below the tolerance"
 
-    def _worked(self) -> list[Trial]:
-        return [t for t in self._optimizer.trials if t.y and t.state != State.RETRACTED]
+    def _is_below_tolerance(self) -> bool:
+        tolerance = self._options.tolerance
+        if tolerance is None:
+            return False
+        recent = outlooks(self._optimizer.trials)[-_TOLERANCE_WINDOW:]
+        if len(recent) < _TOLERANCE_WINDOW:
+            return False
+        return max(outlook.improvement for outlook in recent) < tolerance
 
-    def _known_good(self) -> Trial | None:
-        """The last point that gave values and may be evaluated again."""
-        worked = reversed(self._worked())
-        return next((t for t in worked if self._space.contains(np.array([t.x]))[0]), None)
-
-    def _settle(self, future: Future[Any], job: _Job, outcome: Outcome) -> None:
-        if outcome.fate == Fate.NOT_RUN:
-            del self._running[future]
-            self._unsent[job.trial.x] += 1
-            if self._unsent[job.trial.x] >= _ATTEMPTS and outcome.error is not None:
-                outcome.error.add_note(
-                    "The executor could not run this evaluation, so no point is to blame. With "
-                    "processes, fun and what it returns must pickle: define it in a module."
-                )
-                raise outcome.error
-            if job.alone:
-                self._suspects.append(job)
-            elif not job.probe:
-                self._queue.appendleft(job)
-        elif outcome.fate == Fate.DIED and not (job.alone or job.probe):
-            del self._running[future]
-            if not self._suspects:
-                self._workers.require_sound()
-            self._suspects.append(_Job(job.trial, alone=True))
-            self._optimizer.forget([job.trial], DIED)
+    def _handle(self, future: Future[Any], job: _Job, outcome: Outcome) -> None:
+        """Take a job that has ended out of flight, and record it or arrange to try it again."""
+        first_try = not (job.is_suspect or job.is_control)
+        if outcome.status == Status.NOT_RUN:
+            del self._in_flight[future]
+            self._send_again(job, outcome)
+        elif outcome.status == Status.WORKER_DIED and first_try:
+            del self._in_flight[future]
+            self._add_suspect(job.trial)
         else:
             self._record(future, job, outcome)
-            self._report()
+            self._update_progress()
+            self._call_back()
+
+    def _send_again(self, job: _Job, outcome: Outcome) -> None:
+        """Queue a job that the executor did not run, or raise its error if that keeps happening."""
+        self._times_not_run[job.trial.x] += 1
+        if self._times_not_run[job.trial.x] >= _MAX_SENDS and outcome.error is not None:
+            outcome.error.add_note(
+                "The executor could not run this evaluation, so no point is to blame. With "
+                "processes, fun and what it returns must pickle: define it in a module."
+            )
+            raise outcome.error
+        if job.is_suspect:
+            self._suspects.append(job)
+        elif not job.is_control:  # ``_next_job`` makes another control by itself.
+            self._queue.appendleft(job)
+
+    def _add_suspect(self, trial: Trial) -> None:
+        if not self._suspects:
+            self._workers.require_fun_loads()
+        self._suspects.append(_Job(trial, is_suspect=True))
+        # This puts the death in the journal, in case the executor cannot go on.
+        self._optimizer.forget([trial], _WORKER_DIED)
 
     def _record(self, future: Future[Any], job: _Job, outcome: Outcome) -> None:
         """Tell the optimiser what ``fun`` returned or raised."""
-        y, misshapen = None, False
+        y = None
+        unreadable = False
         with uninterrupted():
-            del self._running[future]  # First, so that a full disk cannot make it count twice.
+            del self._in_flight[future]  # First, so that a full disk cannot make it count twice.
             if outcome.error is None:
                 try:
-                    y = self._read(outcome.value)
-                except ValueError as raised:
-                    error, misshapen = ValueError(f"{raised} It was {_shown(outcome.value)}."), True
+                    y = self._read_outputs(outcome.value)
+                except ValueError as problem:
+                    unreadable = True
+                    error = ValueError(f"{problem} It was {_describe(outcome.value)}.")
                     outcome = outcome._replace(error=error, message=f"ValueError: {error}")
-            worked = y is not None and bool(np.isfinite(y).any())
-            if job.probe and not worked:
-                raise self._outage(outcome, "A point that worked before now fails too")
+            succeeded = y is not None and bool(np.isfinite(y).any())
+            if job.is_control and not succeeded:
+                raise self._declare_outage(outcome, "A point that worked before now fails too")
             self._optimizer.tell([job.trial], y, [outcome.message])
-        if worked:
-            self._streak, self._patience = [], self._patience * (2 if job.probe else 1)
-        else:
-            self._streak.append((self._optimizer.trials[-1], outcome))
-        if misshapen and not self._worked():
-            raise self._outage(outcome, "Every evaluation so far has failed")
 
-    def _outage(self, outcome: Outcome, finding: str) -> BaseException:
-        """The error that ends a run whose set-up is broken."""
+        if succeeded:
+            self._failures = []
+            if job.is_control:
+                self._failures_before_control *= 2
+        else:
+            just_told = self._optimizer.trials[-1]
+            self._failures.append(_Failure(just_told, outcome))
+        # The wrong number of outputs before any success is a mistake in ``fun``, not a bad point.
+        if unreadable and not self._successes():
+            raise self._declare_outage(outcome, _ALL_FAILED)
+
+    def _declare_outage(self, outcome: Outcome, finding: str) -> BaseException:
+        """Return the error that ends a search whose set-up is broken: ``fun``'s, if it raised."""
         error = outcome.error
         if not isinstance(error, Exception):
-            error = ValueError(
-                outcome.message or f"fun returned {outcome.value}, which is not finite."
-            )
+            message = outcome.message or f"fun returned {outcome.value}, which is not finite."
+            error = ValueError(message)
         error.add_note(
             f"{finding}, so the search stopped. Mend the cause and run it again: the last "
-            f"{len(self._streak)} failures will cost no budget."
+            f"{len(self._failures)} failures will cost no budget."
         )
-        self._broken = error
+        self._outage_error = error
         return error
 
-    def _last_result(self, error: BaseException) -> Result:
-        """With the errors of ``fun`` to read, though in an outage they count no longer."""
-        excused = self._streak if error is self._broken else []
-        self._excuse([trial for trial, outcome in excused if outcome.fate != Fate.RAN])
-        result = self._optimizer.result(observed=True)
-        self._excuse([trial for trial, outcome in excused if outcome.fate == Fate.RAN])
-        return result
+    def _attach_result(self, error: BaseException) -> None:
+        """Give the error the result so far. If it is an outage, retract the last failures."""
+        excused = self._failures if error is self._outage_error else []
+        by_fun = [trial for trial, outcome in excused if outcome.status == Status.RAN]
+        by_executor = [trial for trial, outcome in excused if outcome.status != Status.RAN]
+        with contextlib.suppress(AttributeError):  # Some errors take no new attribute.
+            self._retract(by_executor)
+            # The failures of ``fun`` itself are retracted later, so that the result shows them.
+            result = self._optimizer.result(observed=True)
+            self._retract(by_fun)
+            error.result = result  # type: ignore[attr-defined]
+            error.add_note(f"The {result.nfev} finished evaluations are in this error's .result.")
 
-    def _excuse(self, trials: list[Trial]) -> None:
-        with contextlib.suppress(OSError):
+    def _retract(self, trials: list[Trial]) -> None:
+        with contextlib.suppress(OSError):  # A full disk must not hide the outage.
             self._optimizer.retract(trials, "the set-up was broken")
 
-    def _report(self) -> None:
-        if not self._bar.disable:
-            found = self._optimizer.result(observed=True)
-            best = (
-                f"best {found.fun:.6g}"
-                if isinstance(found.fun, float)
-                else f"front of {len(found.pareto_X)}"
-            )
-            failed = f", {len(found.errors)} failed" if found.errors else ""
-            self._bar.set_postfix_str(
-                (best if found.feasible else "none feasible") + failed, refresh=False
-            )
-            self._bar.update()
-        if self._options.callback is not None and not self._stopped:
-            try:
-                stop = self._options.callback(self._optimizer.result())
-            except StopIteration:
-                stop = True
-            self._stopped = _BY_CALLBACK if stop else None
+    def _update_progress(self) -> None:
+        if self._bar.disable:
+            return
+        result = self._optimizer.result(observed=True)
+        if not result.feasible:
+            summary = "none feasible"
+        elif isinstance(result.fun, float):
+            summary = f"best {result.fun:.6g}"
+        else:
+            summary = f"front of {len(result.pareto_X)}"
+        if result.errors:
+            summary += f", {len(result.errors)} failed"
+        self._bar.set_postfix_str(summary, refresh=False)
+        self._bar.update()
 
-    def _salvage(self, patiently: bool) -> None:
-        """On the way out, keep the values that have come or, if ``patiently``, are still to."""
+    def _call_back(self) -> None:
+        """Give the user's callback the result so far, and stop if it says so."""
+        if self._options.callback is None or self._stop_reason:
+            return
         try:
-            while self._running:
-                for future, job in list(self._running.items()):
-                    if not patiently:
+            stop = self._options.callback(self._optimizer.result())
+        except StopIteration:  # SciPy's callbacks stop in this way.
+            stop = True
+        if stop:
+            self._stop_reason = _STOPPED_BY_CALLBACK
+
+    def _collect_in_flight(self, await_them: bool) -> None:
+        """On the way out, record the values that have come. Await the others, or cancel them."""
+        try:
+            while self._in_flight:
+                for future, job in list(self._in_flight.items()):
+                    if not await_them:
                         future.cancel()
-                    try:
-                        outcome = self._workers.outcome(future)
-                        if outcome and outcome.error is None:
-                            self._record(future, job, outcome)
-                    except Exception:  # A full disk, say: the value is in the result all the same.
-                        outcome = Outcome(Fate.NOT_RUN)
-                    if outcome or not patiently:
-                        self._running.pop(future, None)
-                wait(self._running, _POLL, FIRST_COMPLETED)
+                    ended = self._record_if_returned(future, job)
+                    if ended or not await_them:
+                        self._in_flight.pop(future, None)
+                self._wait_for_any()
         except KeyboardInterrupt:
-            self._running = {f: job for f, job in self._running.items() if not _interrupted(f)}
-            self._salvage(patiently=False)
+            # A future that holds a worker's own Ctrl-C would raise it again.
+            for future in list(self._in_flight):
+                if _raised(future):
+                    del self._in_flight[future]
+            self._collect_in_flight(await_them=False)
+
+    def _record_if_returned(self, future: Future[Any], job: _Job) -> bool:
+        """Record a job's value, but not its failure. Return whether the job has ended."""
+        try:
+            outcome = self._workers.outcome(future)
+            if outcome is None:
+                return False
+            if outcome.error is None:
+                self._record(future, job, outcome)
+        except Exception:  # A full disk, say: the value is in the result all the same.
+            pass
+        return True
 
 
-def _interrupted(future: Future[Any]) -> bool:
+def _raised(future: Future[Any]) -> bool:
     return future.done() and not future.cancelled() and future.exception() is not None
 
 
-def _shown(value: Any) -> str:
-    """A returned value in full if it is numbers, since it may be the only copy."""
+def _describe(value: Any) -> str:
+    """Show what ``fun`` returned: in full if it is numbers, since this may be the only copy."""
     with contextlib.suppress(ValueError):
-        return str(value if isinstance(value, dict) else as_float64(value, "value").tolist())
+        if isinstance(value, dict):
+            return str(value)
+        return str(as_float64(value, "value").tolist())
     return reprlib.Repr().repr(value)
