@@ -6,6 +6,7 @@ value makes its score NaN.
 """
 
 import math
+from collections.abc import Hashable
 
 import torch
 from torch import Tensor
@@ -23,70 +24,135 @@ from torchkrig.methods.relaxed.tcrps import truncated_crps
 __all__ = ["coverage", "crps", "q2", "tcrps"]
 
 
-def _aligned(**named: Table) -> list[Tensor]:
-    require_same_rows(named)
-    names = column_names(named["y"]) or next(filter(None, map(column_names, named.values())), None)
-    tensors = [as_float64(own, name, shared_names(own, names)) for name, own in named.items()]
-    device = next((v.device for v in named.values() if isinstance(v, Tensor)), tensors[0].device)
+def _aligned(**tables: Table) -> dict[str, Tensor]:
+    """Read the arguments, by name, as float64 tensors of one shape on one device."""
+    require_same_rows(tables)
+    labels = _column_order(tables)
+    tensors = {
+        name: as_float64(table, name, shared_names(table, labels)) for name, table in tables.items()
+    }
+    given_tensors = [table for table in tables.values() if isinstance(table, Tensor)]
+    device = given_tensors[0].device if given_tensors else tensors["mean"].device
+
     # N x 1 against N would broadcast to N x N, and give a wrong score silently.
-    flat = {t.shape for t in tensors if t.dim() == 1}
-    tensors = [t[:, 0] if t.shape[1:] == (1,) and t.shape[:1] in flat else t for t in tensors]
+    flat_lengths = {len(tensor) for tensor in tensors.values() if tensor.dim() == 1}
+    for name, tensor in tensors.items():
+        is_column = tensor.shape[1:] == (1,)
+        if is_column and len(tensor) in flat_lengths:
+            tensor = tensor[:, 0]
+        tensors[name] = tensor.to(device)
+
     try:
-        tensors = list(torch.broadcast_tensors(*(t.to(device) for t in tensors)))
+        broadcast = torch.broadcast_tensors(*tensors.values())
     except RuntimeError:
-        shapes = ", ".join(f"{k} {tuple(t.shape)}" for k, t in zip(named, tensors, strict=True))
+        shapes = ", ".join(f"{name} {tuple(tensor.shape)}" for name, tensor in tensors.items())
         raise ValueError(f"The shapes differ: {shapes}. Give one prediction for each y.") from None
-    if "std" in named and (tensors[list(named).index("std")] < 0).any():
+    aligned = dict(zip(tensors, broadcast, strict=True))
+    if "std" in aligned and (aligned["std"] < 0).any():
         raise ValueError("std is negative somewhere. Give standard deviations.")
-    return tensors
+    return aligned
 
 
-def _result(score: Tensor, *given: Table) -> Array:
-    return score if any(isinstance(value, Tensor) for value in given) else score.numpy()[()]
+def _column_order(tables: dict[str, Table]) -> list[Hashable] | None:
+    """Return the column labels of ``y``, or else of the first argument that has any."""
+    for table in [tables["y"], *tables.values()]:
+        labels = column_names(table)
+        if labels:
+            return labels
+    return None
 
 
-def _over_points(values: Tensor) -> Tensor:
-    return values.mean() if values.dim() < 2 else values.mean(-2).squeeze(-1)
+def _like_arguments(score: Tensor, *arguments: Table) -> Array:
+    """Return the score as a tensor if any argument is one, and otherwise in NumPy."""
+    if any(isinstance(argument, Tensor) for argument in arguments):
+        return score
+    return score.numpy()[()]  # The index turns an array without dimensions into a number.
+
+
+def _mean_over_points(values: Tensor) -> Tensor:
+    """Average ``N`` or ``... x N x m`` values over ``N``, and drop an ``m`` of 1."""
+    if values.dim() < 2:
+        return values.mean()
+    return values.mean(dim=-2).squeeze(dim=-1)
 
 
 def q2(mean: Table, y: Table) -> Array:
-    """One minus the squared error over the variance of ``y`` (Appriou 2024, equation 10).
+    """Compute Q², one minus the mean squared error over the variance of ``y``.
 
-    A number, or one for each of several outputs.
+    This is equation 10 of Appriou 2024. It is 1 for perfect predictions, and 0 for the mean of
+    ``y``.
+
+    Args:
+        mean: The predictions, ``N`` or ``... x N x m``.
+        y: The true values, in the same shape.
+
+    Returns:
+        A number, or one for each of several outputs, ``... x m``.
     """
-    predicted, observed = _aligned(mean=mean, y=y)
-    centred = observed - (observed.mean() if observed.dim() < 2 else observed.mean(-2, True))
-    ratio = _over_points((predicted - observed).square()) / _over_points(centred.square())
-    return _result(1 - ratio, mean, y)
+    predicted, observed = _aligned(mean=mean, y=y).values()
+    average = observed.mean() if observed.dim() < 2 else observed.mean(dim=-2, keepdim=True)
+    squared_error = _mean_over_points((predicted - observed).square())
+    variance = _mean_over_points((observed - average).square())
+    return _like_arguments(1 - squared_error / variance, mean, y)
 
 
 def coverage(mean: Table, std: Table, y: Table, level: float = 0.9) -> Array:
-    """The share of ``y`` inside the central Gaussian interval of that probability.
+    """Compute the share of the true values that lie inside central Gaussian intervals.
 
-    A number, or one for each of several outputs.
+    Args:
+        mean: The predictive means, ``N`` or ``... x N x m``.
+        std: The predictive standard deviations, in the same shape.
+        y: The true values, in the same shape.
+        level: The probability of each interval, which a calibrated model's coverage is near.
+
+    Returns:
+        A number, or one for each of several outputs, ``... x m``.
     """
     if not 0 < level < 1:
         raise ValueError(f"level must lie between 0 and 1, such as 0.9, not {level}.")
-    predicted, deviation, observed = _aligned(mean=mean, std=std, y=y)
-    width = torch.special.ndtri(deviation.new_tensor(0.5 + level / 2)) * deviation
-    miss = (observed - predicted).abs()
-    inside = (miss <= width).double().masked_fill(miss.isnan() | width.isnan(), math.nan)
-    return _result(_over_points(inside), mean, std, y)
+    predicted, deviation, observed = _aligned(mean=mean, std=std, y=y).values()
+    quantile = torch.special.ndtri(deviation.new_tensor(0.5 + level / 2))
+    half_width = quantile * deviation
+    error = (observed - predicted).abs()
+    missing = error.isnan() | half_width.isnan()
+    inside = (error <= half_width).double().masked_fill(missing, math.nan)
+    return _like_arguments(_mean_over_points(inside), mean, std, y)
 
 
 def tcrps(
     mean: Table, std: Table, y: Table, lower: Table = -math.inf, upper: Table = math.inf
 ) -> Array:
-    """Each Gaussian prediction's CRPS over the range ``(lower, upper)`` alone. Less is better.
+    """Compute each Gaussian prediction's CRPS over the range ``(lower, upper)`` alone.
 
-    Petit 2022, equation 37. Outside the range, only the side that ``y`` is on matters.
+    This is the truncated CRPS of Petit 2022, equation 37. For a true value outside the range, only
+    the side that it is on matters.
+
+    Args:
+        mean: The predictive means, ``N`` or ``... x N x m``.
+        std: The predictive standard deviations, in the same shape.
+        y: The true values, in the same shape.
+        lower: The start of the range: a number, or values that broadcast against ``y``.
+        upper: The end of the range, in the same form.
+
+    Returns:
+        A score for each prediction, in the shape and the units of ``y``. Less is better.
     """
-    *prediction, low, high = _aligned(mean=mean, std=std, y=y, lower=lower, upper=upper)
-    if (low > high).any():
+    aligned = _aligned(mean=mean, std=std, y=y, lower=lower, upper=upper)
+    if (aligned["lower"] > aligned["upper"]).any():
         raise ValueError("lower is above upper. Swap them.")
-    return _result(truncated_crps(*prediction, low, high), mean, std, y)  # type: ignore[call-arg]
+    score = truncated_crps(*aligned.values())
+    return _like_arguments(score, mean, std, y)
 
 
 def crps(mean: Table, std: Table, y: Table) -> Array:
-    """Each Gaussian prediction's continuous ranked probability score. Less is better."""
+    """Compute each Gaussian prediction's continuous ranked probability score.
+
+    Args:
+        mean: The predictive means, ``N`` or ``... x N x m``.
+        std: The predictive standard deviations, in the same shape.
+        y: The true values, in the same shape.
+
+    Returns:
+        A score for each prediction, in the shape and the units of ``y``. Less is better.
+    """
     return tcrps(mean, std, y)

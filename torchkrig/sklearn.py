@@ -1,4 +1,8 @@
-"""The models as a scikit-learn regressor."""
+"""The models as a scikit-learn regressor.
+
+The wrapper validates data as scikit-learn expects, and then passes it to a torchkrig model. Tables
+with categories skip that validation, which would refuse text, and the model checks them itself.
+"""
 
 from typing import Any, Self
 
@@ -19,14 +23,23 @@ __all__ = ["KrigingRegressor"]
 
 
 def _unmasked(table: Any, name: str) -> Any:
-    """scikit-learn would read what lies under a mask."""
-    return as_float64(table, name).numpy() if isinstance(table, np.ma.MaskedArray) else table
+    """Fill a masked array's gaps with NaN, since scikit-learn would read what is under the mask."""
+    if isinstance(table, np.ma.MaskedArray):
+        return as_float64(table, name).numpy()
+    return table
 
 
-def _labelled(array: np.ndarray, given: Any) -> Table:
-    """A validated table with the labels that it had, by which the model matches its options."""
-    names = column_names(given)
-    return array if names is None else dict(zip(names, array.T, strict=True))
+def _with_labels(validated: np.ndarray, original: Any) -> Table:
+    """Give a validated table its column labels back, since the model's options may name them."""
+    labels = column_names(original)
+    if labels is None:
+        return validated
+    return dict(zip(labels, validated.T, strict=True))
+
+
+def _flat_if_one_output(values: Any) -> np.ndarray:
+    array = np.asarray(values)
+    return array[:, 0] if array.shape[1] == 1 else array
 
 
 class KrigingRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
@@ -55,32 +68,54 @@ class KrigingRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self.random_state = random_state
 
     def fit(self, X: Any, y: Any) -> Self:
-        """Fit to ``n x d`` inputs and ``n`` or ``n x m`` outputs."""
+        """Fit the model.
+
+        Args:
+            X: The inputs, ``n x d``. A DataFrame may have columns of categories.
+            y: The outputs, ``n`` or ``n x m``.
+
+        Returns:
+            This regressor.
+        """
         require_same_rows({"X": X, "y": y})
-        X, y = _unmasked(X, "X"), _unmasked(y, "y")
-        if not issparse(X) and read_categories(X, (self.options or {}).get("cat_dims")):
-            validate_data(self, X, y, skip_check_array=True)  # The model checks the values.
+        X = _unmasked(X, "X")
+        y = _unmasked(y, "y")
+        options = dict(self.options or {})
+        has_categories = not issparse(X) and read_categories(X, options.get("cat_dims"))
+        if has_categories:
+            validate_data(self, X, y, skip_check_array=True)
         else:
-            array, y = validate_data(
+            validated, y = validate_data(
                 self, X, y, multi_output=True, y_numeric=True, dtype=np.float64
             )
-            X = _labelled(array, X)
-        options: dict[str, Any] = {
-            "seed": int(check_random_state(self.random_state).randint(2**31))
-        }
-        options |= {} if self.noise is None else {"noise": self.noise}
-        self.model_ = (self.model or AdaptiveKriging)(
-            X, y, **dict(options, **self.options or {})
-        ).fit()
+            X = _with_labels(validated, X)
+
+        rng = check_random_state(self.random_state)
+        options.setdefault("seed", int(rng.randint(2**31)))
+        if self.noise is not None:
+            options.setdefault("noise", self.noise)
+        model_class = AdaptiveKriging if self.model is None else self.model
+        self.model_ = model_class(X, y, **options).fit()
         return self
 
     def predict(self, X: Any, return_std: bool = False) -> Any:
-        """The mean and, if asked, the standard deviation without noise; flat for one output."""
+        """Predict at new points.
+
+        Args:
+            X: The points, ``N x d``.
+            return_std: Whether to return the standard deviation too. It leaves out the noise.
+
+        Returns:
+            The mean, or the mean and the standard deviation. Each is ``N`` for one output, and
+            otherwise ``N x m``.
+        """
         check_is_fitted(self)
         if self.model_.categories:
             validate_data(self, X, reset=False, skip_check_array=True)
         else:
-            X = _labelled(validate_data(self, _unmasked(X, "X"), reset=False, dtype=np.float64), X)
-        moments = map(np.asarray, self.model_.predict(X))
-        mean, std = (part[:, 0] if part.shape[1] == 1 else part for part in moments)
-        return (mean, std) if return_std else mean
+            validated = validate_data(self, _unmasked(X, "X"), reset=False, dtype=np.float64)
+            X = _with_labels(validated, X)
+        mean, std = self.model_.predict(X)
+        if return_std:
+            return _flat_if_one_output(mean), _flat_if_one_output(std)
+        return _flat_if_one_output(mean)
