@@ -1,6 +1,9 @@
 """Scores against quadrature and scikit-learn."""
 
 import math
+import subprocess
+import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -67,3 +70,35 @@ def test_labelled_columns_are_matched_by_name():
 def test_a_missing_value_is_not_scored_as_a_miss():
     y = np.ma.masked_equal([1.0, 2.0, -9999.0], -9999.0)
     assert np.isnan([scores.coverage([1, 2, 3], 1, y), scores.q2([1, 2, 3], y)]).all()
+
+
+def test_lists_of_tensors_with_gradients_give_numpy():
+    mean, std, y = points(3, 6)
+    listed = list(mean.clone().requires_grad_())
+    assert scores.q2(listed, y.numpy()) == pytest.approx(r2_score(y, mean))
+    for score in scores.coverage, scores.crps:
+        found = score(listed, std.numpy(), y.numpy())
+        assert isinstance(found, np.ndarray | np.floating)
+        close(found, score(mean, std, y))
+
+
+ON_A_DEVICE = """
+import numpy as np, torch
+from tests.simulated_device import DEVICE, Simulation
+from torchkrig import scores
+
+y = np.arange(4.0)
+with Simulation():
+    listed = list(torch.tensor(y).to(DEVICE))
+    upper = torch.tensor(2.0).to(DEVICE)
+    assert scores.q2(listed, y + 1) == 1 - 1 / y.var()
+    assert scores.coverage(listed, 1.0, [0, 1, 2, 9]) == 0.75
+    assert np.allclose(scores.crps(listed, 0.0, y + 1), 1)
+    assert np.allclose(scores.tcrps(y, 0.0, y + 1, upper=upper), [1, 1, 0, 0])
+"""
+
+
+@pytest.mark.slow
+def test_a_device_that_only_a_list_or_a_limit_is_on_gives_numpy():
+    # The simulated device cannot be removed from a process, so it gets one of its own.
+    subprocess.run([sys.executable, "-c", ON_A_DEVICE], cwd=Path(__file__).parents[1], check=True)

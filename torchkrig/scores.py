@@ -66,7 +66,9 @@ def _like_arguments(score: Tensor, *arguments: Table) -> Array:
     """Return the score as a tensor if any argument is one, and otherwise in NumPy."""
     if any(isinstance(argument, Tensor) for argument in arguments):
         return score
-    return score.numpy()[()]  # The index turns an array without dimensions into a number.
+    # A list of tensors may have brought a device or a gradient with it.
+    array = score.detach().cpu().numpy()
+    return array[()]  # This turns an array without dimensions into a number.
 
 
 def _mean_over_points(values: Tensor) -> Tensor:
