@@ -38,6 +38,7 @@ def _with_labels(validated: np.ndarray, original: Any) -> Table:
 
 
 def _flat_if_one_output(values: Any) -> np.ndarray:
+    """Return ``N x m`` values as an array, which is ``N`` if ``m`` is 1."""
     array = np.asarray(values)
     return array[:, 0] if array.shape[1] == 1 else array
 

@@ -95,6 +95,7 @@ class Journal:
                 raise self._file.refuse(f"is damaged at line {line_number}", cure) from None
 
     def _adopt_header(self, found: Any) -> None:
+        """Check a header in the file, and take over its seed, its design and its format."""
         check_header(found, self.header, self._file)
         self.header["seed"] = found["seed"]
         self.header["initial"] = found["initial"]
@@ -177,12 +178,17 @@ class Journal:
             self._file.append(records)
 
     def _needs_line(self, trial: Trial) -> bool:
-        """Whether to record a change. A forgotten trial needs an "ask" to undo, or a reason."""
+        """Whether a trial's new state is worth a line.
+
+        Every state is, except that of a trial which the file never had as pending, and which is
+        forgotten without a reason.
+        """
         if trial.state != State.FORGOTTEN:
             return True
         return trial.id in self._asked_ids or bool(trial.error)
 
     def _to_record(self, trial: Trial) -> dict[str, Any]:
+        """Return the record of a trial's present state, with its point in the user's values."""
         kind = _KIND_OF_STATE[trial.state]
         record = {"trial": trial.id, kind: self._space.notation.own_values(trial.x)}
         if kind == _TELL:

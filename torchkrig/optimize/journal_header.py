@@ -105,6 +105,7 @@ def check_header(found: Any, expected: Header, file: JournalFile) -> None:
 
 
 def _is_compatible(field: str, stored: Any, current: Any) -> bool:
+    """Whether a field of the file's header lets the current problem continue that file."""
     if field == "names" and (stored is None or current is None):
         return True
     if field == "bounds" and isinstance(stored, list) and len(stored) == len(current):

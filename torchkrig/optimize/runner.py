@@ -276,6 +276,7 @@ class Runner:
         return [trial for trial in trials if trial.y and trial.state != State.RETRACTED]
 
     def _last_repeatable_success(self) -> Trial | None:
+        """Return the last success inside the space: one that was told may lie outside it."""
         for trial in reversed(self._successes()):
             if self._is_in_space(trial):
                 return trial
@@ -297,6 +298,7 @@ class Runner:
             self._stop_reason = "the expected improvement fell below the tolerance"
 
     def _is_below_tolerance(self) -> bool:
+        """Whether all of the last few proposals expected less improvement than the tolerance."""
         tolerance = self._options.tolerance
         if tolerance is None:
             return False
@@ -321,8 +323,9 @@ class Runner:
 
     def _send_again(self, job: _Job, outcome: Outcome) -> None:
         """Queue a job that the executor did not run, or raise its error if that keeps happening."""
-        self._times_not_run[job.trial.x] += 1
-        if self._times_not_run[job.trial.x] >= _MAX_SENDS and outcome.error is not None:
+        x = job.trial.x
+        self._times_not_run[x] += 1
+        if self._times_not_run[x] >= _MAX_SENDS and outcome.error is not None:
             outcome.error.add_note(
                 "The executor could not run this evaluation, so no point is to blame. With "
                 "processes, fun and what it returns must pickle: define it in a module."
@@ -334,6 +337,7 @@ class Runner:
             self._queue.appendleft(job)
 
     def _add_suspect(self, trial: Trial) -> None:
+        """Queue a trial whose worker died, to be tried again alone."""
         if not self._suspects:
             self._workers.require_fun_loads()
         self._suspects.append(_Job(trial, is_suspect=True))
