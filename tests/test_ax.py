@@ -1,4 +1,4 @@
-"""The models inside Ax's own client."""
+"""The models inside Ax's client."""
 
 import subprocess
 import sys
@@ -30,11 +30,9 @@ def bowl(x, y):
 @pytest.mark.parametrize("name", MODELS)
 def test_a_client_proposes_and_cross_validates(name):
     model_class = getattr(MODELS[name], "func", MODELS[name])
-    options = (
-        {"seed": 0}
-        | getattr(MODELS[name], "keywords", {})
-        | ({"maximize": False} if name == "RelaxedGP" else {})
-    )
+    options = {"seed": 0} | getattr(MODELS[name], "keywords", {})
+    if name == "RelaxedGP":
+        options["maximize"] = False
     surrogate = SurrogateSpec(
         model_configs=[ModelConfig(botorch_model_class=model_class, model_options=options)]
     )
@@ -84,18 +82,19 @@ def mixed_client(config, generator=Generators.BO_MIXED):
 @pytest.mark.parametrize(
     ("generator", "sizes"), [(Generators.BO_MIXED, [4]), (Generators.BOTORCH_MODULAR, [])]
 )
-def test_choice_parameters_work_as_categories_or_as_axs_own_columns(generator, sizes):
+def test_choice_parameters_work_as_categories_or_as_one_hot_columns(generator, sizes):
     client = mixed_client(ModelConfig(AdaptiveKriging, {"seed": 0}), generator)
     (proposal,) = client.get_next_trials(1).values()
     assert proposal["alloy"] == "brass" and abs(proposal["x"] - 2) < 0.5
     adapter = client._generation_strategy.adapter
-    assert [len(own) for own in adapter.generator.surrogate.model.categories.values()] == sizes
+    categories = adapter.generator.surrogate.model.categories
+    assert [len(options) for options in categories.values()] == sizes
     folds = [(f.predicted.means[0], f.observed.data.means[0]) for f in cross_validate(adapter)]
     assert scores.q2(*np.array(folds).T) > 0.99
 
 
 LOAD = """
-import sys, {}, {}
+import sys, {}
 client = ax.api.client.Client.load_from_json_file(sys.argv[1])
 (spec,) = client._generation_strategy._nodes[0].generator_specs
 (config,) = spec.generator_kwargs["surrogate_spec"].model_configs
@@ -106,11 +105,12 @@ assert not [finder for finder in sys.meta_path if "torchkrig" in type(finder).__
 """
 
 
-@pytest.mark.parametrize("order", [1, -1])
-def test_a_saved_client_goes_on_in_another_process(order, tmp_path):
+@pytest.mark.parametrize("imports", ["torchkrig, ax.api.client", "ax.api.client, torchkrig"])
+def test_a_saved_client_goes_on_in_another_process(imports, tmp_path):
     options = {"prior": KPLSPrior(log_theta_mean=[-2.0]), "inference": "map"}
-    client, path = mixed_client(ModelConfig(BayesianKPLS, options)), str(tmp_path / "client.json")
+    client = mixed_client(ModelConfig(BayesianKPLS, options))
+    path = str(tmp_path / "client.json")
     client.get_next_trials(1)
     client.save_to_json_file(path)
-    program = LOAD.format(*["torchkrig", "ax.api.client"][::order])
+    program = LOAD.format(imports)
     subprocess.run([sys.executable, "-c", program, path], check=True)

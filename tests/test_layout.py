@@ -2,6 +2,7 @@
 
 import ast
 import graphlib
+import importlib
 import inspect
 from pathlib import Path
 
@@ -15,8 +16,25 @@ TREES = {
     ".".join(path.relative_to(SOURCE.parent).with_suffix("").parts): ast.parse(path.read_bytes())
     for path in SOURCE.rglob("*.py")
 }
-LAYERS = ["extras", "core", "methods", "legacy", "data", "models", "space", "acquisition"]
-LAYERS += ["search", "optimize"]
+LAYERS = [
+    "extras",
+    "core",
+    "methods",
+    "legacy",
+    "data",
+    "models",
+    "space",
+    "acquisition",
+    "search",
+    "optimize",
+]
+
+
+def layer_of(module):
+    """The module's place in LAYERS. Whatever is not listed stands above them all."""
+    # These files are imported as modules of torchkrig.models.
+    folder = module.replace("legacy.old_models", "models").split(".")[1]
+    return LAYERS.index(folder) if folder in LAYERS else len(LAYERS)
 
 
 def imported(tree):
@@ -24,34 +42,55 @@ def imported(tree):
     for node in ast.walk(tree):
         if isinstance(node, ast.ImportFrom) and node.module.startswith("torchkrig"):
             for alias in node.names:
-                own = f"{node.module}.{alias.name}"
-                names = own, f"{own}.__init__", node.module, f"{node.module}.__init__"
-                yield next(name for name in names if name in TREES)
+                # The name is either a module itself, or a member of the module that it comes from.
+                full = f"{node.module}.{alias.name}"
+                candidates = full, f"{full}.__init__", node.module, f"{node.module}.__init__"
+                yield next(name for name in candidates if name in TREES)
 
 
 def test_imports_point_one_way_and_form_no_circle():
     graph = {name: set(imported(tree)) for name, tree in TREES.items()}
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(TREES)
-    rank = {layer: i for i, layer in enumerate(LAYERS)}
     for name, needs in graph.items():
-        own, *others = (rank.get(module.split(".")[1], len(rank)) for module in (name, *needs))
-        assert max(others, default=0) <= own, name
+        for needed in needs:
+            assert layer_of(needed) <= layer_of(name), (name, needed)
 
 
-def test_a_file_keeps_to_its_own_private_members():
-    def defined(tree):
-        for node in ast.walk(tree):
-            if isinstance(node, ast.FunctionDef):
-                yield node.name
-            elif isinstance(getattr(node, "ctx", None), ast.Store):
-                yield getattr(node, "attr", None) or getattr(node, "id", None)
+def defined_names(tree):
+    """The names of the functions, variables and attributes that a file defines or assigns."""
+    names = set()
+    for node in ast.walk(tree):
+        if isinstance(node, ast.FunctionDef):
+            names.add(node.name)
+        elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
+            names.add(node.id)
+        elif isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store):
+            names.add(node.attr)
+    return names
 
-    ours = {name for tree in TREES.values() for name in defined(tree) if name}
+
+def private_names_used(tree):
+    """The attributes and imports of a file that start with a single underscore."""
+    names = {node.attr for node in ast.walk(tree) if isinstance(node, ast.Attribute)}
+    names |= {node.name for node in ast.walk(tree) if isinstance(node, ast.alias)}
+    return {name for name in names if name.startswith("_") and not name.startswith("__")}
+
+
+def test_no_file_uses_the_private_members_of_another():
+    defined = {file: defined_names(tree) for file, tree in TREES.items()}
+    ours = set().union(*defined.values())
     for file, tree in TREES.items():
-        used = {node.attr for node in ast.walk(tree) if isinstance(node, ast.Attribute)}
-        used |= {node.name for node in ast.walk(tree) if isinstance(node, ast.alias)}
-        foreign = {n for n in used & ours - set(defined(tree)) if n[0] == "_" != n[1]}
-        assert not foreign or file == "torchkrig.legacy", (file, foreign)
+        if file.startswith("torchkrig.legacy."):  # It reads the private members of old objects.
+            continue
+        foreign = (private_names_used(tree) & ours) - defined[file]
+        assert not foreign, (file, foreign)
+
+
+def test_no_module_hides_one_that_old_pickles_name():
+    for package in "models", "optimize":
+        for path in (SOURCE / "legacy" / f"old_{package}").glob("*.py"):
+            module = importlib.import_module(f"torchkrig.{package}.{path.stem}")
+            assert Path(module.__file__) == path
 
 
 @pytest.mark.parametrize("name", [*MODELS, "minimize", "Optimizer"])

@@ -1,5 +1,6 @@
 """The installed package: its demo, its imports and its extras."""
 
+import json
 import os
 import shutil
 import subprocess
@@ -25,7 +26,9 @@ def run(*command, cwd, **environment):
 @pytest.mark.parametrize("source", ["wheel", "git"])
 @pytest.mark.slow
 def test_the_demo_runs_when_installed_outside_the_checkout(source, tmp_path):
-    copy, site, pip = tmp_path / "copy", tmp_path / "site", (sys.executable, "-m", "pip")
+    copy = tmp_path / "copy"
+    site = tmp_path / "site"
+    pip = (sys.executable, "-m", "pip")
     shutil.copytree(
         ROOT / "torchkrig", copy / "torchkrig", ignore=shutil.ignore_patterns("__pycache__")
     )
@@ -45,6 +48,8 @@ def test_the_demo_runs_when_installed_outside_the_checkout(source, tmp_path):
         package = f"git+{copy.as_uri()}"
     run(*pip, "install", *options, "--target", site, package, cwd=tmp_path)
     assert (site / "torchkrig" / "py.typed").exists()
+    for module in (ROOT / "torchkrig").rglob("*.py"):
+        assert (site / module.relative_to(ROOT)).exists()
     demo = "import torchkrig.__main__ as demo; print(demo.__file__); demo.main()"
     output = run(sys.executable, "-c", demo, "--budget", "6", cwd=tmp_path, PYTHONPATH=str(site))
     assert output.startswith(str(site)) and "true optimum" in output
@@ -60,21 +65,61 @@ def test_the_demo_clearly_beats_random_search(tmp_path, capsys):
 
 
 IMPORT = """
-import sys, torch, botorch
+import json, random, sys, warnings
+import botorch, gpytorch, numpy, torch
+
+if sys.argv[1] == "without Ax":
+    sys.modules["ax"] = None
+
 def settings():
-    return torch.get_default_dtype(), torch.get_num_threads(), torch.get_rng_state().tolist()
-before, modules = settings(), set(sys.modules)
+    return {
+        "path": (list(sys.path), list(sys.path_hooks)),
+        "warning filters": list(warnings.filters),
+        "dtype": torch.get_default_dtype(),
+        "threads": (torch.get_num_threads(), torch.get_num_interop_threads()),
+        "torch's generator": torch.get_rng_state().tolist(),
+        "NumPy's generator": numpy.random.get_state()[1].tolist(),
+        "NumPy's position": numpy.random.get_state()[2:],
+        "Python's generator": random.getstate(),
+    }
+
+def specs():
+    return {name: getattr(module, "__spec__", None) for name, module in list(sys.modules.items())}
+
+old_specs = specs()
+old_finders = list(sys.meta_path)
+old_settings = settings()
 import torchkrig
-assert settings() == before
-print(*{name.partition(".")[0] for name in set(sys.modules) - modules})
+new_specs = specs()
+added = set(new_specs) - set(old_specs)
+
+print(json.dumps({
+    "changed settings": [name for name, value in settings().items() if value != old_settings[name]],
+    "changed specs": [name for name, spec in old_specs.items() if new_specs[name] is not spec],
+    "without a spec": [name for name in added if new_specs[name] is None],
+    "packages": [name.partition(".")[0] for name in added],
+    "new finders": [type(f).__module__ for f in sys.meta_path if f not in old_finders],
+    "old finders kept": [f for f in sys.meta_path if f in old_finders] == old_finders,
+}))
 """
 
 
+@pytest.mark.parametrize(
+    ("setting", "finders"),
+    [("without Ax", []), ("with Ax", ["torchkrig.models.interop.ax_storage"])],
+)
 @pytest.mark.slow
-def test_importing_loads_no_extra_and_changes_no_setting():
-    loaded = set(run(sys.executable, "-c", IMPORT, cwd=ROOT).split())
-    assert "torchkrig" in loaded
-    assert not loaded & {"matplotlib", "pandas", "sklearn", "dask", "distributed", "ax", "smt"}
+def test_importing_loads_no_extra_and_changes_nothing_outside(setting, finders):
+    """The one exception is the finder that waits for Ax. test_ax.py checks that it leaves."""
+    report = json.loads(run(sys.executable, "-c", IMPORT, setting, cwd=ROOT))
+    assert report["changed settings"] == []
+    assert report["changed specs"] == []
+    assert report["without a spec"] == []
+    assert report["new finders"] == finders
+    assert report["old finders kept"]
+    extras = {"matplotlib", "pandas", "sklearn", "dask", "distributed", "ax", "smt", "optuna"}
+    assert "torchkrig" in report["packages"]
+    assert not extras.intersection(report["packages"])
 
 
 def test_a_missing_extra_gives_the_command_that_installs_it(monkeypatch):

@@ -90,7 +90,8 @@ def test_a_pickled_model_predicts_the_same_and_refits(name, entry):
 def test_state_dicts_load_and_an_unfitted_model_fits(folder):
     models = load(folder, "models")
     for name in models["state_dicts"]:
-        model, tolerance = freeze.builders()[name](X, Y), 1e-2 if name == "map" else 1e-5
+        model = freeze.builders()[name](X, Y)
+        tolerance = 1e-2 if name == "map" else 1e-5
         model.load_state_dict(models["state_dicts"][name])
         same_moments(model.predict(T), models["pickles"][name][1], tolerance)
     same_moments(pickle.loads(models["unfitted"]).predict(T), models["pickles"]["KPLS"][1], 1e-3)
@@ -115,7 +116,8 @@ def test_a_result_opens_whole_with_and_without_its_model(name, entry):
 @pytest.mark.slow
 def test_an_optimizer_keeps_its_pending_points_and_carries_on(name, entry):
     pickled, pending, fields, following = entry
-    optimizer, fun = pickle.loads(pickled), wing if name == "named" else bowl
+    optimizer = pickle.loads(pickled)
+    fun = wing if name == "named" else bowl
     for opened in optimizer, pickle.loads(pickle.dumps(optimizer)):
         same(opened.pending, pending)
         for field, expected in fields.items():
@@ -154,7 +156,8 @@ def test_a_model_of_categories_predicts_the_same(name, entry):
 @stored("mixed")
 def test_a_mixed_campaign_keeps_every_state_and_carries_on(name, entry):
     pickled, trials, result, fields, moments = entry
-    lab, result = pickle.loads(pickled), pickle.loads(result)
+    lab = pickle.loads(pickled)
+    result = pickle.loads(result)
     assert [(t.id, t.state.value, t.x) for t in lab.trials] == trials
     for field, expected in fields.items():
         same(getattr(result, field), expected)
@@ -185,9 +188,9 @@ def test_the_regressor_and_the_small_classes_open(folder):
         same_moments(opened["levels"].predict(T, observation_noise=True), entries["levels"][1])
     close(opened["kernel"](T).to_dense().detach(), entries["kernel"][1])
     close(opened["criterion"](T[:, None]), entries["criterion"][1], 1e-5)
-    for own, expected in zip(opened["tuples"], entries["tuples"][1], strict=True):
+    for actual, expected in zip(opened["tuples"], entries["tuples"][1], strict=True):
         for field, value in expected.items():
-            same(getattr(own, field), value)
+            same(getattr(actual, field), value)
 
 
 @stored("studies")
@@ -200,7 +203,7 @@ def test_an_optuna_study_keeps_its_trials_and_carries_on(name, entry):
 
 
 @stored("parts")
-def test_trials_and_kinds_of_input_open_on_their_own(name, entry):
+def test_trials_and_kinds_of_input_open_alone(name, entry):
     opened = pickle.loads(entry[0])
     if name == "kinds":
         designs = [tk.Optimizer(kinds, seed=0).ask(4) for kinds in (opened, freeze.kinds())]
@@ -227,7 +230,8 @@ def test_a_subclass_written_to_the_first_manual_works():
             state |= {"weights": ones / 3, "nugget": 0 * ones}
             return self._with_variance(data, state, degrees=data.y.shape[-1])
 
-    model, span = ThreeScales(X, Y, top=6).refit(X, Y[:, 0]), X.amax(0) - X.amin(0)
+    model = ThreeScales(X, Y, top=6).refit(X, Y[:, 0])
+    span = X.amax(0) - X.amin(0)
     alone = [tk.Kriging(X, Y[:, 0], lengthscales=span / rate**0.5) for rate in (0.5, 2, 6)]
     for ours, theirs in zip(
         model.components(T)[:2], zip(*(m.predict(T) for m in alone), strict=True), strict=True

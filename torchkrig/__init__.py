@@ -1,6 +1,6 @@
 """Batched Kriging surrogates for Bayesian optimisation with many inputs and few evaluations."""
 
-from torchkrig import acquisition, plots, problems, scores
+from torchkrig import acquisition, legacy, models, optimize, plots, problems, scores
 from torchkrig.models.adaptive import AdaptiveKriging
 from torchkrig.models.additive import AdditiveKriging
 from torchkrig.models.bayesian_kpls import BayesianKPLS
@@ -18,6 +18,9 @@ from torchkrig.optimize.minimize import maximize, minimize
 from torchkrig.optimize.optimizer import Optimizer
 from torchkrig.optimize.result import Result
 from torchkrig.space.inputs import Choice, Integer, Levels, Real
+
+legacy.add_old_modules(models, "old_models")
+legacy.add_old_modules(optimize, "old_optimize")
 
 __version__ = "0.1.0"
 __all__ = [

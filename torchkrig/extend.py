@@ -1,4 +1,7 @@
-"""What it takes to add a model. See docs/architecture.md."""
+"""What it takes to add a model: a ``Method`` that estimates it, and a ``KrigingModel`` to hold it.
+
+docs/architecture.md has an example, under "Adding a model".
+"""
 
 from torchkrig.core.correlations import family
 from torchkrig.methods.base import Estimate, Fit, Method, ScaledData, Start

@@ -1,15 +1,29 @@
-"""Importing the optional packages."""
+"""Importing the optional packages, with an error that says how to install a missing one."""
 
 import importlib
 from typing import Any
 
+_PIP_NAMES = {"sklearn": "scikit-learn"}  # where they differ from the name that is imported
+
 
 def require(module: str, extra: str) -> Any:
-    """Import ``module``, or say which command installs it."""
+    """Import an optional module.
+
+    Args:
+        module: Its full name, such as ``"matplotlib.pyplot"``.
+        extra: The extra of torchkrig that installs it.
+
+    Returns:
+        The module.
+
+    Raises:
+        ImportError: If it is missing. The message has the command that installs it.
+    """
     try:
         return importlib.import_module(module)
     except ImportError as error:
-        package = {"sklearn": "scikit-learn"}.get(top := module.partition(".")[0], top)
+        top_level = module.partition(".")[0]
+        package = _PIP_NAMES.get(top_level, top_level)
         raise ImportError(
             f"This needs {package}, which is in the extra torchkrig[{extra}]. Install it with: "
             f"pip install {package}"

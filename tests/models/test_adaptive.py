@@ -16,8 +16,22 @@ from torchkrig.methods.adaptive import method as adaptive
 from torchkrig.methods.adaptive.terms import Polynomials
 
 
+def record_calls(monkeypatch, owner, name, measure):
+    """Return a list that gains ``measure(*arguments)`` at each call of ``owner.name``."""
+    records = []
+    original = getattr(owner, name)
+
+    def recording(*arguments):
+        records.append(measure(*arguments))
+        return original(*arguments)
+
+    monkeypatch.setattr(owner, name, recording)
+    return records
+
+
 def q2_of(function, n, d, **options):
-    X, T = points(n, d, seed=0), points(400, d)
+    X = points(n, d, seed=0)
+    T = points(400, d)
     model = AdaptiveKriging(X, function(X), seed=0, **options)
     return scores.q2(model.predict(T)[0], function(T)), model
 
@@ -61,7 +75,8 @@ def test_it_finds_a_ridge():
 
 def test_a_bowl_gives_the_even_coefficients_a_correlation_of_a_half():
     x = points(7, 5) - 0.5
-    plain, pooled = Polynomials()(x), Polynomials(bowl=True)(x)
+    plain = Polynomials()(x)
+    pooled = Polynomials(bowl=True)(x)
     for j, covariance in enumerate([torch.eye(5), torch.eye(5) + 1] * 2):
         close(pooled[j] @ pooled[j].T, plain[j] @ covariance.double() @ plain[j].T, 1e-12)
 
@@ -100,7 +115,8 @@ def test_the_written_out_gradient_equals_autograds(batch, bowl, monkeypatch):
 
 def test_a_large_model_agrees_with_a_grown_one_and_with_finite_differences():
     """Past 128 rows the factors are built in strips; appending builds none that way."""
-    (X, Y), T = data(150, 3, m=2), points(9, 3)
+    X, Y = data(150, 3, m=2)
+    T = points(9, 3)
     grown = AdaptiveKriging(X[:100], Y[:100], noise=0.01, seed=0).fit()
     grown = grown.condition_on_observations(X[100:], Y[100:])
     same_predictions(copy.deepcopy(grown), grown, T)
@@ -114,7 +130,8 @@ def test_an_outlying_query_stays_near_the_scale_of_the_data():
 
 @pytest.mark.parametrize("noise", ["infer", 0.04])
 def test_noise_and_calibration(noise):
-    (X, Y), (T, truth) = data(200, 3), data(2000, 3, seed=1)
+    X, Y = data(200, 3)
+    T, truth = data(2000, 3, seed=1)
     model = AdaptiveKriging(X, Y + 0.2 * torch.randn_like(Y), noise=noise, seed=0).fit()
     assert model.likelihood.noise.item() == pytest.approx(0.04, rel=0.3)
     inside = scores.coverage(
@@ -124,23 +141,19 @@ def test_noise_and_calibration(noise):
 
 
 def test_a_thousand_inputs_need_no_large_factorisation(monkeypatch):
-    sizes, factorise = [], torch.linalg.cholesky_ex
-    monkeypatch.setattr(
-        torch.linalg, "cholesky_ex", lambda K: sizes.append(K.shape[-1]) or factorise(K)
-    )
+    sizes = record_calls(monkeypatch, torch.linalg, "cholesky_ex", lambda K: K.shape[-1])
     q2, _ = q2_of(lambda X: 3 * X[:, 700] + X[:, 4], 60, 1000)
     assert max(sizes) <= 61
     assert q2 > 0.9
 
 
 def test_refit_is_warm_until_the_data_surprises_it(monkeypatch):
-    calls, evaluate = [], Likelihood.__call__
-    monkeypatch.setattr(
-        Likelihood, "__call__", lambda self, phi: calls.append(len(phi)) or evaluate(self, phi)
-    )
-    (X, Y), (T, truth) = data(81, 10), data(300, 10, seed=1)
+    calls = record_calls(monkeypatch, Likelihood, "__call__", lambda _, phi: len(phi))
+    X, Y = data(81, 10)
+    T, truth = data(300, 10, seed=1)
     model = AdaptiveKriging(X[:80], Y[:80], seed=0).fit()
-    cold, calls[:] = sum(calls), []
+    cold = sum(calls)
+    calls.clear()
     warm = model.refit(X, Y)
     assert sum(calls) < cold / 3
     assert scores.q2(warm.predict(T)[0], truth) > scores.q2(model.predict(T)[0], truth) - 0.01
@@ -166,16 +179,16 @@ def test_exploring_on_some_of_the_rows_loses_nothing_and_costs_less(monkeypatch)
     def function(X):
         return (3 * X[:, 0] * X[:, 1]).sin() + (X[:, 2] - 0.4).abs()
 
+    def operations(likelihood, phi):
+        return len(phi) * likelihood.y.shape[-1] ** 3
+
+    work = record_calls(monkeypatch, Likelihood, "__call__", operations)
+
     def error_and_work():
         work.clear()
-        return (1 - q2_of(function, 400, 8, submodels="modes")[0]) ** 0.5, sum(work)
+        q2, _ = q2_of(function, 400, 8, submodels="modes")
+        return (1 - q2) ** 0.5, sum(work)
 
-    work, evaluate = [], Likelihood.__call__
-    monkeypatch.setattr(
-        Likelihood,
-        "__call__",
-        lambda self, phi: work.append(len(phi) * self.y.shape[-1] ** 3) or evaluate(self, phi),
-    )
     error, cost = error_and_work()
     monkeypatch.setattr(hypotheses, "_MIN_SUBSET", 400)
     full_error, full_cost = error_and_work()
@@ -183,12 +196,14 @@ def test_exploring_on_some_of_the_rows_loses_nothing_and_costs_less(monkeypatch)
 
 
 def test_with_many_rows_the_modes_alone_predict_as_the_draws_would(monkeypatch):
-    (X, Y), T = data(300, 2), points(50, 2)
+    X, Y = data(300, 2)
+    T = points(50, 2)
     Y = Y + 0.1 * torch.randn_like(Y)
     drawn = AdaptiveKriging(X, Y, seed=0).fit()
     monkeypatch.setattr(adaptive, "_MAX_ROWS_TO_DRAW", 100)
     few = AdaptiveKriging(X, Y, seed=0).fit()
     assert len(few.weights) <= 3 and len(drawn.weights) == 16
-    (mean, std), (drawn_mean, drawn_std) = few.predict(T), drawn.predict(T)
+    mean, std = few.predict(T)
+    drawn_mean, drawn_std = drawn.predict(T)
     assert ((mean - drawn_mean).abs() < 0.3 * drawn_std).all()
     assert (std / drawn_std).log().abs().mean() < 0.1

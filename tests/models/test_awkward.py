@@ -25,7 +25,8 @@ def assert_sound(model, T):
     """Finite moments and gradients, at each point alone and at all of them together."""
     T = T.clone().requires_grad_()
     mean, std = model.predict(T)
-    joint, alone = model.posterior(T), LogExpectedImprovement(model, 0.0)(T.unsqueeze(-2))
+    joint = model.posterior(T)
+    alone = LogExpectedImprovement(model, 0.0)(T.unsqueeze(-2))
     assert (std >= 0).all() and (joint.variance >= 0).all()
     for value in mean, std, joint.mean, joint.covariance_matrix, alone:
         assert value.isfinite().all()
@@ -39,7 +40,8 @@ def assert_sound(model, T):
 @pytest.mark.parametrize("change", [0, 0.3], ids=["equal", "different"])
 def test_repeated_rows(Model, shift, change):
     X, Y = data()
-    X, Y = torch.cat([X, X[:4] + shift]), torch.cat([Y, Y[:4] + change])
+    X = torch.cat([X, X[:4] + shift])
+    Y = torch.cat([Y, Y[:4] + change])
     model = Model(X, Y)
     assert_sound(model, torch.cat([X[:5], points(3, 3)]))
     assert_sound(model.condition_on_observations(X[:2], Y[:2] - change), X[:3])
@@ -69,7 +71,8 @@ def test_a_trend_with_too_many_terms_is_refused(Model):
 
 @every_plain_model
 def test_a_constant_column_is_ignored(Model):
-    (X, Y), T = data(), points(5, 3)
+    X, Y = data()
+    T = points(5, 3)
     padded = Model(torch.cat([X[:, :1], torch.full((20, 1), 0.1).double(), X[:, 1:]], 1), Y)
     elsewhere = torch.cat([T[:, :1], 50 * T[:, :1], T[:, 1:]], 1)
     for ours, expected in zip(padded.predict(elsewhere), Model(X, Y).predict(T), strict=True):
@@ -90,9 +93,11 @@ def test_equal_outputs_are_predicted(Model, noise):
 @every_plain_model
 @pytest.mark.parametrize(("gain", "offset"), [(1e-9, 0), (1e9, 0), (1, 1e6)])
 def test_units_do_not_matter(Model, gain, offset):
-    (X, Y), T = data(), points(5, 3)
+    X, Y = data()
+    T = points(5, 3)
     gains, offsets = torch.tensor([[1e-9, 1e9, 1.0], [0, 0, 1e6]], dtype=torch.float64)
-    clean, scaled = Model(X, Y), Model(X * gains + offsets, Y * gain + offset)
+    clean = Model(X, Y)
+    scaled = Model(X * gains + offsets, Y * gain + offset)
     mean, std = scaled.predict(T * gains + offsets)
     close((mean - offset) / gain, clean.predict(T)[0], 1e-4)
     close(std / gain, clean.predict(T)[1], 1e-4)
@@ -104,7 +109,8 @@ def test_units_do_not_matter(Model, gain, offset):
 
 @every_model
 def test_float32_queries_never_downcast_the_model(Model):
-    (X, Y), T = data(), points(4, 3)
+    X, Y = data()
+    T = points(4, 3)
     model = Model(X.float(), Y.float())
     before = model.predict(T)
     for criterion in (
@@ -123,11 +129,13 @@ def test_float32_queries_never_downcast_the_model(Model):
 
 
 @every_plain_model
-def test_the_model_owns_its_data(Model):
-    (X, Y), T = data(), points(4, 3)
+def test_the_model_copies_its_data(Model):
+    X, Y = data()
+    T = points(4, 3)
     mine = X.clone().requires_grad_(), Y.numpy().copy()
     model = Model(*mine)
-    mine[0].data.zero_(), mine[1].fill(0)
+    mine[0].data.zero_()
+    mine[1].fill(0)
     same_predictions(model, Model(X, Y), T, 0)
     assert not model.posterior(T).mean.requires_grad
 
@@ -155,7 +163,9 @@ class LargestTensor(TorchDispatchMode):
 @every_model
 @pytest.mark.slow
 def test_many_queries_and_fantasies_stay_small(Model):
-    n, model, T = 60, Model(*data(60)).fit(), points(50_000, 3)
+    n = 60
+    model = Model(*data(60)).fit()
+    T = points(50_000, 3)
     with LargestTensor() as largest:
         mean, _ = model.predict(T)
         close(model.posterior(T.unsqueeze(-2)).mean[:, 0], mean)
@@ -180,14 +190,16 @@ def rough():
 )
 def test_data_too_rough_to_interpolate_does_not_blow_up_the_variance(Model):
     X, y, far = rough()
-    model, noisy = Model(X, y, seed=0), Model(X, y, noise="infer", seed=0)
+    model = Model(X, y, seed=0)
+    noisy = Model(X, y, noise="infer", seed=0)
     assert abs(model.predict(far)[0]).max() < 5
     close(model.predict(X)[0], noisy.predict(X)[0], 0.02)
     assert model.predict(far)[1].max() < 10
 
 
 def test_a_rough_output_leaves_the_others_exact():
-    (X, y, _), T = rough(), points(5, 1)
+    X, y, _ = rough()
+    T = points(5, 1)
     both = tk.KPLS(X, np.c_[y, np.sin(9 * X[:, 0])], seed=0)
     same_predictions(both.subset_output([1]), tk.KPLS(X, np.sin(9 * X[:, 0]), seed=0), T, 1e-3)
     same_predictions(both.subset_output([0]), tk.KPLS(X, y, seed=0), T, 1e-3)

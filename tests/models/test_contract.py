@@ -54,8 +54,10 @@ def unrelaxed(Model):
 
 @every_model
 def test_the_three_ways_to_fit_agree(Model):
-    (X, Y), T = data(), points(5, 3)
-    fitted, through_botorch = Model(X, Y), Model(X, Y)
+    X, Y = data()
+    T = points(5, 3)
+    fitted = Model(X, Y)
+    through_botorch = Model(X, Y)
     assert "not fitted" in repr(fitted)
     assert fitted.fit() is fitted
     mll = fit_gpytorch_mll(ExactMarginalLogLikelihood(through_botorch.likelihood, through_botorch))
@@ -67,7 +69,9 @@ def test_the_three_ways_to_fit_agree(Model):
 
 @every_model
 def test_seeds(Model):
-    (X, Y), T, before = data(), points(5, 3), torch.get_rng_state()
+    X, Y = data()
+    T = points(5, 3)
+    before = torch.get_rng_state()
     Model(X, Y).fit()
     assert torch.equal(torch.get_rng_state(), before)
     first = Model(X, Y, seed=None)
@@ -81,7 +85,8 @@ def test_seeds(Model):
 def test_shapes_are_those_of_single_task_gp(Model, batch, m):
     X, Y = data(12, 3, m, batch)
     # An interpolator's variances can be so small that their last digits are rounding.
-    ours, theirs = Model(X, Y, noise=0.01), SingleTaskGP(X, Y)
+    ours = Model(X, Y, noise=0.01)
+    theirs = SingleTaskGP(X, Y)
     assert (ours.batch_shape, ours.num_outputs) == (theirs.batch_shape, m)
     assert ours.train_targets.shape == theirs.train_targets.shape
     for T in (
@@ -91,7 +96,8 @@ def test_shapes_are_those_of_single_task_gp(Model, batch, m):
         points(3, 2, 4, 3),
         points(6, 1, 1, 3),
     ):
-        mine, expected = ours.posterior(T), theirs.posterior(T)
+        mine = ours.posterior(T)
+        expected = theirs.posterior(T)
         assert type(mine) is GPyTorchPosterior
         assert type(mine.distribution) is type(expected.distribution)
         assert mine.covariance_matrix.shape == expected.covariance_matrix.shape
@@ -103,7 +109,8 @@ def test_shapes_are_those_of_single_task_gp(Model, batch, m):
     assert fantasies[0].batch_shape == fantasies[1].batch_shape
     for T in points(3, 3), points(4, 5, *batch, 1, 3), points(2, 1, 1, *batch, 2, 3):
         assert len({model.posterior(T).variance.shape for model in fantasies}) == 1
-    p, lead = ours.weights.shape[-1], (*batch, *[m] * (m > 1))
+    p = ours.weights.shape[-1]
+    lead = (*batch, m) if m > 1 else batch
     assert ours.lengthscales.shape == (*lead, p, 3)
     close(ours.weights.sum(-1), torch.ones(lead))
     assert ours.loo().mean.shape == ours.loo().variance.shape == Y.shape
@@ -111,7 +118,8 @@ def test_shapes_are_those_of_single_task_gp(Model, batch, m):
 
 @every_model
 def test_outputs_and_batches_are_independent(Model):
-    (X, Y), T = data(m=2, batch=(2,)), points(5, 3)
+    X, Y = data(m=2, batch=(2,))
+    T = points(5, 3)
     # An output with fewer components than its neighbours would draw other random steps.
     options = {"num_components": 2} if Model.func is tk.BayesianKPLS else {}
     together = Model(X, Y, **options)
@@ -124,7 +132,8 @@ def test_outputs_and_batches_are_independent(Model):
 
 @every_model
 def test_output_selection_and_posterior_transform(Model):
-    model, T = Model(*data(m=2)), points(4, 3)
+    model = Model(*data(m=2))
+    T = points(4, 3)
     whole = model.posterior(T)
     assert (whole.covariance_matrix[:4, 4:] == 0).all()
     for part in model.posterior(T, output_indices=[1]), model.subset_output([1]).posterior(T):
@@ -142,9 +151,13 @@ def test_output_selection_and_posterior_transform(Model):
     ids=["default", "none", "given"],
 )
 def test_noise_has_single_task_gps_units(Model, options):
-    (X, Y), T = data(), points(4, 3)
-    Y, Yvar, extra = 30 * Y, 1 + points(20, 1), 0.1 + points(4, 1)
-    ours, theirs = Model(X, Y, Yvar, **options), SingleTaskGP(X, Y, Yvar, **options)
+    X, Y = data()
+    T = points(4, 3)
+    Y = 30 * Y
+    Yvar = 1 + points(20, 1)
+    extra = 0.1 + points(4, 1)
+    ours = Model(X, Y, Yvar, **options)
+    theirs = SingleTaskGP(X, Y, Yvar, **options)
     for noise in True, extra:
         added = [
             m.posterior(T, observation_noise=noise).variance - m.posterior(T).variance
@@ -152,14 +165,16 @@ def test_noise_has_single_task_gps_units(Model, options):
         ]
         close(*added)
     # After one more observation with variance v, a variance s becomes sv/(s + v).
-    v, (_, before, _) = added[1][0], ours.components(T[:1])
+    v = added[1][0]
+    _, before, _ = ours.components(T[:1])
     after = ours.condition_on_observations(T[:1], Y[:1], noise=extra[:1]).components(T[:1])[1]
     close(after**2, before**2 * v / (before**2 + v), 1e-4)
 
 
 @every_model
 def test_conditioning_keeps_the_hyperparameters_and_the_parent(Model):
-    (X, Y), T = data(24), points(5, 3)
+    X, Y = data(24)
+    T = points(5, 3)
     model = Model(X[:20], Y[:20], noise=0, **unrelaxed(Model))
     before = model.predict(T)
     grown = model.condition_on_observations(X[20:], Y[20:])
@@ -187,7 +202,8 @@ def test_leave_one_out_matches_a_model_without_the_point(Model):
 
 @every_model
 def test_refit_learns_the_new_data(Model):
-    (X, Y), (T, truth) = data(70, 2), data(200, 2, seed=2)
+    X, Y = data(70, 2)
+    T, truth = data(200, 2, seed=2)
     first = Model(X[:8], Y[:8], noise="infer", **unrelaxed(Model)).fit()
     second = first.refit(X, Y)
     assert type(second) is type(first)
@@ -200,8 +216,11 @@ def test_refit_learns_the_new_data(Model):
 
 @every_model
 def test_transforms(Model):
-    (X, Y), T = data(), points(5, 3)
-    X, T, Y = 10 * X - 3, 10 * T - 3, Y + 5
+    X, Y = data()
+    T = points(5, 3)
+    X = 10 * X - 3
+    T = 10 * T - 3
+    Y = Y + 5
     plain = Model(X, Y)
     wrapped = Model(X, Y, input_transform=Normalize(3), outcome_transform=Standardize(1))
     same_predictions(wrapped, plain, T, 1e-4)
@@ -214,7 +233,8 @@ def test_transforms(Model):
     same_predictions(*(m.refit(X[:15], Y[:15]) for m in (wrapped, plain)), T, 1e-3)
     assert not hasattr(plain, "outcome_transform")
 
-    logged, (mean, std) = Model(X, Y, outcome_transform=Log()), Model(X, Y.log()).predict(T)
+    logged = Model(X, Y, outcome_transform=Log())
+    mean, std = Model(X, Y.log()).predict(T)
     close(logged.posterior(T).mean, (mean + std**2 / 2).exp())
     close(logged.predict(T)[0], (mean + std**2 / 2).exp())
 
@@ -249,7 +269,8 @@ SEVERAL = {
 @pytest.mark.slow
 def test_botorchs_criteria_run_in_optimize_acqf(Model, m):
     X, Y = data(12, m=m)
-    model, options = Model(X, Y), {"maxiter": 3, "sample_around_best": m == 1}
+    model = Model(X, Y)
+    options = {"maxiter": 3, "sample_around_best": m == 1}
     for name, build in (SINGLE if m == 1 else SEVERAL).items():
         q = 2 if name.startswith("q") else 1
         x, value = optimize_acqf(
@@ -281,7 +302,8 @@ def test_gradients_match_finite_differences(Model):
 @every_model
 @pytest.mark.filterwarnings("ignore:Component models of ModelListGP have different batch")
 def test_model_lists(Model):
-    (X, Y), T = data(m=2), points(4, 3)
+    X, Y = data(m=2)
+    T = points(4, 3)
     parts = Model(X, Y[:, :1]), Model(X, Y[:, 1:], outcome_transform=Standardize(1))
     both = ModelListGP(*parts)
     fit_gpytorch_mll(SumMarginalLogLikelihood(both.likelihood, both))
@@ -302,14 +324,14 @@ def test_model_lists(Model):
 @pytest.mark.slow
 def test_paths_have_the_posteriors_moments(Model, m):
     X, Y = data(12, m=m)
-    model, T = Model(X, Y, noise=0.01), points(4, 3)
+    model = Model(X, Y, noise=0.01)
+    T = points(4, 3)
     draws = torch.cat([get_matheron_path_model(model, torch.Size([150]))(T) for _ in range(8)])
     mean, std = model.predict(T)
     assert ((draws.mean(0) - mean).abs() < 0.15 * std).all()
     assert ((draws.std(0) / std - 1).abs() < 0.25).all()
-    ours, theirs = (
-        draw_matheron_paths(own, torch.Size([5])) for own in (model, SingleTaskGP(X, Y))
-    )
+    ours = draw_matheron_paths(model, torch.Size([5]))
+    theirs = draw_matheron_paths(SingleTaskGP(X, Y), torch.Size([5]))
     assert ours(T).shape == theirs(T).shape
 
 
@@ -319,7 +341,8 @@ def test_thompson_sampling_and_cross_validation(Model):
     model = Model(X, Y)
     assert MaxPosteriorSampling(model, replacement=False)(points(600, 3), 4).shape == (4, 3)
     assert get_optimal_samples(model, cube(3), 2, raw_samples=16, num_restarts=2)[0].shape == (2, 3)
-    cls, options = Model.func, dict(Model.keywords)
+    cls = Model.func
+    options = dict(Model.keywords)
     folds = batch_cross_validation(
         cls, ExactMarginalLogLikelihood, gen_loo_cv_folds(X, Y), model_init_kwargs=options
     )
@@ -329,7 +352,8 @@ def test_thompson_sampling_and_cross_validation(Model):
 
 @pytest.mark.parametrize("m", [1, 2])
 def test_a_large_joint_covariance_is_lazy_and_right(m, monkeypatch):
-    model, T = tk.AdaptiveKriging(*data(m=m), num_submodels=4), points(600, 3)
+    model = tk.AdaptiveKriging(*data(m=m), num_submodels=4)
+    T = points(600, 3)
     small = model.posterior(T[:5], observation_noise=True).covariance_matrix
     with monkeypatch.context() as patch:
         patch.setattr("torchkrig.core.batch.Batch.covariance", None)
@@ -339,9 +363,10 @@ def test_a_large_joint_covariance_is_lazy_and_right(m, monkeypatch):
     assert sampler(2)(posterior).shape == (2, 600, m)
 
 
-def test_one_output_keeps_its_own_given_lengthscales():
+def test_one_output_keeps_its_given_lengthscales():
     scales = 0.3 + points(2, 1, 3)
-    model, T = tk.Kriging(*data(m=2), lengthscales=scales), points(4, 3)
+    model = tk.Kriging(*data(m=2), lengthscales=scales)
+    T = points(4, 3)
     close(model.subset_output([1]).lengthscales, scales[1])
     close(model.subset_output([1]).predict(T)[0], model.predict(T)[0][:, 1:])
 
@@ -361,14 +386,16 @@ def test_what_needs_gpytorchs_prior_is_refused(Model, m):
 @every_model
 @pytest.mark.parametrize("cat_dims", [None, [0]])
 def test_transforms_that_repeat_each_point(Model, cat_dims):
-    (X, Y), T, W = data(), points(2, 5, 3), points(4, 1, seed=2)
-    X[:, 0], T[..., 0] = X[:, 0].round(), T[..., 0].round()
-    plain, repeated = Model(X, Y, cat_dims=cat_dims), T.repeat_interleave(4, -2)
+    X, Y = data()
+    T = points(2, 5, 3)
+    W = points(4, 1, seed=2)
+    X[:, 0] = X[:, 0].round()
+    T[..., 0] = T[..., 0].round()
+    plain = Model(X, Y, cat_dims=cat_dims)
+    repeated = T.repeat_interleave(4, -2)
     shifts = W * W.new_tensor([0, 0, 0.1])
-    appending, perturbing = (
-        Model(X, Y, cat_dims=cat_dims, input_transform=own)
-        for own in (AppendFeatures(W), InputPerturbation(shifts))
-    )
+    appending = Model(X, Y, cat_dims=cat_dims, input_transform=AppendFeatures(W))
+    perturbing = Model(X, Y, cat_dims=cat_dims, input_transform=InputPerturbation(shifts))
     whole = torch.cat([repeated[..., :2], W.repeat(2, 5, 1)], -1)
     close(
         appending.posterior(T[..., :2]).covariance_matrix, plain.posterior(whole).covariance_matrix
@@ -386,14 +413,17 @@ def test_transforms_that_repeat_each_point(Model, cat_dims):
 @pytest.mark.parametrize("m", [1, 2])
 def test_the_training_data_has_the_shapes_of_single_task_gps(batch, m):
     X, Y = data(m=m, batch=batch)
-    ours, theirs = tk.Kriging(X, Y), SingleTaskGP(X, Y, outcome_transform=None)
+    ours = tk.Kriging(X, Y)
+    theirs = SingleTaskGP(X, Y, outcome_transform=None)
     assert torch.equal(ours.train_inputs[0], theirs.train_inputs[0])
     assert torch.equal(ours.train_targets, theirs.train_targets)
     assert torch.equal(ours.train_X, X)
 
 
 def test_criteria_that_read_the_inputs_of_several_outputs():
-    (X, Y), T, pareto = data(14, m=2), points(5, 1, 3), points(2, 2, 3, seed=4)
+    X, Y = data(14, m=2)
+    T = points(5, 1, 3)
+    pareto = points(2, 2, 3, seed=4)
     both = tk.Kriging(X, Y, noise=0.01, seed=0).fit()
     apart = ModelListGP(both.subset_output([0]), both.subset_output([1]))
     total = ScalarizedPosteriorTransform(X.new_ones(2))

@@ -9,15 +9,13 @@ import torchkrig as tk
 from tests.support import close, data, points, same_predictions
 from torchkrig import scores
 
+
+def relaxed_with_adaptive_prior(X, Y, noise="infer", **options):
+    return tk.RelaxedGP(X, Y, prior="adaptive", relaxation=None, noise=noise, **options)
+
+
 ADAPTIVE = pytest.mark.parametrize(
-    "Model",
-    [
-        tk.AdaptiveKriging,
-        lambda *given, **own: tk.RelaxedGP(
-            *given, prior="adaptive", relaxation=None, **{"noise": "infer"} | own
-        ),
-    ],
-    ids=["AdaptiveKriging", "RelaxedGP"],
+    "Model", [tk.AdaptiveKriging, relaxed_with_adaptive_prior], ids=["AdaptiveKriging", "RelaxedGP"]
 )
 FAR = 9 * points(6, 3, seed=3) - 4
 
@@ -97,7 +95,9 @@ def test_joint_laws_paths_and_conditioning_agree_far_away():
 def test_a_fit_that_was_saved_without_the_limits_goes_on_in_a_line():
     X = points(30, 1)
     model = tk.AdaptiveKriging(X, (5 * X + 1).log() + 0.1 * points(30, 1, seed=2), seed=0).fit()
-    T, near, state = X.new_tensor([[1e6], [2e6], [3e6]]), model.predict(X)[0], model.state_dict()
+    T = X.new_tensor([[1e6], [2e6], [3e6]])
+    near = model.predict(X)[0]
+    state = model.state_dict()
     assert model.predict(T)[0].abs().max() < 10
     new = [f"kriging.state.{name}" for name in ("box", "straight", "doubt")]
     model.load_state_dict({key: value for key, value in state.items() if key not in new})

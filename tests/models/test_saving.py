@@ -14,7 +14,7 @@ from botorch.sampling import SobolQMCNormalSampler
 
 import torchkrig as tk
 from tests.support import MODELS, RELEASED, close, data, every_model, points, same_predictions
-from torchkrig.models import saving
+from torchkrig.models.interop import saving
 
 STORED = Path(__file__).parents[1] / "stored"
 
@@ -28,7 +28,8 @@ def through_torch(value, weights_only):
 @every_model
 @pytest.mark.parametrize("stage", ["new", "used", "conditioned", "fantasy"])
 def test_copies_predict_the_same(Model, stage):
-    (X, Y), T = data(m=2), points(4, 3)
+    X, Y = data(m=2)
+    T = points(4, 3)
     model = Model(X, Y, 0.01 * Y.abs(), input_transform=Normalize(3))
     if stage != "new":
         model.posterior(T.clone().requires_grad_()).mean.sum().backward()
@@ -49,10 +50,12 @@ def test_copies_predict_the_same(Model, stage):
 @pytest.mark.parametrize("transforms", [False, True])
 def test_a_state_dict_replaces_the_fit_and_its_cache(Model, transforms):
     def build(X, Y, **options):
-        extra = {"input_transform": Normalize(3), "outcome_transform": Standardize(1)}
-        return Model(X, Y, **options, **extra if transforms else {})
+        if transforms:
+            options |= {"input_transform": Normalize(3), "outcome_transform": Standardize(1)}
+        return Model(X, Y, **options)
 
-    (X, Y), T = data(37), points(4, 3)
+    X, Y = data(37)
+    T = points(4, 3)
     source = build(X, Y).fit()
     state = through_torch(source.state_dict(), True)
     assert not any(37 in value.shape for value in state.values())
@@ -71,8 +74,10 @@ def test_a_state_dict_replaces_the_fit_and_its_cache(Model, transforms):
 
 
 def test_a_state_dict_that_does_not_fit_is_refused_and_changes_nothing():
-    model, T = tk.Kriging(*data()).fit(), points(4, 3)
-    before, state = model.predict(T)[0], model.state_dict()
+    model = tk.Kriging(*data()).fit()
+    T = points(4, 3)
+    before = model.predict(T)[0]
+    state = model.state_dict()
     for other, message in [
         (tk.KPLS(*data()).fit().state_dict(), "KPLS's"),
         (tk.Kriging(*data(d=4)).fit().state_dict(), r"inputs, outputs\) = \(4, 1\)"),
@@ -102,4 +107,4 @@ def test_models_saved_in_every_format_open(version, name):
 
 def test_the_current_format_has_a_stored_file():
     frozen = [pickle.loads(lzma.decompress(p.read_bytes())) for p in STORED.glob("*/models.*")]
-    assert saving.FORMAT in [own["state_dicts"]["KPLS"]["kriging.format"] for own in frozen]
+    assert saving.FORMAT in [models["state_dicts"]["KPLS"]["kriging.format"] for models in frozen]

@@ -1,1 +1,5 @@
-"""One idea of a paper a file. Each model's estimation is here: data and a start in, a fit out."""
+"""How each model is estimated: scaled data and a start go in, and a fit comes out.
+
+``base`` has the types that all methods share, and ``estimation`` the starts and limits of those
+that maximise a likelihood. Each family of models has a file or a folder.
+"""

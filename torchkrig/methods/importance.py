@@ -1,4 +1,9 @@
-"""Each input's share of a function's variation, from the gradients of posterior paths."""
+"""Each input's share of a function's variation, from the gradients of posterior paths.
+
+``KrigingModel.importance`` summarises these draws. See docs/adaptive.md, under "Importance".
+"""
+
+import math
 
 import torch
 from torch import Tensor
@@ -9,49 +14,84 @@ from torchkrig.core.kernels.base import Path
 from torchkrig.core.paths import component_paths
 from torchkrig.core.rules import Mixture
 
-_PATHS = 64
-_POINTS = 100
-_PAIRS = 200
-
-
-def _swaps(paths: Path, X: Tensor, columns: Columns) -> list[Tensor]:
-    """For each category, half the mean squared change when a point takes another one's option.
-
-    For a linear function of a number, that would be its variance times the squared slope.
-    """
-    rows = torch.arange(_PAIRS) * X.shape[-2] // _PAIRS
-    shuffled = rows[draws.uniform((_PAIRS,)).argsort()]
-    own, other = (X.index_select(-2, index.to(X.device)) for index in (rows, shuffled))
-    before, inputs = paths(own), range(columns.numeric, columns.inputs)
-    changes = (paths(other.where(columns.owners == i, own)) - before for i in inputs)
-    return [change.square().mean(-1, keepdim=True) / 2 for change in changes]
+_MIN_PATHS = 64
+_MAX_POINTS = 100  # at which the slopes are taken
+_SWAPPED_PAIRS = 200
 
 
 def slopes_of(paths: Path, points: Tensor) -> Tensor:
-    """The gradients of functions that each have their own copy of the points, ``... x N x d``."""
+    """Differentiate a batch of functions.
+
+    Args:
+        paths: The functions, which map ``... x N x d`` points to ``... x N`` values.
+        points: A copy of the points for each function, ``... x N x d``.
+
+    Returns:
+        Each function's gradient at each of its points, ``... x N x d``.
+    """
     with torch.enable_grad():
         x = points.clone().requires_grad_()
-        return torch.autograd.grad(paths(x).sum(), x)[0]
+        (gradient,) = torch.autograd.grad(paths(x).sum(), x)
+    return gradient
+
+
+def _category_variations(paths: Path, X: Tensor, columns: Columns) -> list[Tensor]:
+    """For each category, find half the mean squared change when a point takes another's option.
+
+    For a linear function of a number, that would be its variance times the squared slope.
+    """
+    rows = torch.arange(_SWAPPED_PAIRS) * X.shape[-2] // _SWAPPED_PAIRS
+    shuffled = rows[draws.uniform((_SWAPPED_PAIRS,)).argsort()]
+    points = X.index_select(-2, rows.to(X.device))
+    partners = X.index_select(-2, shuffled.to(X.device))
+    values = paths(points)
+    variations = []
+    for category in range(columns.numeric, columns.inputs):
+        swapped = torch.where(columns.owners == category, partners, points)
+        change = paths(swapped) - values
+        variations.append(change.square().mean(dim=-1, keepdim=True) / 2)
+    return variations
+
+
+def _resampled(shares: Tensor, weights: Tensor) -> Tensor:
+    """Resample ``... x draws x inputs`` systematically, by weights ``... x draws``."""
+    count = shares.shape[-2]
+    cumulative = weights.cumsum(dim=-1).unsqueeze(-2)
+    ranks = torch.arange(count, dtype=shares.dtype, device=shares.device)
+    quantiles = (ranks.unsqueeze(-1) + 0.5) / count
+    picks = (cumulative < quantiles).sum(dim=-1, keepdim=True).clamp_max(count - 1)
+    return shares.gather(-2, picks.expand(shares.shape))
 
 
 def importance_draws(rule: Mixture, columns: Columns) -> Tensor:
-    """Posterior draws of ``var(x_i) · mean((∂f/∂x_i)²)`` as shares, ``... x draws x inputs``.
+    """Draw from the posterior of each input's share of the variation.
 
-    The mean is over the training points, or 100 of them.
+    A numeric input's variation is ``var(x_i) · mean((∂f/∂x_i)²)``, where the mean is over at most
+    100 of the training points. The draws come from torch's generator.
+
+    Args:
+        rule: The fitted sub-models.
+        columns: Which columns belong to which input.
+
+    Returns:
+        Equally likely draws, ``batch x m x draws x inputs``. Each sums to 1 over the inputs.
     """
-    X, weights = rule.points, rule.probabilities
-    rounds = -(-_PATHS // weights.shape[-1])
-    paths = component_paths(rule, torch.Size([rounds]))
-    points = X[..., :: -(-X.shape[-2] // _POINTS), :]
-    slopes = slopes_of(paths, points.expand(rounds, *rule.errors.alpha.shape[:-2], -1, -1))
-    variation = slopes.square().mean(-2) * X.var(-2, correction=0)
+    X = rule.points
+    probabilities = rule.probabilities
+    paths_each = math.ceil(_MIN_PATHS / probabilities.shape[-1])
+    paths = component_paths(rule, torch.Size([paths_each]))
+
+    stride = math.ceil(X.shape[-2] / _MAX_POINTS)
+    components_shape = rule.errors.alpha.shape[:-2]
+    points = X[..., ::stride, :].expand(paths_each, *components_shape, -1, -1)
+    variation = slopes_of(paths, points).square().mean(dim=-2) * X.var(dim=-2, correction=0)
     if columns.sizes:
-        variation = torch.cat([variation[..., : columns.numeric], *_swaps(paths, X, columns)], -1)
-    variation = variation + torch.finfo(X.dtype).tiny
-    shares = (variation / variation.sum(-1, keepdim=True)).movedim(0, -2).flatten(-3, -2)
-    # Resample the paths, so that each component appears as often as its weight says.
-    mass = (weights / rounds).repeat_interleave(rounds, -1).cumsum(-1).unsqueeze(-2)
-    count = shares.shape[-2]
-    ticks = (torch.arange(count, dtype=X.dtype, device=X.device).unsqueeze(-1) + 0.5) / count
-    picks = (mass < ticks).sum(-1, keepdim=True).clamp_max(count - 1)
-    return shares.gather(-2, picks.expand(shares.shape))
+        numeric = variation[..., : columns.numeric]
+        variation = torch.cat([numeric, *_category_variations(paths, X, columns)], dim=-1)
+    variation = variation + torch.finfo(X.dtype).tiny  # A flat path gives equal shares.
+    shares = variation / variation.sum(dim=-1, keepdim=True)
+
+    # List the paths component by component, each with its part of that component's probability.
+    shares = shares.movedim(0, -2).flatten(-3, -2)
+    weights = (probabilities / paths_each).repeat_interleave(paths_each, dim=-1)
+    return _resampled(shares, weights)

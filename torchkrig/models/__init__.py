@@ -1,1 +1,5 @@
-"""One short file for each public class. ``contract.py`` has what BoTorch asks of them all."""
+"""The public models, one short file for each.
+
+They share ``base.KrigingModel``, which reads the user's data, and ``fitted.Fitted``, which
+predicts. ``interop/`` has what BoTorch, Ax, pickle and ``repr`` ask of them all.
+"""

@@ -1,4 +1,7 @@
-"""The default model: sub-models drawn from an approximate posterior. The method is our own."""
+"""The default model, whose sub-models are drawn from an approximate posterior.
+
+The method is original to torchkrig. It is in ``methods/adaptive/``.
+"""
 
 from __future__ import annotations
 
@@ -19,6 +22,8 @@ from torchkrig.models.base import KrigingModel
 
 class AdaptiveKriging(KrigingModel[AdaptiveFit]):
     """A mixture of Kriging models that learns which inputs matter. See docs/adaptive.md.
+
+    The arguments that all models share are described under ``KrigingModel``.
 
     Args:
         num_submodels: How many sub-models to draw. With thousands of rows they hardly differ,
@@ -48,14 +53,24 @@ class AdaptiveKriging(KrigingModel[AdaptiveFit]):
         dtype: torch.dtype = torch.float64,
     ):
         checks.one_of(submodels, "submodels", ("draws", "modes"))
-        count = checks.whole_number(num_submodels, "num_submodels")
-        shared = noise, bounds, seed, input_transform, outcome_transform
+        num_submodels = checks.whole_number(num_submodels, "num_submodels")
         super().__init__(
-            train_X, train_Y, train_Yvar, *shared, cat_dims=cat_dims, max_rows=max_rows, dtype=dtype
+            train_X,
+            train_Y,
+            train_Yvar,
+            noise=noise,
+            bounds=bounds,
+            seed=seed,
+            input_transform=input_transform,
+            outcome_transform=outcome_transform,
+            cat_dims=cat_dims,
+            max_rows=max_rows,
+            dtype=dtype,
         )
-        self.options.update(num_submodels=count, submodels=submodels, bowl=bool(bowl))
+        self.options.update(num_submodels=num_submodels, submodels=submodels, bowl=bool(bowl))
 
     def method(self, units: Units) -> AdaptiveMethod:
+        """Return the adaptive combination with this model's options, for data in ``units``."""
         return AdaptiveMethod(
             num_submodels=self.options["num_submodels"],
             draw=self.options["submodels"] == "draws",

@@ -1,4 +1,7 @@
-"""The base of every model: its shared arguments, fitting, and what can be read off a fit."""
+"""The base of every model: its shared arguments, fitting, and what can be read off a fit.
+
+This is the side of a model that users see. ``interop/contract.py`` has the side that BoTorch sees.
+"""
 
 from __future__ import annotations
 
@@ -11,6 +14,7 @@ from botorch.models.transforms.input import InputTransform
 from botorch.models.transforms.outcome import OutcomeTransform
 from botorch.utils.types import DEFAULT
 from torch import Tensor
+from torch.nn import Module
 
 from torchkrig import legacy
 from torchkrig.core.draws import Seeded
@@ -18,6 +22,7 @@ from torchkrig.core.threads import threads_for
 from torchkrig.data import checks, tables
 from torchkrig.data.categories.cat_dims import (
     CatDims,
+    CategoryInputs,
     Cells,
     as_rows,
     read_categories,
@@ -34,11 +39,22 @@ from torchkrig.methods.base import F
 from torchkrig.methods.importance import importance_draws
 from torchkrig.models.fitted import Fitted
 from torchkrig.models.interop.contract import BoTorchModel
-from torchkrig.models.summary import summarise
+from torchkrig.models.interop.summary import summarise
+
+_MIN_VARIANCE = 1e-300  # At 0, the gradient of a deviation would be infinite.
+_IMPORTANCE_QUANTILES = (0.05, 0.95)
 
 
 class Importance(NamedTuple):
-    """Each input's share of the variation, and its 90% interval. Each is ``d``, after ``m``."""
+    """Each input's share of the variation, with its 90% interval.
+
+    Each tensor is ``batch x m x d``, without ``m`` if there is one output.
+
+    Attributes:
+        share: The posterior mean of the share. The shares of one output sum to 1.
+        lower: The lower end of the interval.
+        upper: The upper end of the interval.
+    """
 
     share: Tensor
     lower: Tensor
@@ -46,19 +62,63 @@ class Importance(NamedTuple):
 
 
 class LeaveOneOut(NamedTuple):
-    """The prediction of each observation from the others, ``batch x n x m``, noise included."""
+    """The prediction of each observation from all the others.
+
+    Attributes:
+        mean: The predicted values, ``batch x n x m``.
+        variance: Their variances, noise included, ``batch x n x m``.
+    """
 
     mean: Tensor
     variance: Tensor
 
 
-legacy.stand_in("torchkrig.models.prediction", LeaveOneOut=LeaveOneOut)
+def _read_box(
+    bounds: Bounds, X: Tensor, names: list[Hashable] | None, categories: CategoryInputs
+) -> Tensor:
+    """Read the user's ``bounds`` for the inputs ``X`` as a tensor ``2 x d`` on their device."""
+    if names and categories:
+        labelled = labelled_bounds(bounds, names)
+        if labelled:  # A category needs no bounds, so any will do.
+            bounds = {**labelled, **{names[position]: (0, 1) for position in categories}}
+    return read_bounds(bounds, X.shape[-1], names).to(X.device)
+
+
+def _trained_transforms(
+    observations: Observations,
+    categories: CategoryInputs,
+    input_transform: InputTransform | None,
+    outcome_transform: OutcomeTransform | None,
+) -> tuple[dict[str, Module], Observations]:
+    """Copy the user's transforms, and let the copies learn from the observations.
+
+    Returns:
+        The copies by name, and the observations with raw inputs and transformed outputs.
+    """
+    transforms = {}
+    raw_X, Y, Yvar = observations
+    X = raw_X
+    if input_transform is not None:
+        transforms["input_transform"] = copy.deepcopy(input_transform).to(X).train()
+        X = transforms["input_transform"](X)
+        if categories and X.shape[-1] != raw_X.shape[-1]:
+            raise ValueError(
+                "With categories, input_transform must keep the columns of train_X. Apply "
+                "it yourself, and give cat_dims for the result."
+            )
+        X = with_categories(X, raw_X, categories)
+        checks.require_finite(X, "train_X after input_transform", "Check its domain.")
+    if outcome_transform is not None and outcome_transform is not DEFAULT:
+        transforms["outcome_transform"] = copy.deepcopy(outcome_transform).to(X).train()
+        Y, Yvar = transforms["outcome_transform"](Y, Yvar, X=X)
+        checks.require_finite(Y, "train_Y after outcome_transform", "Check its domain.")
+    return transforms, Observations(raw_X, Y, Yvar)
 
 
 class KrigingModel(legacy.StateHooks, BoTorchModel[F]):
     """A batch of ``p`` Kriging sub-models for each output, and a rule that puts them together.
 
-    A subclass defines ``method``, and puts any arguments of its own in ``options``.
+    A subclass defines ``method``, and puts any further arguments in ``options``.
 
     Args:
         train_X: ``n x d`` inputs. Leading batch dimensions work as in ``SingleTaskGP``.
@@ -67,8 +127,9 @@ class KrigingModel(legacy.StateHooks, BoTorchModel[F]):
         noise: ``"infer"``, or one variance for all.
         bounds: The box to scale inputs by, in place of their range.
         seed: An integer leaves torch's generator alone. None takes a seed from it.
-        input_transform: One of BoTorch's, which is copied and applied first.
-        outcome_transform: Likewise. Outputs are standardised in any case.
+        input_transform: One of BoTorch's, which is copied and applied to the inputs first.
+        outcome_transform: One of BoTorch's, which is copied and applied to the outputs first.
+            Outputs are standardised in any case.
         cat_dims: The inputs that are categories, by position or name; a pandas ``category`` is one
             in any case. Or map each to the full list of its options. A table of plain numbers
             then holds an option's index in that list.
@@ -93,40 +154,42 @@ class KrigingModel(legacy.StateHooks, BoTorchModel[F]):
     ):
         if dtype not in (torch.float32, torch.float64):
             raise ValueError(f"dtype must be torch.float64 or torch.float32, not {dtype!r}.")
-        seed = None if seed is None else checks.whole_number(seed, "seed", 0)
+        if seed is not None:
+            seed = checks.whole_number(seed, "seed", 0)
+
         with torch.inference_mode(False), torch.no_grad(), threads_for(0):
-            if categories := read_categories(train_X, cat_dims):
+            categories = read_categories(train_X, cat_dims)
+            if categories:
                 train_X = as_rows(train_X, Cells(train_X).d)
             real = read_training_data(train_X, train_Y, train_Yvar, noise, max_rows, categories)
-            modules, X, names = {}, real.X, tables.column_names(train_X)
+            names = tables.column_names(train_X)
             if bounds is not None:
-                if names and categories and (labelled := labelled_bounds(bounds, names)):
-                    bounds = {**labelled, **{names[i]: (0, 1) for i in categories}}
-                bounds = read_bounds(bounds, X.shape[-1], names).to(X.device)
-            if input_transform is not None:
-                modules["input_transform"] = copy.deepcopy(input_transform).to(X).train()
-                X = modules["input_transform"](X)
-                if categories and X.shape[-1] != real.X.shape[-1]:
-                    raise ValueError(
-                        "With categories, input_transform must keep the columns of train_X. Apply "
-                        "it yourself, and give cat_dims for the result."
-                    )
-                X = with_categories(X, real.X, categories)
-                checks.require_finite(X, "train_X after input_transform", "Check its domain.")
-            if outcome_transform is not None and outcome_transform is not DEFAULT:
-                modules["outcome_transform"] = copy.deepcopy(outcome_transform).to(X).train()
-                real = Observations(real.X, *modules["outcome_transform"](real.Y, real.Yvar, X=X))
-                checks.require_finite(
-                    real.Y, "train_Y after outcome_transform", "Check its domain."
-                )
-        single = isinstance(train_X, Tensor) and train_X.dtype == torch.float32
-        data = TrainingData((real,), names, single, categories, tables.column_names(train_Y))
-        options = {"noise": noise, "bounds": bounds, "seed": seed, "max_rows": max_rows}
-        seed = int(torch.randint(2**62, (), device="cpu")) if seed is None else seed
-        super().__init__(
-            data, options | {"dtype": dtype}, seed, outcome_transform is DEFAULT, modules
+                bounds = _read_box(bounds, real.X, names, categories)
+            modules, real = _trained_transforms(
+                real, categories, input_transform, outcome_transform
+            )
+
+        data = TrainingData(
+            blocks=(real,),
+            names=names,
+            single=isinstance(train_X, Tensor) and train_X.dtype == torch.float32,
+            categories=categories,
+            output_names=tables.column_names(train_Y),
         )
+        options = {
+            "noise": noise,
+            "bounds": bounds,
+            "seed": seed,
+            "max_rows": max_rows,
+            "dtype": dtype,
+        }
+        if seed is None:
+            seed = int(torch.randint(2**62, (), device="cpu"))
+        standardised = outcome_transform is DEFAULT
+        super().__init__(data, options, seed, standardised, modules)
         self.train()
+
+    # The data
 
     @property
     def num_inputs(self) -> int:
@@ -142,117 +205,201 @@ class KrigingModel(legacy.StateHooks, BoTorchModel[F]):
     def categories(self) -> dict[Hashable, list[Any]]:
         """The options of each category, by its name or else its position."""
         names = self.input_names or range(self.num_inputs)
-        return {names[i]: list(own.values) for i, own in self.data.categories.items()}
+        return {
+            names[position]: list(options.values)
+            for position, options in self.data.categories.items()
+        }
 
     @property
     def train_Y(self) -> Tensor:
         """The outputs in the user's units, ``batch x n x m``."""
         if not hasattr(self, "outcome_transform"):
             return self.data.Y
-        return self.outcome_transform.untransform(self.data.Y, X=self.train_X)[0]
+        Y, _ = self.outcome_transform.untransform(self.data.Y, X=self.train_X)
+        return Y
 
     def options_in_user_units(self) -> list[str]:
-        """The options that were given and would mean something else on rescaled data."""
-        names = ["bounds", "lengthscales", "lengthscale_bounds"]
-        given = [name for name in names if self.options.get(name) is not None]
-        return given + ["noise"] * (self.options["noise"] not in ("infer", 0))
+        """Name the options that were given and would mean something else on rescaled data."""
+        candidates = ("bounds", "lengthscales", "lengthscale_bounds")
+        names = [name for name in candidates if self.options.get(name) is not None]
+        if self.options["noise"] not in ("infer", 0):
+            names.append("noise")
+        return names
 
     def scale(self) -> Scaling:
-        """The map from the data, after any transforms, to the core's units."""
-        (X, Y, _), bounds = self.data.real, self.options["bounds"]
+        """Return the map from the data, after any transforms, to the core's units."""
+        X, Y, _ = self.data.real
+        bounds = self.options["bounds"]
         box = None if bounds is None else self.preprocess(bounds.to(X))
         one_hot = OneHot.of(self.data.categories, X) if self.data.categories else None
         return Scaling.of(self.preprocess(X), Y, box, one_hot)
 
+    # Fitting
+
     def fit(self) -> Self:
-        """Estimate the hyperparameters and return the model, ready to predict.
+        """Estimate the hyperparameters.
 
         A model that was fitted to its data is left alone. One that was loaded or conditioned
         starts from the hyperparameters that it has.
+
+        Returns:
+            This model, ready to predict.
         """
-        earlier, current = self.last_fit
-        return self if current else self._fit_from(earlier)
+        earlier, is_current = self.last_fit
+        if is_current:
+            return self
+        return self._fit_from(earlier)
 
     def _fit_from(self, earlier: Fitted[F] | None) -> Self:
+        """Fit in place, from cold or from an ``earlier`` fit, and return the model."""
         if len(self.data.blocks) > 1:
             raise RuntimeError("A model with fantasies cannot be fitted. Use refit on real data.")
+        infer_noise = isinstance(self.options["noise"], str)
         with torch.inference_mode(False), torch.no_grad(), threads_for(self.data.work):
-            units, infer = self.units(self.scale()), isinstance(self.options["noise"], str)
-            self.adopt(
-                Fitted.estimate(self.data, units, self.method(units), infer, earlier, self.seed)
-            )
+            units = self.units(self.scale())
+            method = self.method(units)
+            self.adopt(Fitted.estimate(self.data, units, method, infer_noise, earlier, self.seed))
         return self
 
     def similar(
         self, train_X: Table, train_Y: Table, train_Yvar: Table | None = None, **changes: Any
     ) -> Self:
-        """An unfitted model of new data with this one's options, but for ``changes``."""
-        shared: dict[str, Any] = {
-            "seed": self.seed,
-            "input_transform": getattr(self, "input_transform", None),
-            "outcome_transform": getattr(
-                self, "outcome_transform", DEFAULT if self.standardised else None
-            ),
-        }
+        """Make a model of new data with this one's class and options.
+
+        Args:
+            train_X: The new inputs, ``n x d``. Labelled columns are matched by name.
+            train_Y: The new outputs, ``n x m`` or ``n``.
+            train_Yvar: Their known variances.
+            **changes: Arguments of the constructor that are to differ from this model's.
+
+        Returns:
+            The new model, not yet fitted.
+        """
         train_X = tables.in_order(train_X, self.input_names)
         train_Y = tables.in_order(train_Y, self.data.output_names)
-        if categories := self.data.categories:
-            names = tables.column_names(train_X) and self.input_names
-            shared["cat_dims"] = {names[i] if names else i: own for i, own in categories.items()}
-        return type(self)(train_X, train_Y, train_Yvar, **self.options | shared | changes)
+        no_transform = DEFAULT if self.standardised else None
+        arguments: dict[str, Any] = self.options | {
+            "seed": self.seed,
+            "input_transform": getattr(self, "input_transform", None),
+            "outcome_transform": getattr(self, "outcome_transform", no_transform),
+        }
+        if self.data.categories:
+            names = self.input_names if tables.column_names(train_X) else None
+            arguments["cat_dims"] = {
+                names[position] if names else position: options
+                for position, options in self.data.categories.items()
+            }
+        arguments.update(changes)
+        return type(self)(train_X, train_Y, train_Yvar, **arguments)
 
     def refit(self, train_X: Table, train_Y: Table, train_Yvar: Table | None = None) -> Self:
-        """A fitted model of new data with this one's options, started from its hyperparameters."""
+        """Fit a model with this one's options to new data, starting from its hyperparameters.
+
+        Args:
+            train_X: All the inputs of the new model, ``n x d``.
+            train_Y: Their outputs, ``n x m`` or ``n``.
+            train_Yvar: The known variances of those.
+
+        Returns:
+            The new model, fitted. This one is unchanged.
+        """
         return self.similar(train_X, train_Y, train_Yvar).fit_after(self)
 
     def fit_after(self, earlier: Self) -> Self:
-        """Fit, starting from the hyperparameters of an ``earlier`` model of this class."""
-        alike = (earlier.data.real.Yvar is None) == (self.data.real.Yvar is None)
-        return self._fit_from(earlier.last_fit[0] if alike else None)
+        """Fit this model, starting from the hyperparameters of another.
+
+        Args:
+            earlier: A model of this class. The fit starts cold if that one is not fitted, or if
+                only one of the two has known noise.
+
+        Returns:
+            This model, ready to predict.
+        """
+        same_kind_of_noise = (earlier.data.real.Yvar is None) == (self.data.real.Yvar is None)
+        earlier_fit, _ = earlier.last_fit
+        return self._fit_from(earlier_fit if same_kind_of_noise else None)
+
+    # Predicting
 
     def read_points(self, X: Table) -> Tensor:
-        """Any table of points as ``... x N x d`` on the model's device."""
-        own, categories = self.data.real.X, self.data.categories
-        rows = as_rows(X, own.shape[-1]) if categories else X
+        """Convert any table of points to a tensor.
+
+        Args:
+            X: The points. Labelled columns are matched by name. A flat sequence is one point or, if
+                the model has a single input, many.
+
+        Returns:
+            The points on the model's device, ``... x N x d``, with options as their indices.
+        """
+        train_X = self.data.real.X
+        d = train_X.shape[-1]
+        categories = self.data.categories
+        rows = as_rows(X, d) if categories else X
         points = read_inputs(rows, "X", self.data.names_in(X), categories)
         if points.dim() < 2:
-            points = points.reshape(1, -1) if own.shape[-1] > 1 else points.reshape(-1, 1)
-        if not isinstance(X, Tensor):
+            points = points.reshape(1, -1) if d > 1 else points.reshape(-1, 1)
+        if not isinstance(X, Tensor):  # Checking a tensor would make its device wait.
             checks.require_finite(points, "X")
             require_indices(points, "X", categories, query=True)
-        return points.to(own.device)
+        return points.to(train_X.device)
 
     def predict(self, X: Table, observation_noise: bool = False) -> tuple[Array, Array]:
-        """The mean and standard deviation at any number of points, each ``N x m``.
+        """Predict at any number of points.
 
-        Tensors give tensors, and anything else gives NumPy. Labelled points are matched by name.
+        Args:
+            X: The points, ``N x d``. Labelled columns are matched by name.
+            observation_noise: Whether to predict a new observation, with its noise, rather than
+                the function's value.
+
+        Returns:
+            The mean and the standard deviation, each ``N x m``. They are tensors if ``X`` is one,
+            and otherwise NumPy arrays.
         """
         mean, variance = self.fitted.marginals(self.read_points(X), observation_noise)
-        return like_input(mean, X), like_input(variance.clamp_min(1e-300).sqrt(), X)
+        deviation = variance.clamp_min(_MIN_VARIANCE).sqrt()
+        return like_input(mean, X), like_input(deviation, X)
 
     def components(self, X: Table) -> tuple[Array, Array, Array]:
-        """The Gaussians that the posterior mixes: means, deviations and weights.
+        """Predict with each of the Gaussians that the posterior mixes.
 
-        The first two are ``... x N x m x p``; the weights are ``batch x 1 x m x p``.
+        Args:
+            X: The points, ``... x N x d``.
+
+        Returns:
+            The means and the standard deviations, each ``... x N x m x p``, and the weights,
+            ``batch x 1 x m x p``. They are tensors if ``X`` is one, and otherwise NumPy arrays.
         """
         means, variances = self.fitted.components(self.read_points(X))
-        deviations, weights = variances.clamp_min(1e-300).sqrt(), self.fitted.rule.probabilities
-        return like_input(means, X), like_input(deviations, X), like_input(weights.unsqueeze(-3), X)
+        deviations = variances.clamp_min(_MIN_VARIANCE).sqrt()
+        weights = self.fitted.rule.probabilities.unsqueeze(-3)
+        return like_input(means, X), like_input(deviations, X), like_input(weights, X)
 
     def loo(self) -> LeaveOneOut:
-        """Leave-one-out predictions with the hyperparameters held fixed, in closed form."""
+        """Predict each observation from the others, in closed form with fixed hyperparameters.
+
+        Returns:
+            The ``mean`` and the ``variance``, noise included, each ``batch x n x m``.
+        """
         mean, variance = self.fitted.rule.leave_one_out()
         return LeaveOneOut(*self.fitted.in_user_units(mean, variance, self.train_X))
 
+    # What the fit has learned
+
     @property
     def lengthscales(self) -> Tensor:
-        """``p x d`` in the user's units, after ``batch`` and ``m``; infinite if ignored."""
-        fitted = self.fitted
-        return fitted.units.per_input(fitted.lengthscales / fitted.units.gain, torch.inf)
+        """The sub-models' lengthscales in the user's units. That of an ignored input is infinite.
+
+        The shape is ``batch x m x p x d``, without ``m`` if there is one output.
+        """
+        units = self.fitted.units
+        return units.per_input(self.fitted.lengthscales / units.gain, torch.inf)
 
     @property
     def weights(self) -> Tensor:
-        """The sub-models' weights, ``p``, after ``batch`` and ``m``. They sum to 1."""
+        """The sub-models' weights, which sum to 1.
+
+        The shape is ``batch x m x p``, without ``m`` if there is one output.
+        """
         return self.fitted.units.per_output(self.fitted.fit.weights)
 
     @property
@@ -262,13 +409,19 @@ class KrigingModel(legacy.StateHooks, BoTorchModel[F]):
         An input's part is its variance times the mean squared slope along it. A category's comes
         from swapping options between rows, and the interval from paths of the posterior.
         """
-        rule, scaling = self.fitted.rule, self.fitted.units.scaling
+        rule = self.fitted.rule
+        scaling = self.fitted.units.scaling
         with Seeded(self.seed), torch.inference_mode(False):
-            draws = scaling.all_inputs(importance_draws(rule, scaling.layout).double(), 0)
-        share = draws.mean(-2)
-        lower, upper = draws.quantile(draws.new_tensor([0.05, 0.95]), dim=-2)
-        parts = share, lower.minimum(share), upper.maximum(share)
-        return Importance(*(part.squeeze(-2) for part in parts))
+            draws = importance_draws(rule, scaling.layout).double()
+            draws = scaling.all_inputs(draws, 0)  # A constant input has no share.
+        share = draws.mean(dim=-2)
+        lower, upper = draws.quantile(draws.new_tensor(_IMPORTANCE_QUANTILES), dim=-2)
+        # With skewed draws the mean may lie outside the quantiles, so they are widened to it.
+        return Importance(
+            share=share.squeeze(-2),
+            lower=lower.minimum(share).squeeze(-2),
+            upper=upper.maximum(share).squeeze(-2),
+        )
 
     def __repr__(self) -> str:
         return summarise(self)

@@ -1,4 +1,7 @@
-"""What the models that are fitted by their likelihood share: a trend, and ``log_likelihood``."""
+"""The base of the models that are fitted by their likelihood.
+
+It adds to ``KrigingModel`` what they share: a choice of kernel, a trend, and ``log_likelihood``.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -17,69 +20,108 @@ from torchkrig.models.fitted import Fitted
 
 Trend = str | Callable[[Tensor], Tensor]
 
+_SPAN_TOLERANCE = 1e-6  # A basis that fits a constant this closely is taken to contain one.
+
 
 def _user_basis(trend: Callable[[Tensor], Tensor], X: Tensor) -> Tensor:
-    """The user's basis at ``... x N x d``; it sees one plain table of points."""
+    """Evaluate the user's basis, which takes one plain table of points, at ``... x N x d``."""
     rows = X.flatten(0, -2)
-    F = trend(rows)
-    if not isinstance(F, Tensor) or F.dim() != 2 or len(F) != len(rows):
+    terms = trend(rows)
+    if not isinstance(terms, Tensor) or terms.dim() != 2 or len(terms) != len(rows):
         raise ValueError("trend must map an N x d tensor to an N x k tensor, in torch operations.")
-    return F.to(X.dtype).view(*X.shape[:-1], F.shape[-1])
+    return terms.to(X.dtype).view(*X.shape[:-1], terms.shape[-1])
+
+
+def _spans_constant(terms: Tensor) -> Tensor:
+    """Tell whether the columns of ``... x n x k`` combine to a constant, as ``... x 1 x 1``."""
+    terms = torch.nn.functional.normalize(terms, dim=-2, eps=1e-300)
+    ones = terms.new_ones(*terms.shape[:-1], 1)
+    projection = terms @ (torch.linalg.pinv(terms) @ ones)
+    return (projection - ones).abs().amax(dim=-2, keepdim=True) < _SPAN_TOLERANCE
 
 
 def log_likelihood(fitted: Fitted) -> Tensor:
-    """Each sub-model's log density of the values that it is conditioned on, in the user's units."""
-    rule, scale = fitted.rule, fitted.units.scaling.y_scale
-    value = rule.batch.log_likelihood(rule.variance) - rule.batch.trend.n * scale.mT.log()
-    return value.squeeze(-2)
+    """Compute each sub-model's log density of the values on which it is conditioned.
+
+    Args:
+        fitted: The fitted model.
+
+    Returns:
+        The log densities in the user's units, ``batch x m x p``, without ``m`` for one output.
+    """
+    rule = fitted.rule
+    standardised = rule.batch.log_likelihood(rule.variance)
+    log_jacobian = rule.batch.trend.n * fitted.units.scaling.y_scale.mT.log()
+    return (standardised - log_jacobian).squeeze(-2)
 
 
 class EstimatedModel(KrigingModel[F]):
-    """Its options may hold a ``trend``, and a ``kernel`` with its ``power``."""
+    """A model whose ``options`` may hold a ``trend``, and a ``kernel`` with its ``power``."""
 
     @property
     def family(self) -> Family:
-        """The kernel that the options name."""
+        """The correlation function that the options name."""
         return family(self.options["kernel"], self.options["power"])
 
     def checked_trend(self, trend: Trend) -> Trend:
-        """Refuse a trend that this data cannot determine."""
+        """Check that the data can determine a trend.
+
+        Args:
+            trend: The name of a polynomial, or a function from ``N x d`` points to ``N x k`` terms.
+
+        Returns:
+            The same trend.
+
+        Raises:
+            ValueError: If it is unknown, is not finite on the data, or has too many terms.
+        """
         X = self.preprocess(self.data.real.X)
         if callable(trend):
-            F = _user_basis(trend, X)
-            checks.require_finite(F, "trend(train_X)", "Give a basis that is finite on the data.")
-            terms = F.shape[-1]
+            terms = _user_basis(trend, X)
+            cure = "Give a basis that is finite on the data."
+            checks.require_finite(terms, "trend(train_X)", cure)
+            count = terms.shape[-1]
         else:
             checks.one_of(trend, "trend", POLYNOMIALS)
-            terms = polynomial_terms(list(POLYNOMIALS).index(trend), len(self.scale().columns))
-        if terms > 1 and terms >= X.shape[-2]:
+            degree = list(POLYNOMIALS).index(trend)
+            count = polynomial_terms(degree, len(self.scale().columns))
+        n = X.shape[-2]
+        if count > 1 and count >= n:
+            name = getattr(trend, "__name__", trend)
             raise ValueError(
-                f"trend={getattr(trend, '__name__', trend)!r} has {terms} terms, too many for "
-                f"{X.shape[-2]} rows. Use a simpler trend, or give at least {terms + 1} rows."
+                f"trend={name!r} has {count} terms, too many for {n} rows. "
+                f"Use a simpler trend, or give at least {count + 1} rows."
             )
         return trend
 
     def basis(self, units: Units) -> Basis:
-        """The trend, as a function of points in the core's units."""
-        trend, restore = self.options["trend"], units.scaling.restore_inputs
+        """Return the trend's terms as a function of points in the core's ``units``."""
+        trend = self.options["trend"]
+        scaling = units.scaling
         if callable(trend):
-            return lambda x: _user_basis(trend, restore(x.double())).to(x.dtype)
-        if trend == "constant" or not (layout := units.scaling.layout).sizes:
-            return POLYNOMIALS[trend]
-        return lambda x: POLYNOMIALS[trend](x[..., : layout.numeric])
+            return lambda x: _user_basis(trend, scaling.restore_inputs(x.double())).to(x.dtype)
+        polynomial = POLYNOMIALS[trend]
+        columns = scaling.layout
+        if trend == "constant" or not columns.sizes:
+            return polynomial
+        return lambda x: polynomial(x[..., : columns.numeric])  # Categories have no polynomial.
 
     def scale(self) -> Scaling:
-        scaling, trend = super().scale(), self.options.get("trend")
+        """Return the map to the core's units. It centres the outputs only if the trend allows."""
+        scaling = super().scale()
+        trend = self.options.get("trend")
         if not callable(trend):
             return scaling
         # Centring the outputs would add a constant to a basis that lacks one.
-        F = _user_basis(trend, self.preprocess(self.data.real.X))
-        F, ones = torch.nn.functional.normalize(F, dim=-2, eps=1e-300), F.new_ones(*F.shape[:-1], 1)
-        misfit = (F @ (torch.linalg.pinv(F) @ ones) - ones).abs().amax(-2, keepdim=True)
-        return replace(scaling, y_mean=scaling.y_mean * (misfit < 1e-6))
+        terms = _user_basis(trend, self.preprocess(self.data.real.X))
+        return replace(scaling, y_mean=torch.where(_spans_constant(terms), scaling.y_mean, 0))
 
     def options_in_user_units(self) -> list[str]:
-        return super().options_in_user_units() + ["trend"] * callable(self.options.get("trend"))
+        """Name the options that were given and would mean something else on rescaled data."""
+        names = super().options_in_user_units()
+        if callable(self.options.get("trend")):
+            names.append("trend")
+        return names
 
     @property
     def log_likelihood(self) -> Tensor:

@@ -28,8 +28,8 @@ from torchkrig.models.interop.posterior import LAZY_FROM, gaussian, jointly, poi
 _VARIANCE_FLOOR = 1.001e-10  # of the outputs' variance; GPyTorch warns below 1e-10
 
 
-def _select_outputs(values: Tensor, outputs: list[int] | None, dim: int) -> Tensor:
-    """Keep those ``outputs`` along ``dim``. None keeps them all."""
+def select_outputs(values: Tensor, outputs: list[int] | None, dim: int) -> Tensor:
+    """Return the entries of ``values`` at the indices ``outputs`` of ``dim``. None keeps all."""
     if outputs is None:
         return values
     return values.index_select(dim, torch.tensor(outputs, device=values.device))
@@ -214,11 +214,11 @@ class Fitted(Generic[F]):
                 matrix = matrix.expand(*variance.shape, q).contiguous()
                 # The diagonal has the floor and the noise.
                 matrix = matrix.diagonal_scatter(variance, dim1=-2, dim2=-1)
-            return _select_outputs(matrix, outputs, dim=-3).to(dtype)
+            return select_outputs(matrix, outputs, dim=-3).to(dtype)
 
         return gaussian(
-            _select_outputs(mean, outputs, dim=-2).to(dtype),
-            _select_outputs(variance, outputs, dim=-2).to(dtype),
+            select_outputs(mean, outputs, dim=-2).to(dtype),
+            select_outputs(variance, outputs, dim=-2).to(dtype),
             build_covariance,
         )
 

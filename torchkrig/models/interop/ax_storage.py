@@ -1,82 +1,94 @@
-"""Registering classes with Ax's storage, whenever that is imported. Ax is never imported here."""
+"""Registering our classes with Ax's storage, without importing Ax.
+
+Ax saves and loads only the classes that are in its registries, and it has no plug-in mechanism. A
+program may import torchkrig, then import Ax, and load a stored client at once. None of our code
+runs in between, and importing Ax ourselves would cost every user seconds.
+
+So if Ax is installed but its storage has not been imported, one finder waits in ``sys.meta_path``.
+It acts on a single module of Ax, and then removes itself. Without Ax there is no finder.
+"""
 
 import dataclasses
 import importlib.util
 import sys
-from collections.abc import Callable
-from importlib.machinery import ModuleSpec
+from collections.abc import Callable, Sequence
+from importlib.machinery import ModuleSpec, PathFinder
 from types import ModuleType
 from typing import Any
 
+# Importing any part of Ax's storage imports both, and the second is complete before the first.
+_JSON_REGISTRY = "ax.storage.json_store.registry"
+_MODEL_REGISTRY = "ax.storage.botorch_modular_registry"
 
-class _Waiting:
-    """A finder that finds nothing of its own, but acts once one of its modules has run."""
+_waiting: list[Callable[[], None]] = []  # the registrations to make once Ax's storage is imported
 
-    def __init__(self) -> None:
-        self._actions: dict[str, list[Callable[[ModuleType], None]]] = {}
-        self._searching: set[str] = set()
 
-    def after(self, name: str, action: Callable[[ModuleType], None]) -> None:
-        if (module := sys.modules.get(name)) is not None:
-            action(module)
-            return
-        if not self._actions:
-            sys.meta_path.insert(0, self)
-        self._actions.setdefault(name, []).append(action)
+def register_model(cls: type) -> None:
+    """Let Ax store the model class ``cls``, unless a class of another module has taken its name."""
 
-    def find_spec(self, name: str, path: object = None, target: object = None) -> ModuleSpec | None:
-        if name not in self._actions or name in self._searching:
+    def register() -> None:
+        registry = sys.modules[_MODEL_REGISTRY]
+        namesake = registry.REVERSE_MODEL_REGISTRY.get(cls.__name__)
+        if namesake is None or namesake.__module__ == cls.__module__:
+            registry.register_model(cls)
+
+    _when_storage_is_imported(register)
+
+
+def register_option(cls: type) -> None:
+    """Let Ax store instances of ``cls``, a dataclass of plain values, among a model's options."""
+
+    def encode(value: Any) -> dict[str, Any]:
+        return {"__type": cls.__name__} | dataclasses.asdict(value)
+
+    def register() -> None:
+        registry = sys.modules[_JSON_REGISTRY]
+        registry.CORE_ENCODER_REGISTRY[cls] = encode
+        registry.CORE_DECODER_REGISTRY[cls.__name__] = cls
+
+    _when_storage_is_imported(register)
+
+
+def _when_storage_is_imported(register: Callable[[], None]) -> None:
+    """Call ``register`` at once if Ax's storage has been imported, and otherwise when it is."""
+    if sys.modules.get(_JSON_REGISTRY) is not None:
+        register()
+    elif _waiting:
+        _waiting.append(register)
+    elif sys.modules.get("ax") is not None or importlib.util.find_spec("ax") is not None:
+        _waiting.append(register)
+        sys.meta_path.insert(0, _RegistryFinder())
+
+
+class _RegistryFinder:
+    """It finds Ax's JSON registry as Python would, and wraps that module's loader."""
+
+    def find_spec(
+        self, name: str, path: Sequence[str] | None = None, target: ModuleType | None = None
+    ) -> ModuleSpec | None:
+        if name != _JSON_REGISTRY:
             return None
-        self._searching.add(name)
-        try:
-            spec: Any = importlib.util.find_spec(name)
-        finally:
-            self._searching.remove(name)
-        if spec is not None and spec.loader is not None:
-            spec.loader = _Acting(spec.loader, self.act)
+        spec: Any = PathFinder.find_spec(name, path, target)
+        if spec is not None:
+            spec.loader = _RegisteringLoader(spec.loader)
         return spec
 
-    def act(self, module: ModuleType) -> None:
-        for action in self._actions.pop(module.__name__, ()):
-            action(module)
-        if not self._actions:  # A new list, since an import in another thread may be reading it.
-            sys.meta_path = [finder for finder in sys.meta_path if finder is not self]
 
+class _RegisteringLoader:
+    """It runs a module with the real loader, then registers our classes and removes the finder."""
 
-class _Acting:
-    """A loader, and what to do after it."""
-
-    def __init__(self, loader: Any, action: Callable[[ModuleType], None]):
-        self._loader, self._action = loader, action
+    def __init__(self, loader: Any):
+        self._loader = loader
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._loader, name)
 
     def exec_module(self, module: Any) -> None:
-        module.__loader__ = module.__spec__.loader = self._loader
+        module.__loader__ = self._loader
+        module.__spec__.loader = self._loader
         self._loader.exec_module(module)
-        self._action(module)
-
-
-_WAITING = _Waiting()
-
-
-def register_model(cls: type) -> None:
-    """Let Ax store a model's class, unless another module's has that name."""
-
-    def register(registry: ModuleType) -> None:
-        if registry.REVERSE_MODEL_REGISTRY.get(cls.__name__, cls).__module__ == cls.__module__:
-            registry.register_model(cls)
-
-    _WAITING.after("ax.storage.botorch_modular_registry", register)
-
-
-def register_option(cls: type) -> None:
-    """Let Ax store a dataclass of plain values among a model's options."""
-
-    def register(registry: ModuleType) -> None:
-        tag = {"__type": cls.__name__}
-        registry.CORE_ENCODER_REGISTRY[cls] = lambda value: tag | dataclasses.asdict(value)
-        registry.CORE_DECODER_REGISTRY[cls.__name__] = cls
-
-    _WAITING.after("ax.storage.json_store.registry", register)
+        for register in _waiting:
+            register()
+        _waiting.clear()
+        # This is a new list, since an import in another thread may be reading the old one.
+        sys.meta_path = [f for f in sys.meta_path if not isinstance(f, _RegistryFinder)]

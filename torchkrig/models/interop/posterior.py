@@ -1,4 +1,8 @@
-"""Evaluating a rule in bounded memory, and wrapping the result as BoTorch's posterior."""
+"""Evaluating a rule in bounded memory, and wrapping the result as GPyTorch's Gaussian.
+
+``Fitted`` predicts through these functions. Points and moments are in the core's layout, with the
+outputs before the points.
+"""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -18,52 +22,93 @@ Moments = Callable[[Tensor], tuple[Tensor, Tensor]]
 LAZY_FROM = 512
 """From this many points on, the joint covariance is only built if it is asked for."""
 
-_QUICKER = 4  # A prediction is done once, where a fit takes many steps.
-_MIN_ROWS = 256  # Fewer right-hand sides would leave a solve waiting for memory.
+_PREDICTION_DISCOUNT = 4  # on the work that earns threads: a fit repeats its step many times
+_MIN_BLOCK_POINTS = 256  # Fewer right-hand sides would leave a solve waiting for memory.
+_JOINT_TEMPORARIES = 4  # about how many tensors of a cross-covariance's size are held at once
 
 
 def pointwise(moments: Moments, rule: Mixture, x: Tensor) -> tuple[Tensor, Tensor]:
-    """Apply ``moments`` to ``... x 1 x 1 x N x d``, a block of points at a time.
+    """Predict at each point separately, a block of points at a time.
 
     Leading dimensions that the model does not have become more points, so nothing is expanded.
+
+    Args:
+        moments: The method of ``rule`` that gives a mean and a variance with the points last.
+        rule: The fitted sub-models, whose size decides that of a block.
+        x: The points, ``... x 1 x 1 x N x d``.
+
+    Returns:
+        The mean and the variance as ``moments`` would give them for all the points, ``... x N``.
     """
-    extra = x.shape[: max(0, x.dim() - rule.batch.alpha.dim())]
-    N = x.shape[-2]
-    own = x.shape[len(extra) : -2]
-    if extra and own.numel() > 1:
-        x = x.flatten(0, len(extra) - 1).movedim(0, -3)
-    x = x.reshape(*own, extra.numel() * N, x.shape[-1])
-    size = max(rule.batch.alpha.numel(), rule.weights.numel() * x.shape[-1])
-    groups = list(blocks(x.shape[-2], size, x.device, cached=True, unit=_MIN_ROWS))
-    with threads_for(size * rule.batch.alpha.shape[-1] * x.shape[-2] / _QUICKER):
-        parts = [moments(x if len(groups) == 1 else x[..., rows, :]) for rows in groups]
-    mean, variance = (join(list(part), -1) for part in zip(*parts, strict=True))
+    N, d = x.shape[-2:]
+    extra_dims = max(0, x.dim() - rule.batch.alpha.dim())
+    extra_shape = x.shape[:extra_dims]
+    model_shape = x.shape[extra_dims:-2]
+    if extra_dims and model_shape.numel() > 1:
+        x = x.flatten(0, extra_dims - 1).movedim(0, -3)
+    x = x.reshape(*model_shape, extra_shape.numel() * N, d)
 
-    def unfold(values: Tensor) -> Tensor:
-        lead = values.shape[:-1]
-        if lead.numel() > 1:
-            values = values.unflatten(-1, (extra.numel(), N)).movedim(-2, 0)
-        return values.reshape(*extra, *lead, N)
+    mean, variance = _in_blocks(moments, rule, x)
+    if not extra_dims:
+        return mean, variance
+    return _unfolded(mean, extra_shape, N), _unfolded(variance, extra_shape, N)
 
-    return (unfold(mean), unfold(variance)) if extra else (mean, variance)
+
+def _in_blocks(moments: Moments, rule: Mixture, x: Tensor) -> tuple[Tensor, Tensor]:
+    """Apply ``moments`` to blocks of the points ``x`` that fit the cache, and join the results."""
+    N, d = x.shape[-2:]
+    n = rule.batch.alpha.shape[-1]
+    elements_per_point = max(rule.batch.alpha.numel(), rule.weights.numel() * d)
+    slices = list(blocks(N, elements_per_point, x.device, cached=True, unit=_MIN_BLOCK_POINTS))
+    with threads_for(elements_per_point * n * N / _PREDICTION_DISCOUNT):
+        if len(slices) == 1:
+            return moments(x)
+        parts = [moments(x[..., rows, :]) for rows in slices]
+    means, variances = zip(*parts, strict=True)
+    return join(list(means), -1), join(list(variances), -1)
+
+
+def _unfolded(values: Tensor, extra_shape: torch.Size, N: int) -> Tensor:
+    """Reshape ``... x (extra·N)`` to ``extra x ... x N``."""
+    model_shape = values.shape[:-1]
+    if model_shape.numel() > 1:
+        values = values.unflatten(-1, (extra_shape.numel(), N)).movedim(-2, 0)
+    return values.reshape(*extra_shape, *model_shape, N)
 
 
 def jointly(rule: Mixture, x: Tensor) -> tuple[Tensor, Tensor]:
-    """The mean (``... x m x q``) and covariance of each set of points, in blocks."""
-    if x.dim() <= rule.batch.alpha.dim():
+    """Predict jointly at each set of ``q`` points, a block of sets at a time.
+
+    Args:
+        rule: The fitted sub-models.
+        x: The sets of points, ``... x 1 x 1 x q x d``.
+
+    Returns:
+        The mean, ``... x m x q``, and the covariance, ``... x m x q x q``.
+    """
+    extra_dims = x.dim() - rule.batch.alpha.dim()
+    if extra_dims <= 0:
         return rule.joint(x)
-    size = rule.batch.alpha.numel() * x.shape[1 : x.dim() - rule.batch.alpha.dim()].numel()
-    parts = [rule.joint(x[block]) for block in blocks(len(x), 4 * size * x.shape[-2], x.device)]
+    # The blocks run along the first dimension of x.
+    points_per_entry = x.shape[1:extra_dims].numel() * x.shape[-2]
+    elements_per_entry = _JOINT_TEMPORARIES * rule.batch.alpha.numel() * points_per_entry
+    parts = [rule.joint(x[block]) for block in blocks(len(x), elements_per_entry, x.device)]
     means, covariances = zip(*parts, strict=True)
     return torch.cat(means), torch.cat(covariances)
 
 
 class LazyCovariance(LinearOperator):
-    """A covariance whose diagonal is known and whose other entries are computed on first use."""
+    """A covariance whose diagonal is known and whose other entries are computed on first use.
+
+    Args:
+        variance: The diagonal, ``... x q``.
+        build: It returns the whole matrix, ``... x q x q``.
+    """
 
     def __init__(self, variance: Tensor, build: Callable[[], Tensor]):
         super().__init__(variance, build=build)
-        self._variance, self._build = variance, build
+        self._variance = variance
+        self._build = build
 
     @cached_property
     def _dense(self) -> DenseLinearOperator:
@@ -98,7 +143,9 @@ class LazyCovariance(LinearOperator):
         return self._dense._get_indices(*indices)
 
     def _expand_batch(self, batch_shape: Any) -> LinearOperator:
-        return self if batch_shape == self.batch_shape else self._dense._expand_batch(batch_shape)
+        if batch_shape == self.batch_shape:
+            return self
+        return self._dense._expand_batch(batch_shape)
 
     def _permute_batch(self, *dims: int) -> LinearOperator:
         return self._dense._permute_batch(*dims)
@@ -111,16 +158,25 @@ class LazyCovariance(LinearOperator):
 
 
 def gaussian(mean: Tensor, variance: Tensor, build: Callable[[], Tensor]) -> MultivariateNormal:
-    """Independent outputs with ``... x m x q`` moments; ``build`` gives ``... x m x q x q``."""
-    several, lazy = mean.shape[-2] > 1, mean.shape[-1] >= LAZY_FROM
-    if not several:
-        mean, variance = mean.squeeze(-2), variance.squeeze(-2)
+    """Wrap the moments of independent outputs as the distribution that ``SingleTaskGP`` gives.
 
-    def dense() -> Tensor:
-        return build() if several else build().squeeze(-3)
+    Args:
+        mean: The means, ``... x m x q``.
+        variance: The variances, ``... x m x q``.
+        build: It returns the covariances, ``... x m x q x q``. From ``LAZY_FROM`` points on, it is
+            called only if they are needed.
 
-    covariance = LazyCovariance(variance, dense) if lazy else DenseLinearOperator(dense())
-    if not several:
-        return MultivariateNormal(mean.contiguous(), covariance)
-    blocked = BlockDiagLinearOperator(covariance)
-    return MultitaskMultivariateNormal(mean.mT, blocked, interleaved=False)
+    Returns:
+        A Gaussian over the points, which is a multitask one if there are several outputs.
+    """
+    if mean.shape[-2] == 1:
+        covariance = _covariance(variance.squeeze(-2), lambda: build().squeeze(-3))
+        return MultivariateNormal(mean.squeeze(-2).contiguous(), covariance)
+    covariance = BlockDiagLinearOperator(_covariance(variance, build))
+    return MultitaskMultivariateNormal(mean.mT, covariance, interleaved=False)
+
+
+def _covariance(variance: Tensor, build: Callable[[], Tensor]) -> LinearOperator:
+    if variance.shape[-1] >= LAZY_FROM:
+        return LazyCovariance(variance, build)
+    return DenseLinearOperator(build())

@@ -1,0 +1,5 @@
+"""``torchkrig.models.prediction``, as the first release's pickles name it."""
+
+from torchkrig.models.base import LeaveOneOut
+
+__all__ = ["LeaveOneOut"]
