@@ -66,7 +66,10 @@ def test_the_demo_clearly_beats_random_search(tmp_path, capsys):
 
 IMPORT = """
 import json, random, sys, warnings
-import botorch, gpytorch, numpy, torch
+import gpytorch, numpy, torch
+# BoTorch imports its parts on demand. They bring in SciPy, which adds warning filters.
+from botorch.acquisition import LogExpectedImprovement
+from botorch.optim import optimize_acqf
 
 if sys.argv[1] == "without Ax":
     sys.modules["ax"] = None

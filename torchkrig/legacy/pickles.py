@@ -80,11 +80,13 @@ def optimizer(old: dict[str, Any]) -> dict[str, Any]:
 
 
 def _space(space: Any) -> dict[str, Any]:
+    """Return the state of an unversioned ``Space``, which was always a box."""
     bounds = np.column_stack([space.low, space.high])
     return {"bounds": bounds.tolist(), "names": space.names, "like": space._like}
 
 
 def _search_options(model: Any, strategy: Any) -> dict[str, Any]:
+    """Recover the options that the user gave from an unversioned ``Strategy``."""
     return {
         "model": model,
         "acquisition": strategy._criterion or "auto",

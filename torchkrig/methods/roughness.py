@@ -32,11 +32,13 @@ def with_noise_if_rough(
         which the rough outputs have noise. The others stay as they were, unless the two fits have
         different numbers of sub-models.
     """
+    # A standardised output has a variance of 1, unless it is constant or was left uncentred.
     output_variance = data.y.square().mean(dim=(-2, -1)).clamp_min(1)
     is_rough = exact.fit.variance.amax(dim=-1) > _MAX_VARIANCE_RATIO * output_variance
     if method.prescribed or not is_rough.any():
         return exact
 
+    # The new fit keeps the sizes that the exact one chose, but does not start from its values.
     no_stretch = data.X.new_ones(*data.X.shape[:-2], data.columns.inputs)
     start = Start(exact.fit, no_stretch, sound=False)
     noisy = method.estimate(replace(data, infer_noise=True), start, seed)

@@ -51,7 +51,9 @@ def log_likelihood(fitted: Fitted) -> Tensor:
     """
     rule = fitted.rule
     standardised = rule.batch.log_likelihood(rule.variance)
-    log_jacobian = rule.batch.trend.n * fitted.units.scaling.y_scale.mT.log()
+    # Undoing the standardisation divides the density by the scale, once for each row.
+    rows = rule.batch.trend.n
+    log_jacobian = rows * fitted.units.scaling.y_scale.mT.log()
     return (standardised - log_jacobian).squeeze(-2)
 
 

@@ -84,6 +84,7 @@ class BoTorchModel(GPyTorchModel, GP, FantasizeMixin, Generic[F]):
             self.likelihood = _likelihood_for(data.real.Y)
 
     def __init_subclass__(cls, **options: object):
+        """Let Ax store every class of model, a user's subclass included."""
         super().__init_subclass__(**options)
         ax_storage.register_model(cls)
 
@@ -405,6 +406,7 @@ class BoTorchModel(GPyTorchModel, GP, FantasizeMixin, Generic[F]):
     # Pickle and state_dict
 
     def __getstate__(self) -> dict[str, Any]:
+        """Return what a pickle holds. The factors are left out, and rebuilt on first use."""
         return {
             "format": saving.FORMAT,
             **saving.data_entries(self.data),
@@ -418,6 +420,7 @@ class BoTorchModel(GPyTorchModel, GP, FantasizeMixin, Generic[F]):
         }
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
+        """Rebuild the model from what ``__getstate__`` gave, in this release or an earlier one."""
         checks.known_format(stored["format"], saving.FORMAT, "model")
         data = saving.read_data_entries(stored)
         BoTorchModel.__init__(
@@ -431,6 +434,7 @@ class BoTorchModel(GPyTorchModel, GP, FantasizeMixin, Generic[F]):
     def _save_to_state_dict(
         self, destination: dict[str, Tensor], prefix: str, keep_vars: bool
     ) -> None:
+        """Write copies of the scaling and the fit into torch's ``destination``."""
         for name, tensor in saving.state_dict_entries(type(self), self._fitted).items():
             destination[f"{prefix}kriging.{name}"] = tensor.clone()
 

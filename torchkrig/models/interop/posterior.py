@@ -177,6 +177,7 @@ def gaussian(mean: Tensor, variance: Tensor, build: Callable[[], Tensor]) -> Mul
 
 
 def _covariance(variance: Tensor, build: Callable[[], Tensor]) -> LinearOperator:
+    """Build the covariance at once for few points, and on first use for many."""
     if variance.shape[-1] >= LAZY_FROM:
         return LazyCovariance(variance, build)
     return DenseLinearOperator(build())

@@ -22,6 +22,7 @@ def summarise(model: BoTorchModel) -> str:
 
 
 def _heading(model: BoTorchModel, fitted: Fitted | None) -> str:
+    """Give the class, the size of the data and the options that are names, in one line."""
     n, d = model.data.X.shape[-2:]
     facts = [f"n={n}", f"d={d}", f"outputs={model.num_outputs}"]
     if model.batch_shape:
@@ -37,6 +38,7 @@ def _heading(model: BoTorchModel, fitted: Fitted | None) -> str:
 
 
 def _output_lines(model: BoTorchModel, fitted: Fitted) -> list[str]:
+    """Give each output's noise, and its inputs with the shortest lengthscales."""
     scaling = fitted.units.scaling
     # The names do not apply after an input_transform that changes the number of columns.
     same_columns = scaling.centre.shape[-1] == model.data.X.shape[-1]
