@@ -15,6 +15,7 @@ from torchkrig.core.kernels import Stationary
 from torchkrig.core.rules import Mixture
 from torchkrig.core.trends import constant
 from torchkrig.methods.relaxed import censoring
+from torchkrig.methods.relaxed.sets import Limits
 
 INF = math.inf
 
@@ -43,7 +44,7 @@ def test_the_posterior_matches_rejection_sampling(n, tolerance):
     draws = draws[((lower[3:] <= seen) & (seen <= upper[3:])).all(1)]
 
     x, one = torch.tensor(x), torch.ones(1).double()
-    limits = torch.tensor(lower)[None], torch.tensor(upper)[None]
+    limits = Limits(torch.tensor(lower)[None], torch.tensor(upper)[None])
     kernel, y = Stationary((family("matern52"),), one[None] / 0.3**2), (0 * one).clamp(*limits)
     batch = Batch.condition(kernel, constant, x[None, :n], y, 0 * y + 1e-10)
     rule = censoring.censored(Mixture(batch, one, 2 * one, 0 * one), limits)

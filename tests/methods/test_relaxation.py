@@ -9,7 +9,7 @@ import torch
 
 from tests import reference
 from tests.support import close, data
-from torchkrig.methods.relaxed import relaxation
+from torchkrig.methods.relaxed import relaxation, sets
 
 INF = math.inf
 
@@ -24,7 +24,7 @@ def projection(K):
 def test_the_programme_matches_scipy_and_is_optimal(intervals, seed):
     design, values = data(35, 2, seed=seed)
     K = reference.correlation(design, design, 0.2 + 0.2 * seed, "matern52") + 1e-8 * np.eye(35)
-    lower, upper = relaxation.value_limits(values.T, torch.tensor([intervals], dtype=torch.float64))
+    lower, upper = sets.value_limits(values.T, torch.tensor([intervals], dtype=torch.float64))
     side = torch.randint(2, (1, 35)) * (upper.isfinite().double() - lower.isfinite().double())
     z = relaxation.relax(torch.tensor(K)[None], torch.ones(1, 35, 1).double(), lower, upper, side)[
         0
@@ -44,8 +44,8 @@ def test_the_programme_matches_scipy_and_is_optimal(intervals, seed):
 
 def test_candidates_are_nested_and_log_spaced():
     y = torch.tensor([[1.0, 2, 3, 50, 1025]]).double()
-    one_sided = relaxation.nested_sets(y, torch.tensor([[[-INF, 2.0]]]).double())[:, 0]
+    one_sided = sets.nested_sets(y, torch.tensor([[[-INF, 2.0]]]).double())[:, 0]
     close(one_sided[:, 1, 0], 1 + 2.0 ** np.arange(10))
-    two_sided = relaxation.nested_sets(y, torch.tensor([[[0.0, 2.0]]]).double())[:, 0]
+    two_sided = sets.nested_sets(y, torch.tensor([[[0.0, 2.0]]]).double())[:, 0]
     close(two_sided[:, 0, 1], 1 - 2.0 ** np.arange(10))
     close(two_sided[:, 1, 0], 1 + 2.0 ** np.arange(10))

@@ -7,8 +7,8 @@ import scipy.stats
 import torch
 
 from tests.support import close
-from torchkrig.methods.kpls import diagnostics as mixing
 from torchkrig.methods.kpls import sampling
+from torchkrig.methods.kpls.diagnostics import diagnose
 
 
 def test_diagnostics_of_an_autoregression():
@@ -17,14 +17,14 @@ def test_diagnostics_of_an_autoregression():
             [1], [1, -0.8], np.random.default_rng(0).normal(size=(8, 4000, 1)), axis=1
         )
     )
-    r_hat, size = mixing.diagnose(draws)
+    r_hat, size = diagnose(draws)
     assert r_hat < 1.01
     assert size.item() == pytest.approx(32_000 * 0.2 / 1.8, rel=0.15)
     draws[0] += 5
-    assert mixing.diagnose(draws)[0] > 1.3
+    assert diagnose(draws).r_hat > 1.3
     stuck = torch.ones_like(draws)
     stuck[0, 5] = 2
-    assert mixing.diagnose(stuck)[1].item() == pytest.approx(8, rel=0.01)
+    assert diagnose(stuck).effective_size.item() == pytest.approx(8, rel=0.01)
 
 
 def test_a_bent_and_a_two_humped_law_are_sampled_and_their_size_is_honest():
@@ -35,12 +35,12 @@ def test_a_bent_and_a_two_humped_law_are_sampled_and_their_size_is_honest():
 
     centres = torch.linspace(-1, 1, 4).double().view(1, 4, 1).expand(2, 4, 2)
     scales = 2 * torch.eye(2).double().expand(2, 4, 2, 2)
-    first = sampling.Students(torch.full((2, 4), 0.25).double(), centres, scales)
+    first = sampling.StudentMixture(torch.full((2, 4), 0.25).double(), centres, scales)
     many = sampling.sample(energy, first, 20_000, 20_000, np.random.default_rng(0))
     deviations = torch.tensor([[1, 0.75**0.5], [3.25**0.5, 1]]).double()
     close(many.mean(1), [[0, 0.5], [-1, 0]], 0.04)
     close(many.std(1), deviations, 0.02)
     runs = [sampling.sample(energy, first, 1000, 800, np.random.default_rng(s)) for s in range(20)]
     draws = torch.stack(runs, 1)
-    sizes = mixing.diagnose(draws.unflatten(2, (4, -1)))[1].mean(1)
+    sizes = diagnose(draws.unflatten(2, (4, -1))).effective_size.mean(1)
     assert sizes.min() > 280 and 0.4 < (draws.mean(2).var(1) * sizes / deviations**2).mean() < 1.4

@@ -22,8 +22,7 @@ from tests.support import close, data, points, same_predictions
 from torchkrig import KPLS, KPLSK, BayesianKPLS, KPLSKernel, KPLSPrior, scores
 from torchkrig.core.correlations import family
 from torchkrig.core.kernels import Product
-from torchkrig.methods.kpls import bayesian as bayesian_kpls
-from torchkrig.methods.kpls import pls, sampling
+from torchkrig.methods.kpls import pls, posterior, sampling
 
 X, Y = data(40, 8)
 X = X * torch.arange(1, 9)
@@ -254,8 +253,8 @@ def test_four_components_are_sampled_as_long_chains_do():
 
 
 def test_a_warning_says_when_the_draws_are_worth_little(monkeypatch):
-    monkeypatch.setattr(sampling, "_FIT_STEPS", 0)
-    monkeypatch.setattr(bayesian_kpls, "_WIDENINGS", [(30.0, 30.0)])
+    monkeypatch.setattr(sampling, "_EM_STEPS", 0)
+    monkeypatch.setattr(posterior, "_WIDENINGS", [(30.0, 30.0)])
     with pytest.warns(SamplingWarning, match="worth only"):
         model = BayesianKPLS(X[:20], Y[:20], num_components=4, seed=0).fit()
     assert model.diagnostics.effective_size.min() < 100

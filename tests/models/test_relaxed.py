@@ -15,6 +15,7 @@ from tests.support import close, data, points, same_predictions
 from torchkrig import Kriging, RelaxedGP, minimize, problems, scores
 from torchkrig.methods.relaxed import relaxation
 from torchkrig.methods.relaxed.selection import JointProblem
+from torchkrig.methods.relaxed.sets import value_limits
 
 INF = math.inf
 X = points(40, 2)
@@ -30,7 +31,7 @@ def test_an_empty_set_gives_exactly_kriging(empty):
 
 def test_the_estimate_is_joint():
     model = RelaxedGP(X, Y, relaxation=(2e3, INF), seed=0)
-    lower, upper = relaxation.value_limits(Y.T / 1e4, torch.tensor([[[0.2, INF]]]).double())
+    lower, upper = value_limits(Y.T / 1e4, torch.tensor([[[0.2, INF]]]).double())
 
     def profile(scales):
         K, F = (

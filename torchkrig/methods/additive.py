@@ -1,4 +1,8 @@
-"""A sum of one-dimensional processes, each with a rate and a share of the variance."""
+"""The estimation of ``AdditiveKriging``, a sum of one process for each input.
+
+Each process has a rate and a share of the variance. This file is also the smallest example of a fit
+by likelihood: a ``Covariance``, a ``Fit`` with one more field, and the ``Method`` that joins them.
+"""
 
 import math
 from dataclasses import dataclass
@@ -14,10 +18,18 @@ from torchkrig.methods import estimation
 from torchkrig.methods.base import Estimate, Method, ScaledData, Start
 from torchkrig.methods.estimation import LikelihoodFit, Solution
 
+_MAX_INVERSE_LENGTHSCALE = 100  # over an input's range. The least is one over its square root.
+_MAX_LOG_SHARE_DROP = 14  # how far a log share may fall below that of equal shares
+_MAX_STEPS = 60
+_TOLERANCE = 0.02  # in nats
+
 
 @dataclass(frozen=True)
 class AdditiveRates:
-    """``rates`` and ``shares`` have the logs of those of each input, which its columns share."""
+    """The parameters of an additive kernel: the log rate and the log share of each input.
+
+    All the columns of a category have their input's rate and share.
+    """
 
     family: Family
     columns: Columns
@@ -26,22 +38,25 @@ class AdditiveRates:
         return Layout(rates=self.columns.inputs, shares=self.columns.inputs) + noise
 
     def kernel(self, parts: Parts) -> Additive:
-        rates, shares = (self.columns.spread(parts[name].exp()) for name in ("rates", "shares"))
+        rates = self.columns.spread(parts["rates"].exp())
+        shares = self.columns.spread(parts["shares"].exp())
         return Additive(self.family, rates, shares)
 
     def pullback(self, parts: Parts, rows: Parts) -> Parts:
-        return {name: self.columns.total(own, -2) for name, own in rows.items()}
+        return {name: self.columns.total(by_column, -2) for name, by_column in rows.items()}
 
 
 @dataclass(frozen=True, kw_only=True)
 class AdditiveFit(LikelihoodFit):
+    """The fit of an additive model, which has one sub-model."""
+
     by_column = ("rates", "shares")
 
-    shares: Tensor  # p x d
+    shares: Tensor  # p x d, the variance of each column's process in units of σ²
 
 
 class AdditiveMethod(Method[AdditiveFit]):
-    """Maximum likelihood, from equal shares."""
+    """Maximises the likelihood in the rates and the shares, starting from equal shares."""
 
     fit_class = AdditiveFit
 
@@ -49,14 +64,23 @@ class AdditiveMethod(Method[AdditiveFit]):
         return Additive(self.family, fit.rates, fit.shares)
 
     def estimate(self, data: ScaledData, start: Start | None, seed: int) -> Estimate[AdditiveFit]:
-        power, d = self.family.power, data.columns.inputs
+        power = self.family.power
         likelihood = data.likelihood(AdditiveRates(self.family, data.columns))
-        layout, one = likelihood.layout, torch.ones_like(likelihood.y[:, :1])
-        reach, equal = power * math.log(100) * one, -math.log(d) * one
+        layout = likelihood.layout
+
+        ones = torch.ones_like(likelihood.y[:, :1])  # G x 1
+        max_log_rate = power * math.log(_MAX_INVERSE_LENGTHSCALE) * ones
+        equal_log_share = -math.log(data.columns.inputs) * ones
         prior = estimation.flat_prior(
-            layout, rates=(-reach / 2, reach), shares=(equal - 14, 0 * one)
+            layout,
+            rates=(-max_log_rate / 2, max_log_rate),
+            shares=(equal_log_share - _MAX_LOG_SHARE_DROP, torch.zeros_like(ones)),
         )
-        cold = estimation.cold_starts(layout, rates=power * one[None], shares=equal)
-        starts = estimation.warm_starts(cold, estimation.earlier_modes(data, start, layout, power))
-        solution = Solution.best(likelihood, prior, starts, steps=60, tolerance=0.02)
-        return Estimate(data.by_output(AdditiveFit.of(solution.tensors())))
+
+        first_log_rate = power * ones[None]  # a lengthscale of 1/e of the range
+        cold = estimation.cold_starts(layout, rates=first_log_rate, shares=equal_log_share)
+        earlier = estimation.earlier_modes(data, start, layout, power)
+        starts = estimation.warm_starts(cold, earlier)
+        solution = Solution.best(likelihood, prior, starts, steps=_MAX_STEPS, tolerance=_TOLERANCE)
+        fit = AdditiveFit.of(solution.tensors())
+        return Estimate(data.by_output(fit))

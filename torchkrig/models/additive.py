@@ -1,4 +1,4 @@
-"""A sum of one-dimensional Kriging models, the additive baseline of Appriou 2024."""
+"""``AdditiveKriging``, the additive baseline of Appriou 2024. ``methods.additive`` fits it."""
 
 from __future__ import annotations
 
@@ -19,12 +19,15 @@ from torchkrig.models.estimated import EstimatedModel
 
 
 class AdditiveKriging(EstimatedModel[AdditiveFit]):
-    """``f(x) = μ + Σ f_i(x_i)``, with a lengthscale and a variance for each input, by ML.
+    """Kriging with a sum of one process for each input: ``f(x) = μ + Σ f_i(x_i)``.
 
-    It cannot interpolate interactions; give ``noise="infer"`` to let it smooth over them.
+    Each input has a lengthscale and a variance, estimated by maximum likelihood. The model cannot
+    interpolate interactions; give ``noise="infer"`` to let it smooth over them.
+
+    The data and the arguments that all models share are described under ``KrigingModel``.
 
     Args:
-        kernel: The kernel of each input.
+        kernel: The name of the kernel that each input's process has.
         power: The exponent of the ``"power_exponential"`` kernel.
     """
 
@@ -45,10 +48,19 @@ class AdditiveKriging(EstimatedModel[AdditiveFit]):
         max_rows: int | None = MAX_ROWS,
         dtype: torch.dtype = torch.float64,
     ):
-        family(kernel, power)
-        shared = noise, bounds, seed, input_transform, outcome_transform
+        family(kernel, power)  # Refuses a bad kernel before the data is read.
         super().__init__(
-            train_X, train_Y, train_Yvar, *shared, cat_dims=cat_dims, max_rows=max_rows, dtype=dtype
+            train_X,
+            train_Y,
+            train_Yvar,
+            noise=noise,
+            bounds=bounds,
+            seed=seed,
+            input_transform=input_transform,
+            outcome_transform=outcome_transform,
+            cat_dims=cat_dims,
+            max_rows=max_rows,
+            dtype=dtype,
         )
         self.options.update(kernel=kernel, power=power)
 
@@ -58,7 +70,9 @@ class AdditiveKriging(EstimatedModel[AdditiveFit]):
     @property
     def shares(self) -> Tensor:
         """Each input's share of the process variance, shaped as ``lengthscales``."""
-        layout = self.fitted.units.scaling.layout
-        shares = layout.mean(self.fitted.fit.shares)
-        shares = shares * layout.counts.clamp_max(2)  # Two options differ in two columns.
-        return self.fitted.units.per_input(shares / shares.sum(-1, True), 0)
+        units = self.fitted.units
+        columns = units.scaling.layout
+        # Two options of a category differ in two columns, so its variance counts twice.
+        variances = columns.mean(self.fitted.fit.shares) * columns.counts.clamp_max(2)
+        shares = variances / variances.sum(dim=-1, keepdim=True)
+        return units.per_input(shares, 0)

@@ -1,4 +1,4 @@
-"""A combination of Kriging models with random lengthscales (Appriou, Rullière and Gaudrie 2024)."""
+"""``CombinedKriging`` (Appriou, Rullière and Gaudrie 2024). ``methods.combination`` fits it."""
 
 from __future__ import annotations
 
@@ -24,12 +24,17 @@ class CombinedKriging(KrigingModel[CombinationFit]):
 
     It is the fastest model to fit, and suits scarce data on which all inputs matter alike.
 
+    The data and the arguments that all models share are described under ``KrigingModel``.
+
     Args:
         num_submodels: How many lengthscale vectors to draw.
-        kernel: The sub-models' kernel.
-        weighting: ``"tree"`` (section 4.2), ``"loo"`` (equation 20, unconstrained),
-            ``"loo_diagonal"`` or ``"likelihood"``.
-        lengthscales: ``p x d``, used in that order in place of the draws.
+        kernel: The name of the sub-models' kernel.
+        weighting: How the sub-models are weighted. ``"tree"`` combines them in pairs (section 4.2).
+            ``"loo"`` minimises the leave-one-out error over all at once (equation 20), and may give
+            negative weights. ``"loo_diagonal"`` weights each by the inverse of its leave-one-out
+            error, and ``"likelihood"`` by its likelihood.
+        lengthscales: The sub-models' lengthscales, ``p x d``, to use in place of the draws. The
+            tree pairs them in that order.
         threshold: In the tree, a branch with a smaller share than this is dropped.
         power: The exponent of the ``"power_exponential"`` kernel.
     """
@@ -55,13 +60,22 @@ class CombinedKriging(KrigingModel[CombinationFit]):
         max_rows: int | None = MAX_ROWS,
         dtype: torch.dtype = torch.float64,
     ):
-        family(kernel, power)
+        family(kernel, power)  # Refuses a bad kernel before the data is read.
         checks.one_of(weighting, "weighting", WEIGHTINGS)
         if not 0 <= threshold < 0.5:
             raise ValueError(f"threshold must be at least 0 and below 0.5, not {threshold}.")
-        shared = noise, bounds, seed, input_transform, outcome_transform
         super().__init__(
-            train_X, train_Y, train_Yvar, *shared, cat_dims=cat_dims, max_rows=max_rows, dtype=dtype
+            train_X,
+            train_Y,
+            train_Yvar,
+            noise=noise,
+            bounds=bounds,
+            seed=seed,
+            input_transform=input_transform,
+            outcome_transform=outcome_transform,
+            cat_dims=cat_dims,
+            max_rows=max_rows,
+            dtype=dtype,
         )
         self.options.update(
             num_submodels=checks.whole_number(num_submodels, "num_submodels"),
@@ -73,15 +87,19 @@ class CombinedKriging(KrigingModel[CombinationFit]):
         )
 
     def method(self, units: Units) -> CombinationMethod:
-        own, given = (
-            family(self.options["kernel"], self.options["power"]),
-            self.options["lengthscales"],
+        kernel_family = family(self.options["kernel"], self.options["power"])
+        rates = None
+        if self.options["lengthscales"] is not None:
+            rates = units.rates(self.options["lengthscales"], kernel_family.power)
+        return CombinationMethod(
+            family=kernel_family,
+            num_submodels=self.options["num_submodels"],
+            weighting=self.options["weighting"],
+            threshold=self.options["threshold"],
+            rates=rates,
         )
-        plain = {name: self.options[name] for name in ("num_submodels", "weighting", "threshold")}
-        rates = None if given is None else units.rates(given, own.power)
-        return CombinationMethod(family=own, rates=rates, **plain)
 
     @property
     def alphas(self) -> Tensor:
-        """The processes' ``α`` in the variance (equation 21), shaped as ``weights``."""
+        """Each sub-model's ``α`` in the variance (equation 21), shaped as ``weights``."""
         return self.fitted.units.per_output(self.fitted.fit.alphas)

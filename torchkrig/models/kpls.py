@@ -1,4 +1,4 @@
-"""Kriging with partial least squares, and its refinement KPLS+K (Bouhlel et al. 2016)."""
+"""``KPLS`` and its refinement ``KPLSK`` (Bouhlel et al. 2016). ``methods.kpls`` fits them."""
 
 from __future__ import annotations
 
@@ -17,15 +17,16 @@ from torchkrig.data.observations import MAX_ROWS
 from torchkrig.data.ranges import Bounds
 from torchkrig.data.tables import Table
 from torchkrig.data.units import Units
-from torchkrig.methods.kpls.method import F, KPLSMethod, PLSFit
+from torchkrig.methods.kpls.components import PLSFit, PLSFitT
+from torchkrig.methods.kpls.method import KPLSMethod
 from torchkrig.models.estimated import EstimatedModel, Trend
 
 
-class PLSModel(EstimatedModel[F]):
-    """A model whose fit has PLS ``rotations`` and the ``theta`` that weights them."""
+class PLSModel(EstimatedModel[PLSFitT]):
+    """The base of the models whose lengthscales follow from partial least squares (PLS)."""
 
     def checked_components(self, count: int | str) -> int | str:
-        """Refuse what is neither ``"auto"`` nor a count that the inputs allow."""
+        """Return ``count`` if it is ``"auto"`` or a number that the inputs allow, or else raise."""
         if isinstance(count, str) and count == "auto":
             return count
         count = checks.whole_number(count, "num_components ('auto' or a count)")
@@ -36,7 +37,7 @@ class PLSModel(EstimatedModel[F]):
         return count
 
     def checked_product(self, product: bool) -> bool:
-        """Refuse what is neither True nor False."""
+        """Return ``product`` if it is True or False, or else raise."""
         if product not in (True, False):
             raise ValueError(f"product must be True or False, not {product!r}.")
         return bool(product)
@@ -45,11 +46,13 @@ class PLSModel(EstimatedModel[F]):
     def num_components(self) -> int | Tensor:
         """How many components are in use: an integer, or a tensor with one for each output."""
         counts = self.fitted.units.per_output(self.fitted.fit.components)
-        return counts if counts.dim() else int(counts)
+        if counts.dim() == 0:
+            return int(counts)
+        return counts
 
     @property
     def rotations(self) -> Tensor:
-        """``W*`` for standardised inputs, ``d x h``, after ``batch`` and ``m``."""
+        """The directions ``W*`` for standardised inputs, ``d x h``, after ``batch`` and ``m``."""
         return self.fitted.units.per_input(self.fitted.fit.rotations, 0).mT
 
     @property
@@ -59,14 +62,19 @@ class PLSModel(EstimatedModel[F]):
 
 
 class KPLS(PLSModel[PLSFit]):
-    """Kriging whose ``d`` lengthscales follow from a few weights of PLS directions.
+    """Kriging whose ``d`` lengthscales follow from a few directions of partial least squares.
+
+    Only one weight ``θ`` is estimated for each direction, so the fit stays quick with many inputs.
+
+    The data and the arguments that all models share are described under ``KrigingModel``.
 
     Args:
         num_components: How many directions, or ``"auto"`` to cross-validate one to four.
-        kernel: The kernel's name.
-        trend: As for ``Kriging``.
+        kernel: The kernel's name, such as ``"matern52"``, ``"gaussian"`` or ``"exponential"``.
+        trend: ``"constant"``, ``"linear"``, ``"quadratic"``, or a torch function from points
+            ``N x d`` in the user's units to a basis ``N x k``.
         power: The exponent of the ``"power_exponential"`` kernel.
-        product: Give each component a Matérn kernel of its own, and multiply them (equation 11).
+        product: Whether to give each component a Matérn kernel, and multiply them (equation 11).
             Otherwise they share one radial distance, which is cheaper. For the Gaussian and the
             exponential kernels the two are the same.
     """
@@ -91,23 +99,36 @@ class KPLS(PLSModel[PLSFit]):
         max_rows: int | None = MAX_ROWS,
         dtype: torch.dtype = torch.float64,
     ):
-        family(kernel, power)
-        shared = noise, bounds, seed, input_transform, outcome_transform
+        family(kernel, power)  # Refuses a bad kernel before the data is read.
         super().__init__(
-            train_X, train_Y, train_Yvar, *shared, cat_dims=cat_dims, max_rows=max_rows, dtype=dtype
+            train_X,
+            train_Y,
+            train_Yvar,
+            noise=noise,
+            bounds=bounds,
+            seed=seed,
+            input_transform=input_transform,
+            outcome_transform=outcome_transform,
+            cat_dims=cat_dims,
+            max_rows=max_rows,
+            dtype=dtype,
         )
-        trend, count = self.checked_trend(trend), self.checked_components(num_components)
-        self.options.update(kernel=kernel, power=power, trend=trend, num_components=count)
+        self.options.update(
+            kernel=kernel,
+            power=power,
+            trend=self.checked_trend(trend),
+            num_components=self.checked_components(num_components),
+        )
+        # KPLSK checks the product against the kernel, which must be in the options by then.
         self.options.update(product=self.checked_product(product))
 
     def method(self, units: Units) -> KPLSMethod:
-        count = self.options["num_components"]
         return KPLSMethod(
             family=self.family,
             trend=self.basis(units),
-            num_components=count,
+            num_components=self.options["num_components"],
             columns=units.scaling.layout,
-            product=self.options.get("product", False),
+            product=self.options.get("product", False),  # Older pickles lack it.
         )
 
 
@@ -118,13 +139,14 @@ class KPLSK(KPLS):
     """
 
     def checked_product(self, product: bool) -> bool:
-        """Refuse a product that is no Kriging kernel: it cannot start the search (section 3)."""
-        if super().checked_product(product) and not self.family.exponential:
+        """Return ``product``, or raise if it has no lengthscales to start from (section 3)."""
+        product = super().checked_product(product)
+        if product and not self.family.exponential:
             raise ValueError(
                 "A product of Matérn kernels has no lengthscales for KPLSK to refine. Leave out "
                 "product=True, or use KPLS."
             )
-        return bool(product)
+        return product
 
     def method(self, units: Units) -> KPLSMethod:
         return replace(super().method(units), refined=True)

@@ -1,4 +1,4 @@
-"""What is believed of a function before its data is seen."""
+"""``KPLSPrior``, the priors that a user gives to ``BayesianKPLS``, and their way to its method."""
 
 import math
 from collections.abc import Hashable, Sequence
@@ -11,10 +11,17 @@ import torch
 from torchkrig.data import checks
 from torchkrig.data.tables import Names, as_float64, row_labels
 from torchkrig.data.units import Units
-from torchkrig.methods.kpls import priors as bayesian
-from torchkrig.methods.kpls.bayesian import BayesianFit, Beliefs
+from torchkrig.methods.kpls.bayesian import BayesianFit, ScaledPrior
+from torchkrig.methods.kpls.priors import permuted_terms
 from torchkrig.models.interop import ax_storage
 from torchkrig.models.kpls import PLSModel
+
+_ARRAY_FIELDS = ("beta_mean", "beta_std", "log_theta_mean", "log_theta_std", "rotations")
+_TRANSFERRED_ALPHA = 3.0  # the shape of the prior on σ² that ``from_model`` gives
+
+# The defaults, for standardised outputs.
+_DEFAULT_BETA_STD = 3.0
+_DEFAULT_DELTA = 0.01
 
 
 @dataclass(frozen=True)
@@ -32,8 +39,8 @@ class KPLSPrior:
         variance_estimator: ``"mean"`` or ``"mode"`` of the posterior of ``σ²``.
         mean_length: The Poisson mean of the length of a ``"cosine"`` or ``"polynomial"`` trend.
         log_theta_mean: The mean of ``log θ``: one number, or one for each component.
-        log_theta_std: Its deviation, likewise.
-        rotations: ``d x h`` directions to use in place of this data's own PLS.
+        log_theta_std: The deviation of ``log θ``: one number, or one for each component.
+        rotations: ``d x h`` directions to use in place of those that PLS finds in the data.
         input_names: The inputs in the order of those rows and of the trend's terms. A model with
             named inputs is then matched by name. A DataFrame of rotations gives its index.
     """
@@ -51,98 +58,160 @@ class KPLSPrior:
 
     def __post_init__(self) -> None:
         checks.one_of(self.variance_estimator, "variance_estimator", ("mean", "mode"))
-        if self.input_names is None and hasattr(self.rotations, "iloc"):
+        # The class is frozen, so its fields are set through ``object``.
+        has_labelled_rows = hasattr(self.rotations, "iloc")
+        if self.input_names is None and has_labelled_rows:
             object.__setattr__(self, "input_names", row_labels(self.rotations.iloc[:, 0]))
-        for name in ("beta_mean", "beta_std", "log_theta_mean", "log_theta_std", "rotations"):
-            if (value := getattr(self, name)) is None:
-                continue
-            values = as_float64(value, name)
-            if not values.numel() or not values.isfinite().all():
-                raise ValueError(f"{name} must hold finite numbers.")
-            if name.endswith("std") and (values <= 0).any():
-                raise ValueError(f"{name} must be positive.")
-            object.__setattr__(self, name, values.tolist())
-        if not (self.alpha > 0 and self.mean_length > 0 and 0 <= (self.delta or 0) < math.inf):
+        for name in _ARRAY_FIELDS:
+            value = getattr(self, name)
+            if value is not None:
+                object.__setattr__(self, name, _read_numbers(value, name))
+        delta_is_valid = self.delta is None or 0 <= self.delta < math.inf
+        if not (self.alpha > 0 and self.mean_length > 0 and delta_is_valid):
             raise ValueError("alpha and mean_length must be positive, and delta at least 0.")
 
     @classmethod
     def from_model(cls, model: PLSModel, log_theta_std: float = 0.5) -> "KPLSPrior":
-        """A prior for a similar function, from a ``KPLS`` or ``BayesianKPLS`` of one output.
+        """Make a prior for a function that is similar to one that was modelled before.
 
         It keeps the model's directions and centres ``θ`` and ``σ²`` on its estimates. From a
         ``BayesianKPLS`` it takes the trend too, so give both models the same trend and bounds.
+
+        Args:
+            model: A ``KPLS`` or ``BayesianKPLS`` of one output, with no batch.
+            log_theta_std: How far the two functions' ``log θ`` may differ, as a deviation. The
+                spread of the model's draws is added to it.
+
+        Returns:
+            The prior, to give to a ``BayesianKPLS`` of the new function.
         """
         if not isinstance(model, PLSModel) or model.num_outputs > 1 or model.batch_shape:
             raise ValueError("from_model needs a KPLS or BayesianKPLS of one output, unbatched.")
-        logs, scale = model.theta.log(), model.fitted.units.scaling.y_scale.item()
-        fit, trend = model.fitted.fit, {}
-        variance = fit.variance.log().mean().exp().item() * scale**2
-        if isinstance(fit, BayesianFit):
-            trend = {"beta_mean": model.coefficients.mean(0), "beta_std": scale}
-            trend["mean_length"] = float(fit.length.item())
-        return cls(
-            alpha=3.0,
-            delta=2 * variance,
-            log_theta_mean=logs.mean(0),
-            log_theta_std=torch.sqrt(logs.var(0, correction=0) + log_theta_std**2),
+        fit = model.fitted.fit
+        y_scale = model.fitted.units.scaling.y_scale.item()
+        variance = fit.variance.log().mean().exp().item() * y_scale**2
+        log_theta = model.theta.log()  # p x h
+        prior = cls(
+            alpha=_TRANSFERRED_ALPHA,
+            delta=(_TRANSFERRED_ALPHA - 1) * variance,  # The prior's mean is then that variance.
+            log_theta_mean=log_theta.mean(dim=0),
+            log_theta_std=torch.sqrt(log_theta.var(dim=0, correction=0) + log_theta_std**2),
             rotations=model.rotations,
             input_names=model.input_names,
-            **trend,
         )
-
-
-def reordered(prior: KPLSPrior, names: Names | None, numeric: list[int], trend: str) -> KPLSPrior:
-    """For inputs with those ``names``, of which those at ``numeric`` are in the ``trend``."""
-    if not names or not prior.input_names or (theirs := list(prior.input_names)) == list(names):
-        return prior
-    if set(theirs) != set(names):
-        raise ValueError(
-            f"The prior is for the inputs {theirs}, and train_X has {list(names)}. Rename the "
-            "columns, or give the prior input_names=None to match them by position."
+        if not isinstance(fit, BayesianFit):
+            return prior
+        return replace(
+            prior,
+            beta_mean=model.coefficients.mean(dim=0),
+            beta_std=y_scale,
+            mean_length=float(fit.length.item()),
         )
-    places = np.array([theirs.index(name) for name in names])
-    ranks = places[numeric].argsort().argsort()
-
-    def coefficients(values: Any, fill: float | None) -> Any:
-        if np.size(values) == 1:  # None too
-            return values
-        flat = np.ravel(values)
-        terms = bayesian.term_order(ranks, trend, len(flat))
-        return np.append(flat, flat[-1] if fill is None else fill)[terms.clip(max=len(flat))]
-
-    return replace(
-        prior,
-        beta_mean=coefficients(prior.beta_mean, 0.0),
-        beta_std=coefficients(prior.beta_std, None),
-        rotations=prior.rotations and [prior.rotations[place] for place in places],
-        input_names=list(names),
-    )
 
 
 ax_storage.register_option(KPLSPrior)
 
 
-def beliefs(prior: KPLSPrior, units: Units) -> Beliefs:
-    """The prior in the core's units."""
+def _read_numbers(value: Any, name: str) -> Any:
+    """Check the field ``name`` of a prior, and give its ``value`` as a float or as lists."""
+    numbers = as_float64(value, name)
+    if not numbers.numel() or not numbers.isfinite().all():
+        raise ValueError(f"{name} must hold finite numbers.")
+    if name.endswith("std") and (numbers <= 0).any():
+        raise ValueError(f"{name} must be positive.")
+    return numbers.tolist()
+
+
+def reordered(
+    prior: KPLSPrior, names: Names | None, trend_inputs: list[int], trend: str
+) -> KPLSPrior:
+    """Match a prior to a model's inputs by name.
+
+    Args:
+        prior: The prior. If it names no inputs, it is matched by position and returned as it is.
+        names: The names of the model's inputs, if they have any.
+        trend_inputs: The positions among those of the inputs that the trend depends on.
+        trend: The name of the trend.
+
+    Returns:
+        The prior with its rotations and its trend's coefficients in the order of ``names``.
+    """
+    if not names or not prior.input_names:
+        return prior
+    prior_names = list(prior.input_names)
+    if prior_names == list(names):
+        return prior
+    if set(prior_names) != set(names):
+        raise ValueError(
+            f"The prior is for the inputs {prior_names}, and train_X has {list(names)}. Rename the "
+            "columns, or give the prior input_names=None to match them by position."
+        )
+    positions = np.array([prior_names.index(name) for name in names])
+    rotations = None
+    if prior.rotations is not None:
+        rotations = [prior.rotations[position] for position in positions]
+    permutation = positions[trend_inputs].argsort().argsort()  # their ranks in the prior's order
+    return replace(
+        prior,
+        beta_mean=_reordered_coefficients(prior.beta_mean, permutation, trend, fill=0.0),
+        beta_std=_reordered_coefficients(prior.beta_std, permutation, trend),
+        rotations=rotations,
+        input_names=list(names),
+    )
+
+
+def _reordered_coefficients(
+    values: Any, permutation: np.ndarray, trend: str, fill: float | None = None
+) -> Any:
+    """The ``values`` for a trend's terms, after a ``permutation`` of its inputs.
+
+    A term that has no value gets ``fill``, or else the last value.
+    """
+    if values is None or np.size(values) == 1:
+        return values
+    given = np.ravel(values)
+    padded = np.append(given, given[-1] if fill is None else fill)
+    terms = permuted_terms(permutation, trend, len(given))
+    return padded[terms.clip(max=len(given))]
+
+
+def in_core_units(prior: KPLSPrior, units: Units) -> ScaledPrior:
+    """Fill in the defaults of a ``prior``, and scale it for each standardised output."""
     scaling = units.scaling
-    centre, scale = (t.reshape(-1, 1).to(units.dtype) for t in (scaling.y_mean, scaling.y_scale))
+    y_mean = scaling.y_mean.reshape(-1, 1).to(units.dtype)  # G x 1
+    y_scale = scaling.y_scale.reshape(-1, 1).to(units.dtype)
 
-    def row(values: Any) -> torch.Tensor:
-        return scale.new_tensor(values).flatten()
+    def vector(values: Any) -> torch.Tensor:
+        return y_scale.new_tensor(values).flatten()
 
-    mean, std = torch.zeros_like(scale), torch.full_like(scale, 3.0)
-    if prior.beta_mean is not None:
-        mean = row(prior.beta_mean) / scale
-        mean[:, :1] -= centre / scale
-    delta = torch.full_like(scale, 0.01) if prior.delta is None else prior.delta / scale**2
-    return Beliefs(
-        beta_mean=mean,
-        beta_std=std if prior.beta_std is None else row(prior.beta_std) / scale,
+    if prior.beta_mean is None:
+        beta_mean = torch.zeros_like(y_scale)
+    else:
+        beta_mean = vector(prior.beta_mean) / y_scale
+        beta_mean[:, :1] -= y_mean / y_scale  # The first term is the constant.
+
+    if prior.beta_std is None:
+        beta_std = torch.full_like(y_scale, _DEFAULT_BETA_STD)
+    else:
+        beta_std = vector(prior.beta_std) / y_scale
+
+    if prior.delta is None:
+        delta = torch.full_like(y_scale, _DEFAULT_DELTA)
+    else:
+        delta = prior.delta / y_scale**2
+
+    rotations = None
+    if prior.rotations is not None:
+        rotations = scaling.kept(y_scale.new_tensor(prior.rotations).mT)
+
+    return ScaledPrior(
+        beta_mean=beta_mean,
+        beta_std=beta_std,
         alpha=prior.alpha,
         delta=delta.squeeze(-1),
         variance_estimator=prior.variance_estimator,
         mean_length=prior.mean_length,
-        log_theta_mean=None if prior.log_theta_mean is None else row(prior.log_theta_mean),
-        log_theta_std=row(prior.log_theta_std),
-        rotations=prior.rotations and scaling.kept(scale.new_tensor(prior.rotations).mT),
+        log_theta_mean=None if prior.log_theta_mean is None else vector(prior.log_theta_mean),
+        log_theta_std=vector(prior.log_theta_std),
+        rotations=rotations,
     )

@@ -1,4 +1,4 @@
-"""Ordinary and universal Kriging, with one lengthscale for each input."""
+"""``Kriging``, the classical model and the others' baseline. ``methods.kriging`` fits it."""
 
 from __future__ import annotations
 
@@ -21,17 +21,20 @@ from torchkrig.models.estimated import EstimatedModel, Trend
 
 
 class Kriging(EstimatedModel[LikelihoodFit]):
-    """Ordinary or universal Kriging.
+    """Ordinary or universal Kriging, with one lengthscale for each input.
+
+    The data and the arguments that all models share are described under ``KrigingModel``.
 
     Args:
-        kernel: The kernel's name.
+        kernel: The kernel's name, such as ``"matern52"``, ``"gaussian"`` or ``"exponential"``.
         trend: ``"constant"``, ``"linear"``, ``"quadratic"``, or a torch function from points
             ``N x d`` in the user's units to a basis ``N x k``.
-        estimator: ``"ml"``, ``"reml"``, or ``"loo"`` for the least leave-one-out error.
+        estimator: ``"ml"`` for maximum likelihood, ``"reml"`` for restricted maximum likelihood, or
+            ``"loo"`` for the least leave-one-out error.
         lengthscales: One for each input, or one for all. They are then not estimated.
         lengthscale_bounds: ``(low, high)``, each a number or one for each input; or a dict of
             such a pair for each input.
-        restarts: How many starting points advance together.
+        restarts: From how many starting points the lengthscales are optimised.
         power: The exponent of the ``"power_exponential"`` kernel.
     """
 
@@ -57,36 +60,53 @@ class Kriging(EstimatedModel[LikelihoodFit]):
         max_rows: int | None = MAX_ROWS,
         dtype: torch.dtype = torch.float64,
     ):
-        family(kernel, power)
+        family(kernel, power)  # Refuses a bad kernel before the data is read.
         checks.one_of(estimator, "estimator", ESTIMATORS)
-        shared = noise, bounds, seed, input_transform, outcome_transform
         super().__init__(
-            train_X, train_Y, train_Yvar, *shared, cat_dims=cat_dims, max_rows=max_rows, dtype=dtype
+            train_X,
+            train_Y,
+            train_Yvar,
+            noise=noise,
+            bounds=bounds,
+            seed=seed,
+            input_transform=input_transform,
+            outcome_transform=outcome_transform,
+            cat_dims=cat_dims,
+            max_rows=max_rows,
+            dtype=dtype,
         )
-        d, names = self.num_inputs, self.input_names
-        given = read_lengthscales(lengthscales, d, names)
-        if given is not None and given.shape[-2] != 1:
+        fixed = read_lengthscales(lengthscales, self.num_inputs, self.input_names)
+        if fixed is not None and fixed.shape[-2] != 1:
             raise ValueError("Kriging takes one row of lengthscales. CombinedKriging takes more.")
         if lengthscale_bounds is not None:
-            lengthscale_bounds = read_lengthscale_bounds(lengthscale_bounds, d, names)
+            lengthscale_bounds = read_lengthscale_bounds(
+                lengthscale_bounds, self.num_inputs, self.input_names
+            )
         self.options.update(
             kernel=kernel,
             power=power,
             trend=self.checked_trend(trend),
             estimator=estimator,
-            lengthscales=given,
+            lengthscales=fixed,
             lengthscale_bounds=lengthscale_bounds,
             restarts=checks.whole_number(restarts, "restarts"),
         )
 
     def method(self, units: Units) -> KrigingMethod:
-        given, ends = self.options["lengthscales"], self.options["lengthscale_bounds"]
         power = self.family.power
+        rates = None
+        if self.options["lengthscales"] is not None:
+            rates = units.rates(self.options["lengthscales"], power)
+        limits = None
+        if self.options["lengthscale_bounds"] is not None:
+            shortest, longest = self.options["lengthscale_bounds"]
+            # The longest lengthscale has the lowest rate.
+            limits = (units.rates(longest, power), units.rates(shortest, power))
         return KrigingMethod(
             family=self.family,
             trend=self.basis(units),
             estimator=self.options["estimator"],
             restarts=self.options["restarts"],
-            rates=None if given is None else units.rates(given, power),
-            limits=ends and (units.rates(ends[1], power), units.rates(ends[0], power)),
+            rates=rates,
+            limits=limits,
         )

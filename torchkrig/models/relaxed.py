@@ -1,4 +1,4 @@
-"""A model that is accurate where it matters, by relaxing the other observations (Petit 2022)."""
+"""``RelaxedGP`` (Petit, Bect and Vazquez 2022). ``methods.relaxed`` fits it."""
 
 from __future__ import annotations
 
@@ -23,8 +23,42 @@ from torchkrig.methods.relaxed.method import HEURISTICS, RelaxedFit, RelaxedMeth
 from torchkrig.models.estimated import EstimatedModel, Trend, log_likelihood
 
 
+def _read_interest(interest: str | Table) -> str | list[list[float]]:
+    """Check the range of ``interest``, and give it as a heuristic's name or a list of intervals."""
+    if isinstance(interest, str):
+        checks.one_of(interest, "interest", HEURISTICS)
+        return interest
+    intervals = read_intervals(interest, "interest")
+    if not intervals:
+        raise ValueError("interest is empty. Give at least one interval (low, high).")
+    return intervals
+
+
+def _read_relaxation(relaxation: str | Table | None) -> str | list[list[float]]:
+    """Check the ``relaxation`` set, and give it as ``"auto"`` or a list of intervals."""
+    if relaxation is None:
+        return []
+    if isinstance(relaxation, str):
+        checks.one_of(relaxation, "relaxation", ("auto",))
+        return relaxation
+    return read_intervals(relaxation, "relaxation")
+
+
+def _non_empty_intervals(sets: list) -> list:
+    """Turn nested lists of ``... x J x 2`` ends into lists of the ``(low, high)`` with a width."""
+    has_more_dimensions = isinstance(sets[0][0], list)
+    if has_more_dimensions:
+        return [_non_empty_intervals(inner) for inner in sets]
+    return [(low, high) for low, high in sets if low < high]
+
+
 class RelaxedGP(EstimatedModel[RelaxedFit]):
     """Kriging that interpolates the values of interest, and keeps only the side of the others.
+
+    An observation in the relaxation set may move within its interval of that set. So values that
+    are far from the range of interest, such as huge ones, do not spoil the fit there.
+
+    The data and the arguments that all models share are described under ``KrigingModel``.
 
     Args:
         interest: The output values to predict well. ``"concentration"`` is the best quarter of all
@@ -36,8 +70,10 @@ class RelaxedGP(EstimatedModel[RelaxedFit]):
             and prior, which suit many inputs.
         inference: ``"mode"`` takes the most probable relaxed values as exact (equation 14).
             ``"censored"`` keeps their uncertainty (equation 13), for honest probabilities.
-        kernel: As for ``Kriging``, without a prior; or ``"matern"``, to estimate the regularity.
-        trend: As for ``Kriging``, without a prior.
+        kernel: The kernel's name, or ``"matern"`` to estimate the regularity. Leave it out with
+            ``prior="adaptive"``.
+        trend: ``"constant"``, ``"linear"``, ``"quadratic"``, or a torch function from points
+            ``N x d`` in the user's units to a basis ``N x k``. Leave it out with that prior too.
         power: The exponent of the ``"power_exponential"`` kernel.
     """
 
@@ -65,83 +101,111 @@ class RelaxedGP(EstimatedModel[RelaxedFit]):
         dtype: torch.dtype = torch.float64,
     ):
         if kernel != "matern":
-            family(kernel, power)
+            family(kernel, power)  # Refuses a bad kernel before the data is read.
         checks.one_of(inference, "inference", ("mode", "censored"))
         checks.one_of(prior, "prior", (None, "adaptive"))
-        if prior and (kernel, trend) != ("matern52", "constant"):
+        if prior == "adaptive" and (kernel, trend) != ("matern52", "constant"):
             raise ValueError("prior='adaptive' chooses its own kernel and trend. Leave them out.")
-        if isinstance(interest, str):
-            checks.one_of(interest, "interest", HEURISTICS)
-        elif not (interest := read_intervals(interest, "interest")):
-            raise ValueError("interest is empty. Give at least one interval (low, high).")
-        if isinstance(relaxation, str):
-            checks.one_of(relaxation, "relaxation", ("auto",))
-        else:
-            relaxation = read_intervals([] if relaxation is None else relaxation, "relaxation")
-        shared = noise, bounds, seed, input_transform, outcome_transform
+        interest = _read_interest(interest)
+        relaxation = _read_relaxation(relaxation)
         super().__init__(
-            train_X, train_Y, train_Yvar, *shared, cat_dims=cat_dims, max_rows=max_rows, dtype=dtype
+            train_X,
+            train_Y,
+            train_Yvar,
+            noise=noise,
+            bounds=bounds,
+            seed=seed,
+            input_transform=input_transform,
+            outcome_transform=outcome_transform,
+            cat_dims=cat_dims,
+            max_rows=max_rows,
+            dtype=dtype,
         )
-        self.options.update(kernel=kernel, power=power, trend=self.checked_trend(trend))
-        self.options.update(interest=interest, relaxation=relaxation, maximize=maximize)
-        self.options.update(prior=prior, inference=inference)
+        self.options.update(
+            kernel=kernel,
+            power=power,
+            trend=self.checked_trend(trend),
+            interest=interest,
+            relaxation=relaxation,
+            maximize=maximize,
+            prior=prior,
+            inference=inference,
+        )
 
     @property
     def family(self) -> Family:
         """The kernel that the options name, or the one that the search for ``ν`` starts from."""
-        return family("matern52") if self.options["kernel"] == "matern" else super().family
+        if self.options["kernel"] == "matern":
+            return family("matern52")
+        return super().family
 
     def method(self, units: Units) -> RelaxedMethod:
-        def scaled(given: str | list[list[float]]) -> str | Tensor:
-            return given if isinstance(given, str) else units.levels(given)
+        def scaled(option: str | list[list[float]]) -> str | Tensor:
+            """A name as it is, or intervals in the core's units."""
+            return option if isinstance(option, str) else units.levels(option)
 
+        options = self.options
+        zero = None
+        if options["interest"] == "zero":
+            zero = units.levels([[0.0]])[:, 0]
         return RelaxedMethod(
             family=self.family,
             trend=self.basis(units),
-            interest=scaled(self.options["interest"]),
-            relaxation=scaled(self.options["relaxation"]) if self.options["relaxation"] else None,
-            zero=units.levels([[0.0]])[:, 0] if self.options["interest"] == "zero" else None,
-            maximize=self.options["maximize"],
-            adaptive=self.options["prior"] == "adaptive",
+            interest=scaled(options["interest"]),
+            relaxation=scaled(options["relaxation"]) if options["relaxation"] else None,
+            zero=zero,
+            maximize=options["maximize"],
+            adaptive=options["prior"] == "adaptive",
             columns=units.scaling.layout,
-            free_regularity=self.options["kernel"] == "matern",
-            censored=self.options.get("inference") == "censored",
+            free_regularity=options["kernel"] == "matern",
+            censored=options.get("inference") == "censored",  # Older pickles lack it.
         )
 
     def options_in_user_units(self) -> list[str]:
-        own = [n for n in ("interest", "relaxation") if not isinstance(self.options[n], str)]
-        return super().options_in_user_units() + [name for name in own if self.options[name]]
+        given = []
+        for name in ("interest", "relaxation"):
+            option = self.options[name]
+            if option and not isinstance(option, str):
+                given.append(name)
+        return super().options_in_user_units() + given
 
     def for_role(self, role: str, X: Table, Y: Table, Yvar: Table | None = None) -> Self:
-        """For a search: a model of outputs to ``"maximize"`` or ``"minimize"``, or of limits."""
-        changes = {"interest": "zero"} if role == "constraint" else {"maximize": role == "maximize"}
-        return self.similar(X, Y, Yvar, **changes)
+        """Make a model whose range of interest suits the part that its outputs play in a search.
+
+        Args:
+            role: ``"maximize"`` or ``"minimize"`` for objectives. For ``"constraint"``, the values
+                near 0 are of interest.
+            X: The new model's inputs, ``n x d``.
+            Y: Its outputs, ``n x m``.
+            Yvar: Their known variances, if any.
+
+        Returns:
+            An unfitted model with this one's other options.
+        """
+        if role == "constraint":
+            return self.similar(X, Y, Yvar, interest="zero")
+        return self.similar(X, Y, Yvar, maximize=role == "maximize")
 
     def _intervals(self, ends: Tensor) -> list:
-        """``batch x m x J x 2`` in the core's units as nested lists of ``(low, high)``."""
+        """Turn the core's sets (``batch x m x J x 2``) into lists of the user's intervals."""
         units = self.fitted.units
-        values = units.values(ends.flatten(-2).double(), self.train_X).mT
-
-        def listed(rows: list) -> list:
-            if isinstance(rows[0][0], list):
-                return [listed(row) for row in rows]
-            return [(low, high) for low, high in rows if low < high]
-
-        return listed(units.per_output(values.reshape(ends.shape)).tolist())
+        values = units.values(ends.flatten(-2).double(), self.train_X)  # batch x 2J x m
+        user_ends = values.mT.reshape(ends.shape)
+        return _non_empty_intervals(units.per_output(user_ends).tolist())
 
     @property
     def relaxation_set(self) -> list:
-        """The chosen set, as a list of ``(low, high)``; with several outputs, a list for each."""
+        """The relaxation set, as a list of ``(low, high)``, or such a list for each output."""
         return self._intervals(self.fitted.fit.relaxation.squeeze(-3))
 
     @property
     def interest_set(self) -> list:
-        """The range of interest, in the form of ``relaxation_set``."""
+        """The range of interest, as a list of ``(low, high)``, or such a list for each output."""
         return self._intervals(self.fitted.fit.interest)
 
     @property
     def relaxed_Y(self) -> Tensor:
-        """The values that it is conditioned on or, if ``"censored"``, their means, ``n x m``."""
+        """The relaxed values, ``n x m``. With ``inference="censored"``, their posterior means."""
         rule = self.fitted.rule
         values = rule.values if isinstance(rule, Censored) else rule.batch.y
         return self.fitted.units.values(values.squeeze(-2), self.train_X)
@@ -149,9 +213,10 @@ class RelaxedGP(EstimatedModel[RelaxedFit]):
     @property
     def regularity(self) -> Tensor:
         """The ``ν`` that ``kernel="matern"`` chose, after ``batch`` and ``m``; ∞ if Gaussian."""
-        if (chosen := self.fitted.fit.regularity) is None:
+        regularity = self.fitted.fit.regularity
+        if regularity is None:
             raise ValueError("The regularity is estimated only with kernel='matern'.")
-        return self.fitted.units.per_output(chosen.squeeze(-1))
+        return self.fitted.units.per_output(regularity.squeeze(-1))
 
     @property
     def log_likelihood(self) -> Tensor:
@@ -160,10 +225,19 @@ class RelaxedGP(EstimatedModel[RelaxedFit]):
         if not isinstance(fitted.rule, Censored):
             return super().log_likelihood
         assert isinstance(fitted.method, RelaxedMethod)
-        at_mode = replace(fitted, method=replace(fitted.method, censored=False), factorised=None)
-        return log_likelihood(at_mode)
+        # A censored model is conditioned on sites, so the relaxed values have to be solved for.
+        uncensored = replace(fitted.method, censored=False)
+        return log_likelihood(replace(fitted, method=uncensored, factorised=None))
 
     def probability_below(self, X: Table, level: float = 0.0) -> Array:
-        """The probability that the output is at most ``level`` at each point, ``N x m``."""
+        """Compute the probability that the output is at most a threshold.
+
+        Args:
+            X: The points, ``N x d``.
+            level: The threshold, in the output's units.
+
+        Returns:
+            The probabilities, ``N x m``: a tensor if ``X`` is one, and otherwise a NumPy array.
+        """
         mean, std = self.predict(self.read_points(X))
         return like_input(torch.special.ndtr((level - mean) / std), X)

@@ -1,4 +1,8 @@
-"""A combination of Kriging models with random lengthscales (Appriou 2024, section 4)."""
+"""The estimation of ``CombinedKriging`` (Appriou 2024, section 4).
+
+No likelihood is maximised. ``entropy`` draws the sub-models' lengthscales, and ``tree`` gives their
+weights and the variance of their combination in closed form.
+"""
 
 from dataclasses import dataclass
 
@@ -16,19 +20,29 @@ from torchkrig.methods.combination import tree
 from torchkrig.methods.combination.entropy import draw_lengthscales
 
 WEIGHTINGS = ("tree", "loo", "loo_diagonal", "likelihood")
-_NUGGETS = (1e-8, 1e-6, 1e-5, 1e-4, 1e-3, 3e-3, 1e-2, 3e-2, 0.1, 0.3, 1.0)
+
+_CANDIDATE_NUGGETS = (1e-8, 1e-6, 1e-5, 1e-4, 1e-3, 3e-3, 1e-2, 3e-2, 0.1, 0.3, 1.0)
+_MIN_PROCESS_VARIANCE = 1e-6  # Known noise is divided by it.
 
 
 @dataclass(frozen=True, kw_only=True)
 class CombinationFit(Fit):
-    """``variance`` and ``nugget`` are those of the whole, and have size 1."""
+    """The fit of a combination. All sub-models share one ``variance`` and one ``nugget``."""
 
-    alphas: Tensor  # p, equation 21
+    alphas: Tensor  # p, each sub-model's part in the variance (equation 21)
 
 
 @dataclass(frozen=True, kw_only=True)
 class CombinationMethod(Method[CombinationFit]):
-    """Given ``rates``, which broadcast to ``batch x m x p x d``, take the place of the draws."""
+    """Draws the sub-models' lengthscales, and weights them by their leave-one-out residuals.
+
+    Attributes:
+        num_submodels: How many sub-models to draw.
+        weighting: One of ``WEIGHTINGS``.
+        threshold: In the tree, a branch with a smaller share than this is dropped.
+        rates: The user's rates in place of the draws, or None. They broadcast to
+            ``batch x m x p x d``.
+    """
 
     fit_class = CombinationFit
     num_submodels: int
@@ -43,38 +57,65 @@ class CombinationMethod(Method[CombinationFit]):
     def estimate(
         self, data: ScaledData, start: Start | None, seed: int
     ) -> Estimate[CombinationFit]:
-        rates = data.expand(self._rates(data, start, seed))
-        kernel, n = Stationary((self.family,), rates), data.y.shape[-1]
-        nugget = torch.zeros_like(data.y[..., 0])
+        n = data.y.shape[-1]
+        rates = data.expand(self._submodel_rates(data, start, seed))
+        kernel = Stationary((self.family,), rates)
         if data.infer_noise:
             nugget = self._choose_nugget(data, kernel)
+        else:
+            nugget = torch.zeros_like(data.y[..., 0])
+
+        # Known noise is relative to the process variance. The first guess at that is the outputs'
+        # variance, which is 1, and the second is what the first combination estimates.
         noise = relative_noise(data.noise, torch.ones_like(nugget), nugget, n)
         rule, alphas = self._combine(data, kernel, noise)
-        if data.noise is not None:  # The nugget is relative to a variance that is only known now.
-            variance = rule.variance * alphas.square().sum(-1, keepdim=True)
-            noise = relative_noise(data.noise, variance.clamp_min(1e-6), nugget, n)
+        if data.noise is not None:
+            variance = rule.variance * alphas.square().sum(dim=-1, keepdim=True)
+            noise = relative_noise(data.noise, variance.clamp_min(_MIN_PROCESS_VARIANCE), nugget, n)
             rule, alphas = self._combine(data, kernel, noise)
-        whole = {"weights": rule.weights, "variance": rule.variance, "nugget": rule.nugget}
-        fit = CombinationFit(rates=rates, alphas=alphas, **whole)
-        return Estimate(fit, rule if data.noise is None else None)
 
-    def _rates(self, data: ScaledData, start: Start | None, seed: int) -> Tensor:
-        """Section 4.1."""
+        fit = CombinationFit(
+            rates=rates,
+            weights=rule.weights,
+            variance=rule.variance,
+            nugget=rule.nugget,
+            alphas=alphas,
+        )
+        if data.noise is not None:  # The factors hold the second guess, not the final variance.
+            return Estimate(fit)
+        return Estimate(fit, rule)
+
+    def condition(self, data: ScaledData, fit: CombinationFit) -> Combination:
+        kernel = Stationary((self.family,), fit.rates)
+        squared_alphas = fit.alphas.square()
+        total_noise = relative_noise(data.noise, fit.variance, fit.nugget, data.y.shape[-1])
+        submodel_noise = total_noise / squared_alphas.sum(dim=-1)[..., None, None]
+        batch = Batch.condition(kernel, constant, data.X, data.y, submodel_noise)
+        total_kernel = Summed(kernel, squared_alphas)
+        total = Batch.condition(total_kernel, no_trend, data.X, data.y, total_noise)
+        return Combination(batch, fit.weights, fit.variance, fit.nugget, total)
+
+    def _submodel_rates(self, data: ScaledData, start: Start | None, seed: int) -> Tensor:
+        """The user's rates, or else those of an earlier fit, or else new draws (section 4.1)."""
         if self.rates is not None:
             return self.rates
         if start is not None:  # The paper keeps its draws through a search.
             return start.fit.rates * data.columns.spread(start.stretch) ** self.family.power
-        X, rng = data.X.squeeze(-3), np.random.default_rng(seed)
-        drawn = draw_lengthscales(X, self.family, self.num_submodels, rng, data.columns)
-        return drawn**-self.family.power
+        X = data.X.squeeze(-3)
+        rng = np.random.default_rng(seed)
+        lengthscales = draw_lengthscales(X, self.family, self.num_submodels, rng, data.columns)
+        return lengthscales**-self.family.power
 
     def _weigh(self, batch: Batch, residuals: Tensor) -> tuple[Tensor, list[Tensor]]:
-        """The weights, and the shares that they give the branches of the tree."""
+        """The sub-models' weights (``... x p``), and the shares that they give the tree.
+
+        ``residuals`` (``... x p x n``) are the leave-one-out residuals of the ``batch``.
+        """
         if self.weighting == "tree":
             shares = tree.tree_shares(residuals, self.threshold)
-            return tree.leaf_weights(shares, residuals[..., 0]), shares
+            return tree.leaf_weights(shares, like=residuals[..., 0]), shares
         if self.weighting == "likelihood":
-            weights = batch.log_likelihood().softmax(-1)
+            weights = batch.log_likelihood().softmax(dim=-1)
         elif self.weighting == "loo":
             weights = tree.unconstrained_weights(residuals)
         else:
@@ -82,40 +123,42 @@ class CombinationMethod(Method[CombinationFit]):
         return weights, tree.shares_of(weights)
 
     def _choose_nugget(self, data: ScaledData, kernel: Stationary) -> Tensor:
-        """The nugget (``batch x m x 1``) with the least leave-one-out error."""
+        """The candidate nugget (``batch x m x 1``) with the least leave-one-out error."""
         errors = []
-        for nugget in _NUGGETS:
+        for nugget in _CANDIDATE_NUGGETS:
             noise = torch.full_like(data.y, nugget)
             batch = Batch.condition(kernel, constant, data.X, data.y, noise)
             residuals, _ = batch.leave_one_out(fixed_trend=True)
             weights, _ = self._weigh(batch, residuals)
-            errors.append((weights.unsqueeze(-2) @ residuals).square().sum(-1))
-        return data.y.new_tensor(_NUGGETS)[torch.stack(errors).argmin(0)]
+            combined_residuals = weights.unsqueeze(-2) @ residuals
+            errors.append(combined_residuals.square().sum(dim=-1))
+        best = torch.stack(errors).argmin(dim=0)
+        return data.y.new_tensor(_CANDIDATE_NUGGETS)[best]
 
     def _combine(
         self, data: ScaledData, kernel: Stationary, noise: Tensor
     ) -> tuple[Combination, Tensor]:
-        """Sections 4.2 to 4.4, with ``2p - 1`` factorisations. Also returns the ``α``."""
+        """The combination of the sub-models, and their ``α`` (``batch x m x p``).
+
+        It takes ``2p - 1`` factorisations, one for each node of the tree.
+        """
+        # Section 4.2: the weights of the mean.
         site = kernel.site(data.X)
         K = add_diagonal_(kernel(site, site), noise)
         batch = Batch(kernel, constant, site, data.y, noise, Factor(cholesky(K)))
-        precision, crossed = tree.expected_errors(K, batch.factor.L)
-        residuals = batch.alpha.squeeze(-2) / precision
+        errors = tree.expected_errors(K, batch.factor.L)
+        residuals = batch.alpha.squeeze(-2) / errors.precision  # equation 19
         weights, shares = self._weigh(batch, residuals)
-        alphas, K = tree.total_covariance(K, (precision, crossed), shares)
-        noise = noise * alphas.square().sum(-1)[..., None, None]
-        summed = Summed(kernel, alphas.square())
-        total = Batch(summed, no_trend, site, data.y, noise, Factor(cholesky(K)))
-        variance = tree.amplitude(weights.unsqueeze(-2) @ residuals, total.leave_one_out()[1])
-        return Combination(batch, weights, variance, noise.mean(-1), total), alphas
 
-    def condition(self, data: ScaledData, fit: CombinationFit) -> Combination:
-        variance, nugget, squares = fit.variance, fit.nugget, fit.alphas.square()
-        noise = relative_noise(data.noise, variance, nugget, data.y.shape[-1])
-        kernel, own = (
-            Stationary((self.family,), fit.rates),
-            noise / squares.sum(-1)[..., None, None],
-        )
-        batch = Batch.condition(kernel, constant, data.X, data.y, own)
-        total = Batch.condition(Summed(kernel, squares), no_trend, data.X, data.y, noise)
-        return Combination(batch, fit.weights, variance, nugget, total)
+        # Section 4.3: the covariance of the combination. K_tot takes the place of K, to free it.
+        alphas, K = tree.total_covariance(K, errors, shares)
+        squared_alphas = alphas.square()
+        total_kernel = Summed(kernel, squared_alphas)
+        total_noise = noise * squared_alphas.sum(dim=-1)[..., None, None]
+        total = Batch(total_kernel, no_trend, site, data.y, total_noise, Factor(cholesky(K)))
+
+        # Section 4.4: its amplitude.
+        _, loo_variances = total.leave_one_out()
+        variance = tree.amplitude(weights.unsqueeze(-2) @ residuals, loo_variances)
+        nugget = total_noise.mean(dim=-1)
+        return Combination(batch, weights, variance, nugget, total), alphas

@@ -1,7 +1,13 @@
-"""KPLS with the trend integrated out, and ``θ`` and ``σ²`` under priors (Lahire and Gruffaz)."""
+"""The estimation of ``BayesianKPLS`` (Lahire and Gruffaz).
+
+The trend's coefficients ``β`` are integrated out under a normal prior. The posterior of ``θ`` and
+``σ²`` is then maximised for each candidate length of the trend's basis, and ``posterior`` samples
+it at the most probable length. The priors' formulas are in ``priors``.
+"""
 
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -10,83 +16,80 @@ from torch import Tensor
 from torchkrig.core.batch import MIN_VARIANCE
 from torchkrig.core.indexing import BatchIndex
 from torchkrig.core.likelihood import Likelihood
-from torchkrig.core.linalg import blocks
-from torchkrig.core.parameters import FreeRates, Prior
+from torchkrig.core.parameters import FreeRates, Layout
 from torchkrig.core.trends import POLYNOMIALS, Basis, CoefficientPrior
 from torchkrig.methods import estimation
 from torchkrig.methods.base import Estimate, ScaledData, Start
 from torchkrig.methods.estimation import Solution
-from torchkrig.methods.kpls import priors as bayesian
-from torchkrig.methods.kpls import sampling
-from torchkrig.methods.kpls.method import Directions, PLSFit, PLSMethod
+from torchkrig.methods.kpls import priors
+from torchkrig.methods.kpls.components import Directions, PLSFit, PLSMethod
+from torchkrig.methods.kpls.posterior import sample_posterior
 
-_FEWEST = 600  # evaluations, however few draws are asked for
-# Each first proposal's extra variance in the ratios of θ, and in all else, over the prior's.
-_WIDENINGS = ((0.0, 0.0), (0.1, 0.0), (0.4, 0.0), (1.0, 0.0), (0.4, 0.1), (0.4, 0.7))
+_NUM_STARTS = 3
+_START_OVER_MEAN = 1  # The search for log θ starts this far above the mean of its prior.
+_LOG_THETA_RANGE = 8  # how many of its prior's deviations log θ may go from the mean
+_LENGTH_RANGE = 4  # how many of its prior's deviations a basis may be longer than the mean
+_LOG_NUGGET_MEAN = -8.0
+_LOG_NUGGET_VARIANCE = 20
 
 
 @dataclass(frozen=True, kw_only=True)
 class BayesianFit(PLSFit):
+    """The fit of Bayesian KPLS. It keeps the prior on ``β``, which predictions need."""
+
     origin: Tensor  # 1 x numeric, the lower corner of the box on which the basis lives
     length: Tensor  # 1, of a nested basis
     beta_mean: Tensor  # 1 x k
     beta_std: Tensor  # 1 x k
     log_theta_draws: Tensor | None = None  # chains x draws x h
-    acceptance: Tensor | None = None
+    acceptance: Tensor | None = None  # the share of draws that differ from the one before
 
 
 @dataclass(frozen=True, kw_only=True)
-class Beliefs:
-    """A ``KPLSPrior`` in the core's units. Its rows are ``G x ...``, and may have any length."""
+class ScaledPrior:
+    """A ``KPLSPrior`` in the core's units, for ``G`` groups.
 
-    beta_mean: Tensor
-    beta_std: Tensor
+    The vectors for ``β`` and ``θ`` have the lengths that the user gave. They are cut or padded
+    once the numbers of terms and components are known.
+    """
+
+    beta_mean: Tensor  # G x any
+    beta_std: Tensor  # G x any
     alpha: float
     delta: Tensor  # G
     variance_estimator: str
     mean_length: float
-    log_theta_mean: Tensor | None
-    log_theta_std: Tensor
-    rotations: Tensor | None  # h x d
+    log_theta_mean: Tensor | None  # any
+    log_theta_std: Tensor  # any
+    rotations: Tensor | None  # h x inputs
 
 
-def _resized(values: Tensor, size: int, fill: float | None = None) -> Tensor:
-    """Cut or padded to ``size`` columns, with ``fill`` or else with the last of them."""
-    last = values[..., -1:] if fill is None else torch.full_like(values[..., -1:], fill)
-    return torch.cat([values, *[last] * (size - values.shape[-1])], -1)[..., :size]
+class _Posterior(NamedTuple):
+    """The posterior of ``θ`` and ``σ²``, and where to start the search for its mode."""
 
-
-def _shear(phi: Tensor, theta: slice, way: int) -> Tensor:
-    """Shift the ``log θ`` so that their mean is ``log Σθ``; -1 undoes that. Volume is kept."""
-    logs, sheared = phi[..., theta], phi.clone()
-    sheared[..., theta] += way * (logs.logsumexp(-1, True) - logs.mean(-1, True))
-    return sheared
-
-
-def _first_proposal(solution: Solution) -> sampling.Students:
-    """The Laplace approximation, sheared, and copies that reach further."""
-    mode, theta = solution.modes.phi.double(), solution.likelihood.layout["theta"]
-    (G, P), k, h = mode.shape, len(_WIDENINGS), theta.stop - theta.start
-    jacobian = mode.new_tensor(np.eye(P)).repeat(G, 1, 1)
-    jacobian[:, theta, theta] += mode[:, None, theta].softmax(-1) - 1 / h
-    root = solution.modes.curvature().covariance_root() @ jacobian.mT
-    prior = solution.prior.precision.where(solution.prior.precision > 0, 0.5).double() ** -1
-    ratios = torch.zeros_like(jacobian)
-    ratios[:, theta, theta] = mode.new_tensor(np.eye(h) - 1 / h)
-    kinds = torch.stack([ratios @ prior.diag_embed() @ ratios, prior.diag_embed().expand(G, P, P)])
-    extra = torch.einsum("kj,jgpq->gkpq", mode.new_tensor(_WIDENINGS), kinds)
-    scales = (root.mT @ root).unsqueeze(1) + extra
-    centres = _shear(mode, theta, 1).unsqueeze(1).expand(-1, k, -1)
-    return sampling.Students(mode.new_full((G, k), 1 / k), centres, scales)
+    likelihood: Likelihood
+    prior: priors.InverseGammaPrior
+    first_log_theta: Tensor  # G x h
 
 
 @dataclass(frozen=True, kw_only=True)
 class BayesianMethod(PLSMethod[BayesianFit]):
-    """``terms`` names the basis. ``corners`` (``... x 2 x d``) stand in for the data's range."""
+    """Estimates or samples ``θ`` and ``σ²`` under priors, with the trend integrated out.
+
+    Attributes:
+        trend_name: One of the polynomial trends, or of ``priors.NESTED_TRENDS``.
+        prior: The priors on the trend, the variance and ``θ``.
+        corners: The corners of the box on which the basis lives, ``... x 2 x d``. With None, it is
+            the range of the data.
+        inference: ``"map"``, ``"mean"`` or ``"mcmc"``.
+        num_submodels: How many draws ``"mcmc"`` keeps.
+        chains: How many rows the draws are arranged in.
+        draws: How many draws each row has.
+    """
 
     fit_class = BayesianFit
-    terms: str
-    beliefs: Beliefs
+    trend_name: str
+    prior: ScaledPrior
     corners: Tensor | None
     inference: str
     num_submodels: int
@@ -94,136 +97,176 @@ class BayesianMethod(PLSMethod[BayesianFit]):
     draws: int
 
     def basis(self, fit: BayesianFit) -> tuple[Basis, CoefficientPrior]:
-        origin, k = fit.origin.unsqueeze(-2), fit.beta_mean.shape[-1]
-        prior = CoefficientPrior(fit.beta_mean, fit.variance.sqrt().unsqueeze(-1) / fit.beta_std)
+        origin = fit.origin.unsqueeze(-2)
+        num_terms = fit.beta_mean.shape[-1]
 
         def basis(x: Tensor) -> Tensor:
             u = x[..., : self.columns.numeric] - origin
-            if self.terms in POLYNOMIALS:
-                return POLYNOMIALS[self.terms](u)
-            return bayesian.nested_basis(u, self.terms, fit.length, 1 + (k - 1) // u.shape[-1])
+            if self.trend_name in POLYNOMIALS:
+                return POLYNOMIALS[self.trend_name](u)
+            max_length = 1 + (num_terms - 1) // u.shape[-1]
+            return priors.nested_basis(u, self.trend_name, fit.length, max_length)
 
-        return basis, prior
+        root_precision = fit.variance.sqrt().unsqueeze(-1) / fit.beta_std  # in units of σ
+        return basis, CoefficientPrior(fit.beta_mean, root_precision)
 
     def estimate(self, data: ScaledData, start: Start | None, seed: int) -> Estimate[BayesianFit]:
         plain = data.likelihood(FreeRates(self.family, self.columns))
-        if (given := self.beliefs.rotations) is None:
-            directions = self.directions(data, plain, start, seed)
-        else:
-            G, n = plain.y.shape
-            counts = (data.tensor(np.full(G, size)) for size in (len(given), n))
-            directions = Directions(given.expand(G, -1, -1), *counts)
-        numeric = slice(self.columns.numeric)
-        corners = (data.X if self.corners is None else self.corners)[..., numeric]
-        origin = data.flatten(corners.amin(-2).expand(*data.shape, -1, -1)).unsqueeze(-2)
-        solution, length = self._mode(
-            plain, plain.X[..., numeric] - origin, directions.rotations, seed
-        )
+        directions = self.directions(data, plain, start, seed)
+        origin = self._origin(data)
+        u = plain.X[..., : self.columns.numeric] - origin
+        solution, length = self._find_mode(plain, u, directions.rotations, seed)
+        likelihood = solution.likelihood
+        theta = likelihood.layout["theta"]
 
-        likelihood, phi = solution.likelihood, solution.modes.phi.unsqueeze(1)
-        theta, chains = likelihood.layout["theta"], {}
-        if self.inference != "map":
-            draws = self._sample(solution, seed)
-            acceptance = draws.diff(dim=-2).ne(0).any(-1).to(phi.dtype).mean((1, 2))
-            chains = {"log_theta_draws": draws[..., theta].clone(), "acceptance": acceptance}
-            phi = self._summarise(draws.flatten(1, 2))
-        mean, std = likelihood.coefficient_mean, likelihood.coefficient_deviation
-        assert mean is not None and std is not None
+        if self.inference == "map":
+            phi = solution.modes.phi.unsqueeze(1)
+            log_theta_draws = None
+            acceptance = None
+        else:
+            draws = sample_posterior(solution, self.chains * self.draws, seed)
+            phi = self._submodel_parameters(draws)
+            chains = draws.unflatten(1, (self.chains, self.draws))
+            log_theta_draws = chains[..., theta].clone()
+            moved = chains.diff(dim=-2).ne(0).any(dim=-1)
+            acceptance = moved.to(draws.dtype).mean(dim=(1, 2))
+
+        assert likelihood.coefficient_mean is not None
+        assert likelihood.coefficient_deviation is not None
         fit = BayesianFit(
-            **estimation.submodels(likelihood, phi) | directions._asdict() | chains,
+            **estimation.submodels(likelihood, phi),
+            **directions._asdict(),
             theta=phi[..., theta].exp(),
             origin=origin,
             length=length.unsqueeze(-1),
-            beta_mean=mean.unsqueeze(1),
-            beta_std=std.unsqueeze(1),
+            beta_mean=likelihood.coefficient_mean.unsqueeze(1),
+            beta_std=likelihood.coefficient_deviation.unsqueeze(1),
+            log_theta_draws=log_theta_draws,
+            acceptance=acceptance,
         )
         return Estimate(self._with_conjugate_variance(data, data.by_output(fit)))
 
-    def _bases(self, u: Tensor) -> tuple[Tensor, Tensor]:
-        """The candidate lengths (``c``) and their bases at ``u``, ``c x G x n x k``."""
-        (n, d), mean = u.shape[-2:], self.beliefs.mean_length
-        if self.terms in POLYNOMIALS:
-            return u.new_ones(1), POLYNOMIALS[self.terms](u).unsqueeze(0)
-        longest = min(math.ceil(mean + 4 * math.sqrt(mean)), 1 + (n - 1) // d)
-        lengths = u.new_tensor(np.arange(1, longest + 1))
-        return lengths, bayesian.nested_basis(u, self.terms, lengths.unsqueeze(-1), longest)
-
-    def _posterior(
-        self, plain: Likelihood, k: int, rotations: Tensor
-    ) -> tuple[Likelihood, Prior, Tensor]:
-        """The likelihood with ``k`` coefficients integrated out, the prior, and a start."""
-        beliefs = self.beliefs
-        mean, std = _resized(beliefs.beta_mean, k, 0.0), _resized(beliefs.beta_std, k)
-        plain = replace(plain, estimator="reml", coefficient_mean=mean, coefficient_deviation=std)
-        likelihood, _, level = self.problem(plain, rotations)
-        layout, h = likelihood.layout, level.shape[-1]
-        if beliefs.log_theta_mean is not None:
-            level = _resized(beliefs.log_theta_mean, h).expand_as(level) + 1
-        centre, spread = level - 1, _resized(beliefs.log_theta_std, h)
-        box = estimation.flat_prior(layout, theta=(centre - 8 * spread, centre + 8 * spread))
-        prior = bayesian.InverseGammaPrior(
-            layout.join(theta=centre, nugget=-8.0, variance=0.0),
-            layout.join(theta=(spread**-2).expand_as(centre), nugget=1 / 20, variance=0.0),
-            *(box.lower, box.upper, beliefs.alpha, beliefs.delta, layout["variance"].start),
+    def directions(
+        self, data: ScaledData, plain: Likelihood, start: Start[BayesianFit] | None, seed: int
+    ) -> Directions:
+        """The directions that the prior gives, or else those of this data's PLS."""
+        rotations = self.prior.rotations
+        if rotations is None:
+            return super().directions(data, plain, start, seed)
+        G, n = plain.y.shape
+        return Directions(
+            rotations=rotations.expand(G, -1, -1),
+            components=data.tensor(np.full(G, len(rotations))),
+            counted_at=data.tensor(np.full(G, n)),
         )
-        return likelihood, prior, level
 
-    def _mode(
+    def _origin(self, data: ScaledData) -> Tensor:
+        """The lower corner of the box on which the basis lives, ``G x 1 x numeric``."""
+        points = data.X if self.corners is None else self.corners
+        corner = points[..., : self.columns.numeric].amin(dim=-2)
+        return data.flatten(corner.expand(*data.shape, -1, -1)).unsqueeze(-2)
+
+    def _candidate_bases(self, u: Tensor) -> tuple[Tensor, Tensor]:
+        """The ``c`` lengths to compare, and their bases at the points ``u`` (``G x n x numeric``).
+
+        The bases are ``c x G x n x k``. A polynomial trend has one candidate.
+        """
+        if self.trend_name in POLYNOMIALS:
+            return u.new_ones(1), POLYNOMIALS[self.trend_name](u).unsqueeze(0)
+        n, d = u.shape[-2:]
+        mean = self.prior.mean_length
+        longest_probable = math.ceil(mean + _LENGTH_RANGE * math.sqrt(mean))
+        longest_determined = 1 + (n - 1) // d  # It has no more terms than there are rows.
+        max_length = min(longest_probable, longest_determined)
+        lengths = u.new_tensor(np.arange(1, max_length + 1))
+        return lengths, priors.nested_basis(u, self.trend_name, lengths.unsqueeze(-1), max_length)
+
+    def _posterior(self, plain: Likelihood, num_terms: int, rotations: Tensor) -> _Posterior:
+        """The posterior along ``rotations``, with ``num_terms`` coefficients integrated out."""
+        marginal = replace(
+            plain,
+            estimator="reml",
+            coefficient_mean=_resized(self.prior.beta_mean, num_terms, fill=0.0),
+            coefficient_deviation=_resized(self.prior.beta_std, num_terms),
+        )
+        likelihood, _, neutral = self.problem(marginal, rotations)
+        if self.prior.log_theta_mean is None:
+            first_log_theta = neutral
+        else:
+            given = _resized(self.prior.log_theta_mean, neutral.shape[-1])
+            first_log_theta = given.expand_as(neutral) + _START_OVER_MEAN
+        prior = self._parameter_prior(likelihood.layout, first_log_theta - _START_OVER_MEAN)
+        return _Posterior(likelihood, prior, first_log_theta)
+
+    def _parameter_prior(self, layout: Layout, mean: Tensor) -> priors.InverseGammaPrior:
+        """The prior on ``σ²``, any nugget and ``log θ``, which has that ``mean`` (``G x h``)."""
+        std = _resized(self.prior.log_theta_std, mean.shape[-1])
+        limits = (mean - _LOG_THETA_RANGE * std, mean + _LOG_THETA_RANGE * std)
+        box = estimation.flat_prior(layout, theta=limits)
+        precision = (std**-2).expand_as(mean)
+        return priors.InverseGammaPrior(
+            mean=layout.join(theta=mean, nugget=_LOG_NUGGET_MEAN, variance=0.0),
+            precision=layout.join(theta=precision, nugget=1 / _LOG_NUGGET_VARIANCE, variance=0.0),
+            lower=box.lower,
+            upper=box.upper,
+            alpha=self.prior.alpha,
+            delta=self.prior.delta,
+            index=layout["variance"].start,
+        )
+
+    def _find_mode(
         self, plain: Likelihood, u: Tensor, rotations: Tensor, seed: int
     ) -> tuple[Solution, Tensor]:
-        """The posterior mode for the most probable length of the basis, and that length."""
-        lengths, F = self._bases(u)
-        likelihood, prior, level = self._posterior(plain, F.shape[-1], rotations)
-        G, tiled = len(level), BatchIndex.tiled(len(level), len(lengths), level.device)
-        likelihood, prior = replace(tiled.of(likelihood), F=F.flatten(0, 1)), tiled.of(prior)
-        spread = estimation.spread_starts(
-            level.repeat(len(lengths), 1), 3, np.random.default_rng(seed)
-        )
-        starts = estimation.cold_starts(likelihood.layout, theta=spread)
-        modes = Solution.best(likelihood, prior, starts).modes
-        odds = bayesian.log_poisson(lengths, self.beliefs.mean_length).unsqueeze(-1)
-        best = (modes.log_evidence().view(-1, G) + odds).argmax(0)
-        chosen = BatchIndex(best.cpu().numpy() * G + np.arange(G), level.device)
-        return Solution(chosen.of(likelihood), chosen.of(prior), chosen.of(modes)), lengths[best]
+        """The posterior mode at the most probable length of the basis, and that length (``G``).
 
-    def _sample(self, solution: Solution, seed: int) -> Tensor:
-        """Draws of ``(log θ, log σ²)`` and any log nugget, ``G x chains x draws x P``.
-
-        The components stand in for one another, so the data fixes the sum of ``θ`` and leaves the
-        ratios loose. The posterior is bent in ``log θ``, and nearly straight once it is sheared.
+        ``u`` (``G x n x numeric``) has the training points in the unit cube.
         """
-        likelihood, prior, mode = solution.likelihood, solution.prior, solution.modes.phi
-        (G, n), theta = likelihood.y.shape, likelihood.layout["theta"]
+        lengths, bases = self._candidate_bases(u)
+        likelihood, prior, first_log_theta = self._posterior(plain, bases.shape[-1], rotations)
+        G = len(first_log_theta)
 
-        def energy(sheared: Tensor) -> Tensor:
-            points, values = _shear(sheared, theta, -1).to(mode.dtype).transpose(0, 1), []
-            for block in blocks(len(points), 2 * G * n * n, mode.device, cached=True, unit=4):
-                tiled = BatchIndex.tiled(G, len(points[block]), mode.device)
-                phi, own = points[block].flatten(0, 1), tiled.of(prior)
-                inside = phi.clamp(own.lower, own.upper)
-                value = tiled.of(likelihood).values(inside) + own(inside)[0]
-                values.append(value.masked_fill((phi != inside).any(-1), math.inf))
-            return torch.cat(values).view(-1, G).mT.double()
+        # All the fits are one batch, ordered by length and then by group.
+        tiled = BatchIndex.tiled(G, len(lengths), u.device)
+        likelihood = replace(tiled.of(likelihood), F=bases.flatten(0, 1))
+        prior = tiled.of(prior)
+        centre = first_log_theta.repeat(len(lengths), 1)
+        log_theta = estimation.spread_starts(centre, _NUM_STARTS, np.random.default_rng(seed))
+        starts = estimation.cold_starts(likelihood.layout, theta=log_theta)
+        modes = Solution.best(likelihood, prior, starts).modes
 
-        count = self.chains * self.draws
-        sizes, rng = (max(count * 4 // 3, _FEWEST), count), np.random.default_rng(seed)
-        draws = sampling.sample(energy, _first_proposal(solution), *sizes, rng)
-        return _shear(draws, theta, -1).to(mode.dtype).unflatten(1, (self.chains, self.draws))
+        log_prior = priors.log_poisson(lengths, self.prior.mean_length).unsqueeze(-1)
+        log_posterior = modes.log_evidence().view(-1, G) + log_prior
+        best = log_posterior.argmax(dim=0)
+        chosen = BatchIndex(best.cpu().numpy() * G + np.arange(G), u.device)
+        solution = Solution(chosen.of(likelihood), chosen.of(prior), chosen.of(modes))
+        return solution, lengths[best]
 
-    def _summarise(self, pooled: Tensor) -> Tensor:
-        """``G x draws x P`` as sub-models: their mean, or some that are evenly spaced."""
-        p, count = self.num_submodels, pooled.shape[1]
-        if self.inference == "mean":
-            return pooled.logsumexp(1, keepdim=True) - math.log(count)
-        ticks = (np.arange(1, p + 1) * count - 1) // p
-        return pooled.index_select(1, BatchIndex(ticks, pooled.device).device)
+    def _submodel_parameters(self, draws: Tensor) -> Tensor:
+        """The sub-models (``G x p x P``) that stand for the ``draws`` (``G x count x P``)."""
+        count = draws.shape[1]
+        if self.inference == "mean":  # The draws are logs, and this is the log of the mean.
+            return draws.logsumexp(dim=1, keepdim=True) - math.log(count)
+        p = self.num_submodels
+        evenly_spaced = (np.arange(1, p + 1) * count - 1) // p
+        return draws.index_select(1, torch.from_numpy(evenly_spaced).to(draws.device))
 
     def _with_conjugate_variance(self, data: ScaledData, fit: BayesianFit) -> BayesianFit:
-        """Section 3.2's ``σ²`` given each ``θ``. Known noise breaks the conjugacy."""
-        if data.noise is not None:
+        """The fit with each sub-model's ``σ²`` estimated given its ``θ`` (section 3.2)."""
+        if data.noise is not None:  # Known noise breaks the conjugacy, so the fit's σ² stays.
             return fit
-        trend, beliefs = self.condition(data, fit).batch.trend, self.beliefs
-        squares = trend.residual[..., : trend.n].square().sum((-2, -1))
-        belief = beliefs.alpha, beliefs.delta.view(*data.shape, 1), beliefs.variance_estimator
-        variance = bayesian.variance_estimate(squares, trend.n, *belief)
+        trend = self.condition(data, fit).batch.trend
+        squares = trend.residual[..., : trend.n].square().sum(dim=(-2, -1))
+        delta = self.prior.delta.view(*data.shape, 1)
+        variance = priors.variance_estimate(
+            squares, trend.n, self.prior.alpha, delta, self.prior.variance_estimator
+        )
         return replace(fit, variance=variance.clamp_min(MIN_VARIANCE))
+
+
+def _resized(values: Tensor, size: int, fill: float | None = None) -> Tensor:
+    """``values`` cut or padded to ``size`` columns. The padding is ``fill``, or the last column."""
+    missing = size - values.shape[-1]
+    padding = values[..., -1:]
+    if fill is not None:
+        padding = torch.full_like(padding, fill)
+    return torch.cat([values] + [padding] * missing, dim=-1)[..., :size]

@@ -1,14 +1,15 @@
-"""A discrete mixture of kernels (Ginsbourger et al. 2008)."""
+"""The estimation of ``MixtureKriging`` (Ginsbourger 2008).
+
+An *expert* is a Kriging model with one choice of kernel and estimator. The experts are the
+sub-models of a mixture, whose law is in ``distribution``.
+"""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from torchkrig.core.kernels import Stationary
-from torchkrig.core.linalg import cholesky
-from torchkrig.core.rules import Mixture
 from torchkrig.methods.base import Estimate, Method, ScaledData, Start
 from torchkrig.methods.estimation import LikelihoodFit
 from torchkrig.methods.kriging import KrigingMethod
@@ -16,7 +17,13 @@ from torchkrig.methods.kriging import KrigingMethod
 
 @dataclass(frozen=True, kw_only=True)
 class MixtureMethod(Method[LikelihoodFit]):
-    """Each expert is fitted alone. Without given ``weights``, equation 19 weighs them."""
+    """Fits each expert alone, and gives each a probability.
+
+    Attributes:
+        experts: How to fit each expert.
+        weights: A number for each expert, to which its probability is proportional. With None, it
+            is proportional to the expert's likelihood (equation 19).
+    """
 
     fit_class = LikelihoodFit
     experts: tuple[KrigingMethod, ...]
@@ -24,37 +31,24 @@ class MixtureMethod(Method[LikelihoodFit]):
 
     def kernel(self, fit: LikelihoodFit) -> Stationary:
         families = tuple(expert.family for expert in self.experts)
-        return Stationary(families, fit.rates, np.arange(len(families)))
+        family_of_submodel = np.arange(len(families))
+        return Stationary(families, fit.rates, family_of_submodel)
 
     def estimate(self, data: ScaledData, start: Start | None, seed: int) -> Estimate[LikelihoodFit]:
-        alone = [own.search(data, start, seed, i).tensors() for i, own in enumerate(self.experts)]
-        together = {name: torch.cat([own[name] for own in alone], 1) for name in alone[0]}
-        fit = data.by_output(LikelihoodFit.of(together))
+        fit = self._fit_experts(data, start, seed)
         if self.weights is None:
-            odds = self.condition(data, fit).batch.log_likelihood(fit.variance).softmax(-1)
+            batch = self.condition(data, fit).batch
+            weights = batch.log_likelihood(fit.variance).softmax(dim=-1)
         else:
-            odds = fit.weights * fit.weights.new_tensor(self.weights)
-        return Estimate(replace(fit, weights=odds / odds.sum(-1, keepdim=True)))
+            weights = fit.weights * fit.weights.new_tensor(self.weights)
+        weights = weights / weights.sum(dim=-1, keepdim=True)
+        return Estimate(replace(fit, weights=weights))
 
-
-def quantile(means: Tensor, deviations: Tensor, weights: Tensor, level: float) -> Tensor:
-    """Of mixtures of ``... x p`` Gaussians (equation 13), by bisection."""
-    own = means + deviations * torch.special.ndtri(means.new_tensor(level))
-    low, high = own.amin(-1, keepdim=True), own.amax(-1, keepdim=True)
-    for _ in range(60):
-        middle = (low + high) / 2
-        mass = (weights * torch.special.ndtr((middle - means) / deviations)).sum(-1, True)
-        low, high = middle.where(mass < level, low), high.where(mass < level, middle)
-    return high.squeeze(-1)
-
-
-def sample(rule: Mixture, x: Tensor, count: int, rng: np.random.Generator) -> Tensor:
-    """Joint samples that each come from one expert (equation 12), ``count x ... x N``."""
-    means, query = rule.means(x)
-    *batch, p, N = means.shape
-    alone = torch.eye(p, dtype=means.dtype, device=means.device).view(p, *[1] * len(batch), p)
-    roots = cholesky(rule.errors.covariance(query, alone).movedim(0, -3).contiguous())
-    normals = means.new_tensor(rng.normal(size=(*batch, 1, N, count)))
-    each = means + rule.variance.sqrt().unsqueeze(-1) * (roots @ normals).movedim(-1, 0)
-    picked = rule.pick(means.new_tensor(rng.random((count, *batch, 1))))
-    return each.take_along_dim(picked.unsqueeze(-1), -2).squeeze(-2)
+    def _fit_experts(self, data: ScaledData, start: Start | None, seed: int) -> LikelihoodFit:
+        """One fit that has each expert as a sub-model, with a weight of 1."""
+        fits = []
+        for index, expert in enumerate(self.experts):
+            solution = expert.search(data, start, seed, mode=index)
+            fits.append(solution.tensors())
+        fields = {name: torch.cat([fit[name] for fit in fits], dim=1) for name in fits[0]}
+        return data.by_output(LikelihoodFit.of(fields))

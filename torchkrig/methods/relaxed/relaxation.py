@@ -1,11 +1,16 @@
-"""Relaxed interpolation (Petit et al. 2022, sections 3.2 and 4.3).
+"""The relaxed values: the most probable ones within their limits (Petit 2022, section 3.2).
 
-A set of output values is ``... x J x 2``: closed intervals, of which those with ``low > high``
-are empty.
+For a given covariance they solve a quadratic programme, equation 14. The likelihood at that
+solution is the objective of equation 15, which ``selection`` minimises.
+
+The programme is solved by an active-set method. Each value is *held* at a limit or is *free*, and a
+tensor ``side`` says which: -1 at the lower limit, 1 at the upper, and 0 if free. A *pivot* holds a
+free value or releases a held one.
 """
 
 import math
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -16,141 +21,156 @@ from torchkrig.core.likelihood import Likelihood
 from torchkrig.core.linalg import Factor, add_diagonal_, nugget_floor, try_cholesky
 from torchkrig.core.trends import TrendFit
 
-CANDIDATES = 10
-_PATIENCE = 3
+_PATIENCE = 3  # how many exchanges in a row may fail to help, before fewer values are pivoted
+_BASE_EXCHANGES = 50  # The search gives up after this many exchanges,
+_EXCHANGES_PER_VALUE = 20  # and this many more for each value.
+_RELEASE_TOLERANCE = 1e-3  # as a share of the tolerance on the limits
+_JITTER_GROWTH = 10
 
 
-def value_limits(y: Tensor, relaxation: Tensor) -> tuple[Tensor, Tensor]:
-    """The interval that each of ``... x n`` values may move in (equation 10).
+class _Trial(NamedTuple):
+    """The best values when a given set of them is held."""
 
-    If one constant would fit them all, nothing would be left to learn from, and none may move.
-    """
-    low, high = relaxation.unsqueeze(-3).unbind(-1)
-    values = y.unsqueeze(-1)
-    inside = (low <= values) & (values <= high)
-    lower, upper = low.where(inside, values).amin(-1), high.where(inside, values).amax(-1)
-    informative = lower.amax(-1, keepdim=True) > upper.amin(-1, keepdim=True)
-    return lower.where(informative, y), upper.where(informative, y)
+    z: Tensor  # B x n
+    inward_move: Tensor  # B x n, about how far a held value would move inside if it were released
+    failed: Tensor  # B, whether the covariance of the held values could not be factorised
 
 
 def relax(K: Tensor, F: Tensor, lower: Tensor, upper: Tensor, side: Tensor) -> Tensor:
-    """Minimise ``zᵀPz`` over ``lower <= z <= upper`` (equation 14) exactly, for ``B x n x n``.
+    """Minimise ``zᵀPz`` over ``lower <= z <= upper`` exactly (equation 14).
 
-    The values held at a limit determine the others by Kriging, and their ``α`` are the multipliers.
-    Block pivoting (Júdice and Pires 1994) exchanges all that break a limit or have the wrong sign.
-    When that stops helping it exchanges fewer, down to Murty's single pivot, which must end.
-    ``side`` (``B x n``: -1 at the lower limit, 1 at the upper, 0 free) is the warm start, and is
-    updated in place. Each exchange reads back once, to learn who is done. Where ``K`` is too close
-    to singular for an answer, the result is NaN.
+    Block pivoting (Júdice and Pires 1994) exchanges all the values that break a limit or that
+    should be released. When that stops helping it exchanges fewer, down to Murty's single pivot,
+    which must end. Each exchange reads from the device once, to learn which problems are solved.
+
+    Args:
+        K: The covariances, ``B x n x n``.
+        F: The trend's basis, ``B x n x k``.
+        lower: The lower limits, ``B x n``.
+        upper: The upper limits, ``B x n``.
+        side: The active set to start from, ``B x n``. It is overwritten with the final one.
+
+    Returns:
+        The relaxed values, ``B x n``. They are NaN where ``K`` is too close to singular.
     """
-    (B, n), device = side.shape, side.device
-    slack = 1e3 * torch.finfo(K.dtype).eps ** 0.75
-    result, active = torch.empty_like(side), np.arange(B)
-    fewest, stalls = np.full(B, n + 1), np.zeros(B, int)
-    own, fixed = side.clone(), lower == upper
-    for _ in range(20 * n + 50):
-        held = (fixed | (own != 0)).to(K.dtype)
-        limit = upper.where(own > 0, lower).where(held > 0, 0.0)
-        masked = add_diagonal_((K * held.unsqueeze(-1)).mul_(held.unsqueeze(-2)), 1 - held)
-        L, failed = try_cholesky(masked)
-        factor = Factor(L)
-        trend = TrendFit.solve(factor, F * held.unsqueeze(-1), limit)
-        alpha = trend.alpha(factor)
-        z = limit.where(held > 0, (alpha @ K + trend.beta @ F.mT).squeeze(-2))
-        # Times a pivot squared, a multiplier is about how far the value would move if released.
-        pullback = own * alpha.squeeze(-2) * factor.L.diagonal(dim1=-2, dim2=-1).square()
-        breach = torch.maximum(lower - z, z - upper)
-        wrong = ~(fixed | failed.unsqueeze(-1)) & ((pullback > 1e-3 * slack) | (breach > slack))
+    B, n = side.shape
+    device = side.device
+    tolerance = _limit_tolerance(K.dtype)
+    result = torch.empty_like(side)
 
-        rows = BatchIndex(active, device).device
-        unsolved = (failed | wrong.any(-1)).unsqueeze(-1)
-        result[rows], side[rows] = z.clamp(lower, upper).masked_fill_(unsolved, math.nan), own
-        counts = wrong.sum(-1).cpu().numpy()
-        if not counts.any():
+    # These, like the arguments, have a row for each problem that is still being solved.
+    remaining = np.arange(B)
+    trial_side = side.clone()
+    fixed = lower == upper
+    fewest_wrong = np.full(B, n + 1)
+    stalls = np.zeros(B, int)  # exchanges since the number of wrong values last fell
+    for _ in range(_BASE_EXCHANGES + _EXCHANGES_PER_VALUE * n):
+        at_limit = trial_side != 0
+        limit = torch.where(trial_side > 0, upper, lower)
+        z, inward_move, failed = _solve_free_values(K, F, limit, fixed | at_limit, trial_side)
+        violation = torch.maximum(lower - z, z - upper)
+        wrong = (inward_move > _RELEASE_TOLERANCE * tolerance) | (violation > tolerance)
+        wrong = wrong & ~(fixed | failed.unsqueeze(-1))
+
+        rows = BatchIndex(remaining, device).device
+        unsolved = (failed | wrong.any(dim=-1)).unsqueeze(-1)
+        result[rows] = z.clamp(lower, upper).masked_fill_(unsolved, math.nan)
+        side[rows] = trial_side
+        num_wrong = wrong.sum(dim=-1).cpu().numpy()
+        if not num_wrong.any():
             break
-        stalls = np.where(counts < fewest, 0, stalls + 1)
-        fewest = np.minimum(fewest, counts)
+
+        stalls = np.where(num_wrong < fewest_wrong, 0, stalls + 1)
+        fewest_wrong = np.minimum(fewest_wrong, num_wrong)
+        pivots = wrong
         if (stalls > _PATIENCE).any():
-            wrong = _fewer_pivots(wrong, own != 0, breach, own.new_tensor(stalls).unsqueeze(-1))
-        own = torch.where(own != 0, 0.0, (z - z.clamp(lower, upper)).sign()).where(wrong, own)
-        if not counts.all():
-            rest = BatchIndex(np.flatnonzero(counts), device)
-            K, F, lower, upper, fixed, own = map(rest.of, (K, F, lower, upper, fixed, own))
-            active, fewest, stalls = active[rest.host], fewest[rest.host], stalls[rest.host]
+            pivots = _fewer_pivots(wrong, at_limit, violation, trial_side.new_tensor(stalls))
+        violated_side = (z - z.clamp(lower, upper)).sign()
+        pivoted_side = torch.where(at_limit, 0.0, violated_side)
+        trial_side = torch.where(pivots, pivoted_side, trial_side)
+
+        if not num_wrong.all():  # The problems that are solved leave the batch.
+            rest = BatchIndex(np.flatnonzero(num_wrong), device)
+            K, F, lower, upper = map(rest.of, (K, F, lower, upper))
+            fixed = rest.of(fixed)
+            trial_side = rest.of(trial_side)
+            remaining = remaining[rest.host]
+            fewest_wrong = fewest_wrong[rest.host]
+            stalls = stalls[rest.host]
     return result
 
 
-def relax_surely(K: Tensor, F: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
-    """``relax`` from cold, with jitter on those matrices alone that need it."""
-    z, jitter = relax(K, F, lower, upper, torch.zeros_like(lower)), nugget_floor(K)
+def _limit_tolerance(dtype: torch.dtype) -> float:
+    """How far rounding may put a value past its limit: 2e-9 in float64, and 6e-3 in float32."""
+    return 1e3 * torch.finfo(dtype).eps ** 0.75
+
+
+def _solve_free_values(K: Tensor, F: Tensor, limit: Tensor, held: Tensor, side: Tensor) -> _Trial:
+    """Put the ``held`` values at their ``limit``, and predict the others from them by Kriging.
+
+    ``limit``, ``held`` and ``side`` are ``B x n``.
+    """
+    # A free value gets a row of the identity, so that every problem keeps the size n.
+    mask = held.to(K.dtype)
+    K_held = (K * mask.unsqueeze(-1)).mul_(mask.unsqueeze(-2))
+    L, failed = try_cholesky(add_diagonal_(K_held, 1 - mask))
+    factor = Factor(L)
+    y_held = limit.where(held, 0.0)
+    trend = TrendFit.solve(factor, F * mask.unsqueeze(-1), y_held)
+    alpha = trend.alpha(factor)
+    prediction = (alpha @ K + trend.beta @ F.mT).squeeze(-2)
+    z = torch.where(held, y_held, prediction)
+
+    # α has the Lagrange multipliers. Times a conditional variance, each is in the units of z.
+    conditional_variances = factor.L.diagonal(dim1=-2, dim2=-1).square()
+    inward_move = side * alpha.squeeze(-2) * conditional_variances
+    return _Trial(z, inward_move, failed)
+
+
+def _fewer_pivots(wrong: Tensor, at_limit: Tensor, violation: Tensor, stalls: Tensor) -> Tensor:
+    """Which ``wrong`` values (``B x n``) to pivot, after ``stalls`` (``B``) useless exchanges.
+
+    A problem that has stalled only releases values or, if there is none to release, holds the one
+    with the worst violation. After ``n`` stalls it pivots only its first wrong value (Murty).
+    """
+    n = wrong.shape[-1]
+    stalls = stalls.unsqueeze(-1)
+    releases = wrong & at_limit
+    worst = wrong & (violation == violation.amax(dim=-1, keepdim=True))
+    careful = torch.where(releases.any(dim=-1, keepdim=True), releases, worst)
+    first = wrong & (wrong.cumsum(dim=-1) == 1)
+    when_stalled = torch.where(stalls <= n, careful, first)
+    return torch.where(stalls <= _PATIENCE, wrong, when_stalled)
+
+
+def relax_with_jitter(K: Tensor, F: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
+    """Call ``relax`` with every value free at first, and add jitter to each ``K`` that needs it.
+
+    The arguments and the result are those of ``relax``.
+    """
+    z = relax(K, F, lower, upper, side=torch.zeros_like(lower))
+    jitter = nugget_floor(K)
     while z.isnan().any() and jitter < 1:
-        again = relax(add_diagonal_(K.clone(), jitter), F, lower, upper, torch.zeros_like(lower))
-        z, jitter = again.where(z.isnan(), z), 10 * jitter
+        jittered = add_diagonal_(K.clone(), jitter)
+        retried = relax(jittered, F, lower, upper, side=torch.zeros_like(lower))
+        z = torch.where(z.isnan(), retried, z)
+        jitter = _JITTER_GROWTH * jitter
     return z
-
-
-def _fewer_pivots(wrong: Tensor, held: Tensor, breach: Tensor, stalls: Tensor) -> Tensor:
-    """First release alone, or hold the worst breach alone; in the end, change the first only."""
-    releases = wrong & held
-    worst = wrong & (breach == breach.amax(-1, keepdim=True))
-    careful = releases.where(releases.any(-1, keepdim=True), worst)
-    first = wrong & (wrong.cumsum(-1) == 1)
-    return wrong.where(stalls <= _PATIENCE, careful.where(stalls <= wrong.shape[-1], first))
 
 
 @dataclass(frozen=True)
 class RelaxedLikelihood(Likelihood):
-    """The likelihood at the best relaxed values, whose minimum is that of equation 15.
+    """The negative log-likelihood of the relaxed values, which equation 15 minimises.
 
-    Those values are optimal, so its gradient is the ordinary one.
+    Those values are optimal for each covariance, so the gradient is the ordinary one at them.
     """
 
-    lower: Tensor = field(kw_only=True)
-    upper: Tensor = field(kw_only=True)
-    side: Tensor = field(kw_only=True)
+    lower: Tensor = field(kw_only=True)  # B x n
+    upper: Tensor = field(kw_only=True)  # B x n
+    side: Tensor = field(kw_only=True)  # B x n, the last active set, from which the next starts
 
     def targets(self, K: Tensor) -> Tensor:
-        side = self.side if len(self.side) == len(K) else self.side.repeat(len(K), 1)
+        side = self.side
+        if len(side) != len(K):  # The members share one row, and each must be free to change it.
+            side = side.repeat(len(K), 1)
         return relax(K, self.F, self.lower, self.upper, side)
-
-
-def best_quarter(y: Tensor, maximize: bool) -> Tensor:
-    """The range of the best quarter of ``... x n`` values, as a set ``... x 1 x 2``."""
-    costs = -y if maximize else y
-    least, cut = costs.amin(-1, keepdim=True), costs.quantile(0.25, -1, keepdim=True)
-    # Ties at the best value would leave the range empty: go halfway to the next one.
-    following = costs.where(costs > least, math.inf).amin(-1, keepdim=True)
-    cut = cut.where(cut > least, (least + following) / 2)
-    ends = (
-        [-cut, torch.full_like(cut, math.inf)]
-        if maximize
-        else [torch.full_like(cut, -math.inf), cut]
-    )
-    return torch.stack(ends, -1)
-
-
-def around(y: Tensor, level: Tensor) -> Tensor:
-    """The range around ``level`` (``... x 1``) that holds the nearest quarter of the values."""
-    radius = best_quarter((y - level).abs(), maximize=False)[..., 1]
-    return torch.stack([level - radius, level + radius], -1)
-
-
-def nested_sets(y: Tensor, interest: Tensor) -> Tensor:
-    """Ten ever smaller relaxation sets outside the sorted ``interest``: ``10 x ... x (J + 1) x 2``.
-
-    Each range of interest grows geometrically, about its middle or about the best value, until it
-    would hold all of ``y`` (sections 4.4 and 5.3.1).
-    """
-    low, high = interest.unbind(-1)
-    least, most = y.amin(-1, keepdim=True), y.amax(-1, keepdim=True)
-    gap = 1e-3 * (most - least) + torch.finfo(y.dtype).eps
-    anchor = ((low + high) / 2).where(low.isfinite(), least.where(least < high, high - gap))
-    anchor = anchor.where(high.isfinite(), most.where(most > low, low + gap))
-    radius = (high - anchor).where(high.isfinite(), anchor - low)
-    reach = torch.maximum((most - anchor) * high.isfinite(), (anchor - least) * low.isfinite())
-    steps = y.new_tensor(np.arange(CANDIDATES) / CANDIDATES).view(-1, *[1] * low.dim())
-    growth = (radius * ((reach / radius).clamp_min(1) ** steps - 1)).nan_to_num(0, 0, 0)
-    edge = torch.full_like(growth[..., :1], math.inf)
-    starts = torch.cat([-edge, (high + growth).cummax(-1).values], -1)
-    stops = torch.cat([(low - growth).flip(-1).cummin(-1).values.flip(-1), edge], -1)
-    return torch.stack([starts, stops], -1)

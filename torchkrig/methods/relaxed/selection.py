@@ -1,6 +1,11 @@
-"""Minimising equation 15 of Petit 2022 for several relaxation sets at once, and choosing one.
+"""Fitting several candidate relaxation sets at once, and choosing one (Petit 2022, section 4).
 
-Sets are ``c x G x J x 2``, and the first of the candidates is empty.
+Each candidate gets a rough minimum of equation 15. The one with the best leave-one-out score wins,
+and is then fitted closely.
+
+``sets`` is always ``c x G x J x 2``, for ``c`` candidates and ``G`` groups, and its first candidate
+is empty. A batch of fits is ordered by candidate and then by group, so it has ``B = c·G`` members.
+``winner`` has the index of each group's chosen candidate, which is 0 for no relaxation.
 """
 
 import math
@@ -15,139 +20,252 @@ from torchkrig.core.likelihood import Likelihood
 from torchkrig.core.newton import best_modes
 from torchkrig.core.parameters import FreeRates, Prior
 from torchkrig.methods import estimation
-from torchkrig.methods.relaxed import censoring, relaxation
+from torchkrig.methods.relaxed import censoring
 from torchkrig.methods.relaxed.regularity import REGULARITIES, MaternRates
+from torchkrig.methods.relaxed.relaxation import RelaxedLikelihood
+from torchkrig.methods.relaxed.sets import value_limits
 from torchkrig.methods.relaxed.tcrps import truncated_crps
 
-_ROUGH, _CLOSE = 0.1, 1e-2  # tolerances in nats, for the candidates and for the winner
-_HOP, _HOPS, _HOP_ROUNDS = 2.0, 10, 4  # the deviation of a log rate's move, and how many to try
+_CANDIDATE_TOLERANCE = 0.1  # in nats
+_WINNER_TOLERANCE = 1e-2  # in nats
+
+# Two scores tie if they differ by less than the sum of these.
+_RELATIVE_TIE = 1e-6  # of the best score
+_ABSOLUTE_TIE = 1e-5  # of the values' deviation within the range of interest
+
+# Basin hopping.
+_MAX_HOP_ROUNDS = 4
+_HOPS_PER_ROUND = 10
+_HOP_STD = 2.0  # of the move of a log rate
+_MIN_HOP_GAIN = 1  # in nats, for another round to follow
 
 
 @dataclass(frozen=True)
 class Optima:
-    """The best parameters found, for each set and then each group."""
+    """The best parameters found for each member of a batch of fits."""
 
     phi: Tensor  # B x P
     variance: Tensor  # B
-    value: Tensor  # B, equation 15
+    value: Tensor  # B, the objective of equation 15
     regularity: Tensor  # B, unused unless it is estimated
 
     def followed_by(self, other: "Optima") -> "Optima":
-        """Both batches as one."""
-        return Optima(*map(torch.cat, zip(vars(self).values(), vars(other).values(), strict=True)))
+        """These members and then those of ``other``, as one batch."""
+        return Optima(
+            phi=torch.cat([self.phi, other.phi]),
+            variance=torch.cat([self.variance, other.variance]),
+            value=torch.cat([self.value, other.value]),
+            regularity=torch.cat([self.regularity, other.regularity]),
+        )
 
-    def updated(self, members: BatchIndex, rows: "Optima") -> "Optima":
-        """With ``rows`` in place of those members."""
-        pairs = zip(vars(self).values(), vars(rows).values(), strict=True)
-        return Optima(*(old.index_copy(0, members.device, new) for old, new in pairs))
+    def updated(self, members: BatchIndex, new: "Optima") -> "Optima":
+        """A copy in which the rows of ``new`` take the place of those ``members``."""
+        index = members.device
+        return Optima(
+            phi=self.phi.index_copy(0, index, new.phi),
+            variance=self.variance.index_copy(0, index, new.variance),
+            value=self.value.index_copy(0, index, new.value),
+            regularity=self.regularity.index_copy(0, index, new.regularity),
+        )
+
+
+def winning_members(winner: np.ndarray, groups: np.ndarray, device: torch.device) -> BatchIndex:
+    """Where the winners of those ``groups`` are, in a batch ordered by candidate and then group."""
+    G = len(winner)
+    return BatchIndex(winner[groups] * G + groups, device)
 
 
 @dataclass(frozen=True)
 class JointProblem:
-    """The ``plain`` likelihood of ``G`` groups, and its prior."""
+    """Equation 15, which is minimised jointly in the hyperparameters and the relaxed values.
+
+    Attributes:
+        plain: The likelihood of the observed values of ``G`` groups.
+        prior: The prior on its parameters.
+        free_regularity: Whether Matérn's ``ν`` is estimated too.
+    """
 
     plain: Likelihood
     prior: Prior
     free_regularity: bool
 
-    def _tiled(self, copies: int, regularity: Tensor) -> Likelihood:
-        tiled = BatchIndex.tiled(len(self.plain.y), copies, regularity.device).of(self.plain)
-        if not self.free_regularity:
-            return tiled
-        assert isinstance(own := tiled.covariance, FreeRates)
-        covariance = MaternRates(own.family, own.columns, regularity.cpu().numpy())
-        return replace(tiled, covariance=covariance)
+    def fit_candidates(self, sets: Tensor, unrelaxed: Optima, earlier: Tensor | None) -> Optima:
+        """Fit every candidate roughly.
 
-    def _likelihood(self, sets: Tensor, regularity: Tensor) -> relaxation.RelaxedLikelihood:
-        """The likelihood at the best values, for each set and then each group."""
-        y = self.plain.y
-        lower, upper = (limit.flatten(0, 1) for limit in relaxation.value_limits(y, sets))
-        tiled = self._tiled(len(sets), regularity)
-        side = torch.zeros_like(lower)
-        return relaxation.RelaxedLikelihood(**vars(tiled), lower=lower, upper=upper, side=side)
+        Args:
+            sets: The candidates.
+            unrelaxed: Each group's fit to its observed values, from which the candidates start.
+            earlier: The parameters of an earlier fit's non-empty candidates, ``((c - 1)·G) x P``.
+                They are a second start, if that fit had as many candidates.
 
-    def _solve(
-        self, sets: Tensor, starts: Tensor, tolerance: float, regularity: Tensor | None = None
-    ) -> Optima:
-        """The best mode from ``restarts x (c·G) x P`` starts, under that or any ``regularity``."""
-        B = starts.shape[1]
-        if regularity is None:
-            tried = REGULARITIES if self.free_regularity else np.array([math.nan])
-            regularity = starts.new_tensor(tried.repeat(B))
-            sets, starts = sets.repeat(len(tried), 1, 1, 1), starts.repeat(1, len(tried), 1)
-        prior = BatchIndex.tiled(len(self.plain.y), len(sets), sets.device).of(self.prior)
-        modes = best_modes(self._likelihood(sets, regularity), prior, starts, tolerance=tolerance)
-        best = modes.value.view(-1, B).argmin(0).cpu().numpy()
-        every = Optima(modes.phi, modes.variance, modes.value, regularity)
-        return BatchIndex(best * B + np.arange(B), sets.device).of(every)
-
-    def candidates(self, sets: Tensor, plain: Optima, earlier: Tensor | None) -> Optima:
-        """A rough fit for each set, from the ``plain`` one and from those of an ``earlier`` fit."""
+        Returns:
+            The fit of each candidate and group.
+        """
         if self.free_regularity:
-            plain = self._solve(sets[:1], plain.phi.unsqueeze(0), _ROUGH)
+            unrelaxed = self._minimise(sets[:1], unrelaxed.phi.unsqueeze(0), _CANDIDATE_TOLERANCE)
         if len(sets) == 1:
-            return plain
-        cold = plain.phi.repeat(1, len(sets) - 1, 1)
-        alike = earlier is not None and earlier.shape == cold.shape[1:]
-        starts = estimation.warm_starts(cold, earlier if alike else None)
-        return plain.followed_by(self._solve(sets[1:], starts, _ROUGH))
+            return unrelaxed
+        cold = unrelaxed.phi.repeat(1, len(sets) - 1, 1)
+        if earlier is not None and earlier.shape != cold.shape[1:]:
+            earlier = None
+        starts = estimation.warm_starts(cold, earlier)
+        return unrelaxed.followed_by(self._minimise(sets[1:], starts, _CANDIDATE_TOLERANCE))
 
-    def validate(self, sets: Tensor, found: Optima, interest: Tensor) -> np.ndarray:
-        """Each group's candidate with the least leave-one-out tCRPS (equation 33)."""
-        y, moments = self.plain.y, self._likelihood(sets, found.regularity).leave_one_out(found.phi)
-        mean, variance = (t.view(-1, *y.shape, 1) for t in moments)
-        low, high = interest.unsqueeze(-3).unbind(-1)
-        each = truncated_crps(mean, variance.sqrt(), y.unsqueeze(-1), low, high)
-        scores = each.sum(-1).mean(-1).nan_to_num(nan=math.inf)
-        # Of scores that are as good as equal, take no relaxation, or else the widest.
-        spread = y.clamp(interest[:, :1, 0], interest[:, -1:, 1]).std(-1, correction=0)
-        return (scores <= scores.amin(0) * (1 + 1e-6) + 1e-5 * spread).cpu().numpy().argmax(0)
+    def validate(self, sets: Tensor, optima: Optima, interest: Tensor) -> np.ndarray:
+        """Choose each group's candidate with the least leave-one-out tCRPS (equation 33).
 
-    def polish(self, sets: Tensor, found: Optima, winner: np.ndarray, fresh: Tensor) -> Optima:
-        """With each group's ``winner`` fitted closely, from its rough fit and ``fresh`` starts.
+        Args:
+            sets: The candidates.
+            optima: Their fits.
+            interest: The range that the score covers, ``G x J x 2``.
 
-        An input that the plain fit ignores has no gradient, though the relaxed values may need it.
+        Returns:
+            The index of each group's winner, ``G``.
         """
-        if not len(groups := np.flatnonzero(winner + self.free_regularity)):
-            return found
-        some = BatchIndex(groups, sets.device)
-        rows = BatchIndex(winner[groups] * len(winner) + groups, sets.device)
-        starts = torch.cat([rows.of(found.phi)[None], fresh.index_select(1, some.device)])
-        own = rows.of(sets.flatten(0, 1))[None]
-        return found.updated(rows, some.of(self)._solve(own, starts, _CLOSE))
+        y = self.plain.y
+        likelihood = self._relaxed_likelihood(sets, optima.regularity)
+        mean, variance = likelihood.leave_one_out(optima.phi)
+        mean = mean.view(-1, *y.shape, 1)  # c x G x n x 1
+        std = variance.view(-1, *y.shape, 1).sqrt()
+        low, high = interest.unsqueeze(-3).unbind(dim=-1)
+        by_interval = truncated_crps(mean, std, y.unsqueeze(-1), low, high)
+        scores = by_interval.sum(dim=-1).mean(dim=-1).nan_to_num(nan=math.inf)
 
-    def hop(self, sets: Tensor, found: Optima, winner: np.ndarray, seed: int) -> Optima:
-        """Fit each ``winner`` from random rates around its own, for as long as that gains a nat.
+        # The first of the candidates that tie wins. That is no relaxation, or else the widest.
+        y_of_interest = y.clamp(interest[:, :1, 0], interest[:, -1:, 1])
+        deviation = y_of_interest.std(dim=-1, correction=0)
+        cutoff = scores.amin(dim=0) * (1 + _RELATIVE_TIE) + _ABSOLUTE_TIE * deviation
+        return (scores <= cutoff).cpu().numpy().argmax(axis=0)
 
-        The values adapt to the rates, which gives equation 15 many minima. Every other start
-        is around the mean rate, to wake the inputs that the fit ignores.
+    def polish(self, sets: Tensor, optima: Optima, winner: np.ndarray, fresh: Tensor) -> Optima:
+        """Fit each group's winner closely, from its rough fit and from fresh starts.
+
+        An input that the unrelaxed fit ignores has no gradient, though the relaxed values may need
+        it. The fresh starts let it back in.
+
+        Args:
+            sets: The candidates.
+            optima: Their rough fits.
+            winner: Each group's chosen candidate.
+            fresh: The other starts, ``restarts x G x P``.
+
+        Returns:
+            ``optima`` with the winners' fits replaced.
         """
-        rng, layout = np.random.default_rng(seed), self.plain.layout
+        # The fit of an empty set is close already, unless its ν was estimated.
+        groups = np.arange(len(winner)) if self.free_regularity else np.flatnonzero(winner)
+        if not len(groups):
+            return optima
+        in_groups = BatchIndex(groups, sets.device)
+        members = winning_members(winner, groups, sets.device)
+        winning_sets = members.of(sets.flatten(0, 1)).unsqueeze(0)
+        rough = members.of(optima.phi).unsqueeze(0)
+        starts = torch.cat([rough, fresh.index_select(1, in_groups.device)])
+        close = in_groups.of(self)._minimise(winning_sets, starts, _WINNER_TOLERANCE)
+        return optima.updated(members, close)
+
+    def hop(self, sets: Tensor, optima: Optima, winner: np.ndarray, seed: int) -> Optima:
+        """Look for better minima of each winner by basin hopping, for as long as that gains a nat.
+
+        The relaxed values adapt to the rates, which gives equation 15 many minima.
+
+        Args:
+            sets: The candidates.
+            optima: Their fits.
+            winner: Each group's chosen candidate. A group that relaxes nothing is left alone.
+            seed: The seed of the random moves.
+
+        Returns:
+            ``optima`` with the winners' fits replaced.
+        """
+        rng = np.random.default_rng(seed)
         groups = np.flatnonzero(winner)
-        for _ in range(_HOP_ROUNDS):
+        for _ in range(_MAX_HOP_ROUNDS):
             if not len(groups):
                 break
-            some = BatchIndex(groups, sets.device)
-            rows = BatchIndex(winner[groups] * len(winner) + groups, sets.device)
-            now, own = rows.of(found), rows.of(sets.flatten(0, 1))[None]
-            starts = now.phi.repeat(1 + _HOPS, 1, 1)
-            logs = starts[1:, :, layout["rates"]]
-            logs[::2] = logs[::2].exp().mean(-1, keepdim=True).log()
-            logs += logs.new_tensor(rng.normal(0, _HOP, (_HOPS, 1, logs.shape[-1])))
-            best = some.of(self)._solve(own, starts, _CLOSE, now.regularity)
-            found = found.updated(rows, best)
-            groups = groups[(now.value - best.value > 1).cpu().numpy()]
-        return found
+            problem = BatchIndex(groups, sets.device).of(self)
+            members = winning_members(winner, groups, sets.device)
+            winning_sets = members.of(sets.flatten(0, 1)).unsqueeze(0)
+            current = members.of(optima)
+            starts = self._hop_starts(current.phi, rng)
+            best = problem._minimise(winning_sets, starts, _WINNER_TOLERANCE, current.regularity)
+            optima = optima.updated(members, best)
+            improved = current.value - best.value > _MIN_HOP_GAIN
+            groups = groups[improved.cpu().numpy()]
+        return optima
 
-    def submodels(self, best: Optima, own: Tensor, censored: bool) -> dict[str, Tensor]:
-        """The fields of a fit, from each group's ``best`` under its ``own`` set (``G x J x 2``)."""
-        likelihood = self._tiled(1, best.regularity)
+    def fit_fields(self, best: Optima, relaxation: Tensor, censored: bool) -> dict[str, Tensor]:
+        """Turn the winners into the fields of a fit.
+
+        Args:
+            best: The fit of each group's winner.
+            relaxation: Each group's winning set, ``G x J x 2``.
+            censored: Whether to fit the hyperparameters again, to the probability of the limits.
+
+        Returns:
+            The fields of one sub-model for each group, each ``G x 1 x ...``.
+        """
+        likelihood = self._tiled_likelihood(copies=1, regularity=best.regularity)
         if censored:
-            limits = relaxation.value_limits(likelihood.y, own)
+            limits = value_limits(likelihood.y, relaxation)
             fields = censoring.most_probable(
                 likelihood, self.prior, best.phi, best.variance, limits
             )
         else:
             fields = estimation.submodels(likelihood, best.phi.unsqueeze(1))
             fields["variance"] = best.variance.unsqueeze(1)
-        return fields | ({"regularity": best.regularity[:, None]} if self.free_regularity else {})
+        if self.free_regularity:
+            fields["regularity"] = best.regularity.unsqueeze(1)
+        return fields
+
+    def _hop_starts(self, phi: Tensor, rng: np.random.Generator) -> Tensor:
+        """``phi`` (``G x P``) and then random moves of its rates, ``(1 + hops) x G x P``."""
+        starts = phi.repeat(1 + _HOPS_PER_ROUND, 1, 1)
+        log_rates = starts[1:, :, self.plain.layout["rates"]]  # a view, through which they move
+        # Every other move is from the mean rate, which brings back the inputs that the fit ignores.
+        log_rates[::2] = log_rates[::2].exp().mean(dim=-1, keepdim=True).log()
+        moves = rng.normal(0, _HOP_STD, size=(_HOPS_PER_ROUND, 1, log_rates.shape[-1]))
+        log_rates += log_rates.new_tensor(moves)
+        return starts
+
+    def _tiled_likelihood(self, copies: int, regularity: Tensor) -> Likelihood:
+        """That many copies of the plain likelihood, each member with its ``regularity`` if free."""
+        G = len(self.plain.y)
+        likelihood = BatchIndex.tiled(G, copies, regularity.device).of(self.plain)
+        if not self.free_regularity:
+            return likelihood
+        rates = likelihood.covariance
+        assert isinstance(rates, FreeRates)
+        covariance = MaternRates(rates.family, rates.columns, regularity.cpu().numpy())
+        return replace(likelihood, covariance=covariance)
+
+    def _relaxed_likelihood(self, sets: Tensor, regularity: Tensor) -> RelaxedLikelihood:
+        """The likelihood of the relaxed values, for each set and then each group."""
+        limits = value_limits(self.plain.y, sets)
+        lower = limits.lower.flatten(0, 1)
+        upper = limits.upper.flatten(0, 1)
+        likelihood = self._tiled_likelihood(copies=len(sets), regularity=regularity)
+        all_free = torch.zeros_like(lower)
+        return RelaxedLikelihood(**vars(likelihood), lower=lower, upper=upper, side=all_free)
+
+    def _minimise(
+        self, sets: Tensor, starts: Tensor, tolerance: float, regularity: Tensor | None = None
+    ) -> Optima:
+        """The best minimum of equation 15 for each set and group, from ``restarts x B x P`` starts.
+
+        A given ``regularity`` (``B``) is kept. Otherwise every value is tried, if it is free.
+        """
+        B = starts.shape[1]
+        if regularity is None:
+            choices = REGULARITIES if self.free_regularity else np.array([math.nan])
+            regularity = starts.new_tensor(choices.repeat(B))
+            sets = sets.repeat(len(choices), 1, 1, 1)
+            starts = starts.repeat(1, len(choices), 1)
+        likelihood = self._relaxed_likelihood(sets, regularity)
+        prior = BatchIndex.tiled(len(self.plain.y), len(sets), sets.device).of(self.prior)
+        modes = best_modes(likelihood, prior, starts, tolerance=tolerance)
+
+        # The batch is ordered by choice of ν first, so the choices compete as candidates do.
+        optima = Optima(modes.phi, modes.variance, modes.value, regularity)
+        best_choice = modes.value.view(-1, B).argmin(dim=0).cpu().numpy()
+        return winning_members(best_choice, np.arange(B), sets.device).of(optima)
