@@ -41,7 +41,7 @@ inside_a_search = ContextVar("inside_a_search", default=False)
 """True while a search fits a model. The data is not the user's then, so advice would be no use."""
 
 _SAME_OUTPUT = 1e-8  # Outputs that differ by less than this share of their spread are equal.
-_TINY = 1e-300
+_TINY = 1e-300  # keeps the range of a constant input from dividing by 0
 
 
 class Observations(NamedTuple):
@@ -328,7 +328,7 @@ def require_rows_within(n: int, max_rows: int | None) -> None:
     if n == 0:
         raise ValueError("train_X has no rows. Give at least one observation.")
     if max_rows is not None and n > max_rows:
-        gibibytes = torch.float64.itemsize * n * n / 2**30
+        gibibytes = torch.float64.itemsize * n * n / 2**30  # of one covariance matrix
         raise ValueError(
             f"{n:,} rows are more than the limit of {max_rows:,} (max_rows={max_rows}): each "
             f"sub-model would hold {gibibytes:.1f} GiB. Pass max_rows={n} to lift the "

@@ -20,7 +20,7 @@ from torchkrig.data.tables import Array, Table, as_float64
 Point: TypeAlias = Any
 """A dict, a tensor or a NumPy vector, as the bounds are."""
 
-_LONG_COLUMN = 1_000
+_LONG_COLUMN = 1_000  # From this many cells on, it pays to look up only the distinct ones.
 
 
 @dataclass(frozen=True)

@@ -199,6 +199,7 @@ def as_float64(
 
 
 def _read_tensor(data: Tensor, name: str) -> Tensor:
+    """Return a real tensor in float64, with NaN for any entries that are masked."""
     if data.is_complex():
         raise ValueError(f"{name} is complex. Pass its real and imaginary parts as columns.")
     if isinstance(data, torch.masked.MaskedTensor):
@@ -281,6 +282,7 @@ def _matching_labels(name: str, present: list[Hashable], wanted: Names) -> list[
 
 
 def _read_numeric_column(cells: Any, name: str, label: Hashable) -> Tensor:
+    """Read the column ``label`` of the table ``name``, and name both if it is not numbers."""
     try:
         return as_float64(cells, name)
     except ValueError:

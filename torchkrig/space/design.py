@@ -61,6 +61,7 @@ def _evenly_spaced(V: np.ndarray) -> np.ndarray:
 
 
 def _without_repeats(X: np.ndarray) -> np.ndarray:
+    """Drop each row that equals an earlier one, and keep the order of the rest."""
     _, first_places = np.unique(X, axis=0, return_index=True)
     return X[np.sort(first_places)]
 

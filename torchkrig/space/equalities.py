@@ -5,7 +5,7 @@ import numpy as np
 from torchkrig.space.coding import Coding
 from torchkrig.space.known import KnownConstraints
 
-_MOST_PROJECTIONS = 8
+_MOST_PROJECTIONS = 8  # Each one that leaves the bounds holds at least one more entry.
 _ROUNDING_REPAIRS_PER_INPUT = 2
 
 
@@ -40,7 +40,10 @@ def restored(
 def _projected_within_bounds(
     coding: Coding, known: KnownConstraints, X: np.ndarray, freedom: np.ndarray
 ) -> np.ndarray:
-    """Project onto the equalities again and again, holding each entry that has hit a bound."""
+    """Project onto the equalities again and again, holding each entry that has hit a bound.
+
+    ``freedom`` (``n x d``) weighs how readily each entry of the rows ``X`` moves; 0 holds it.
+    """
     for _ in range(_MOST_PROJECTIONS):
         projected = known.project(X, freedom)
         X = projected.clip(coding.low, coding.high)

@@ -92,6 +92,7 @@ class _Walkers:
         self.totals = self._total_violations(X)
 
     def _total_violations(self, X: np.ndarray) -> np.ndarray:
+        """Sum each row's violations, each in units of that constraint's typical one."""
         with np.errstate(over="ignore"):
             return (self._known.violations(X) / self._scales).sum(axis=1)
 
@@ -187,4 +188,5 @@ def _random_step(
 
 
 def _between(points: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """Return a mask of the points that lie between the two corners in every column."""
     return np.asarray(((low <= points) & (points <= high)).all(axis=1))

@@ -59,6 +59,7 @@ class Input(ABC):
         return f"{type(self).__name__}({shown})"
 
     def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
+        # A pickle holds only the arguments, so that the attributes are free to change.
         return type(self), tuple(self.arguments().values())
 
 

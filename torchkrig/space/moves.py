@@ -20,7 +20,7 @@ _SHORTEST_LEAP = 0.6  # of the length that was asked for, after the bounds have 
 _MOST_STEPS = 256  # from one row
 _NUDGES_TOWARDS_MEMBERS = 16
 _LONGEST_NUDGE = 1.9  # times the distance that was asked for, after any equalities are restored
-_TINY = 1e-300
+_TINY = 1e-300  # keeps a direction of length 0 from dividing by 0
 
 
 def neighbours(

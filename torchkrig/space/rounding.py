@@ -26,7 +26,7 @@ _TRUNCATION_ERROR = 0.9999
 _FLOAT32_ERROR = 2e-7  # The number may also have passed through single precision.
 _MOST_REMAINDER = 1e-2  # of a step, for a number that counts as a multiple of it
 _LOG10_SLACK = 1e-6  # keeps 0.99999999 in the decade of 1
-_LEAST_MAGNITUDE = 1e-280
+_LEAST_MAGNITUDE = 1e-280  # keeps the finest step above 0
 
 _BLOCK_ENTRIES = 2**22  # bounds the memory that comparing all pairs takes
 _MOST_DISTANCE = 1e3

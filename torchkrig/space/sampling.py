@@ -6,6 +6,7 @@ from torchkrig.space import design, feasible
 from torchkrig.space.coding import Region
 from torchkrig.space.domain import Domain
 
+# Numbers of random rows to choose among. The small pool is tried first, where it may do.
 _SMALL_POOL = 32
 _LARGE_POOL = 2_000
 

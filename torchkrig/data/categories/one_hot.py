@@ -59,6 +59,7 @@ def fingerprints(categories: CategoryInputs) -> list[list[int]]:
 
 
 def _digest(column: _Column) -> int:
+    """Hash a column's option to an integer that is the same in every process."""
     if math.isnan(column.code):
         return _SPARE_DIGEST
     text = repr(column.option).encode()
