@@ -1,6 +1,7 @@
 """The flags that studies share. A study is given only those that it honours."""
 
 import argparse
+from collections.abc import Container, Iterable
 from pathlib import Path
 
 RESULTS = Path(__file__).parents[1] / "results"
@@ -48,3 +49,20 @@ def study_parser(
         else:
             parser.add_argument(flag, **settings)
     return parser
+
+
+def chosen_cases(
+    parser: argparse.ArgumentParser,
+    options: argparse.Namespace,
+    cases: Iterable[str],
+    need_data: Container[str],
+) -> list[str]:
+    """Return the names given to ``--cases``, or else all the ``cases`` that can run.
+
+    Without ``--data``, those that ``need_data`` are left out, and to ask for one is an error.
+    """
+    possible = [name for name in cases if options.data or name not in need_data]
+    for name in options.cases or []:
+        if name not in possible:
+            parser.error(f"the case {name} reads a table; give its folder as --data")
+    return options.cases or possible

@@ -4,6 +4,7 @@ import argparse
 import json
 import sys
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import torch
@@ -70,6 +71,10 @@ class Record:
         progress = {field: value for field, value in row.items() if not isinstance(value, list)}
         print(progress, file=sys.stderr)
         return row
+
+    def run_seeds(self, measure: Callable[[int], dict], seeds: int, **key: object) -> list[dict]:
+        """Return the run of ``measure(seed)`` for each of the first ``seeds``, as ``run`` does."""
+        return [self.run(partial(measure, seed), **key, seed=seed) for seed in range(seeds)]
 
     def publish(self, report: str, part: str | None = None) -> None:
         """Print a report and, with ``--publish``, put it between its two marks in the docs.

@@ -14,55 +14,75 @@ from torchkrig.core.parameters import FreeRates
 from torchkrig.extend import Estimate, Fit, KrigingModel, Method
 from torchkrig.methods.estimation import submodels
 
-LIMITS = (0.1, 20.0)
+LIMITS = (0.1, 20.0)  # of a lengthscale, in the user's units
+DRAWS = 20  # for each start
+MEMORY = 5  # the pairs of corrections that L-BFGS-B keeps
 
 
 @dataclass(frozen=True, kw_only=True)
 class DiceMethod(Method):
-    """For one output. ``unit`` has the log rates at which the user's lengthscales are 1."""
+    """The estimation, for one output. A rate is the core's inverse squared lengthscale.
 
-    unit: torch.Tensor
+    Attributes:
+        unit_log_rates: The ``1 x d`` log rates at which the user's lengthscales are 1.
+    """
+
+    unit_log_rates: torch.Tensor
     restarts: int
     iterations: int
 
     def estimate(self, data, start, seed):
         likelihood = data.likelihood(FreeRates(self.family, data.columns))
-        rng, d = np.random.default_rng(seed), data.columns.inputs
+        d = data.columns.inputs
 
-        def logs(scales):
-            return self.unit - 2 * data.tensor(scales).log()
+        def log_rates(lengthscales):
+            return self.unit_log_rates - 2 * data.tensor(lengthscales).log()
 
-        def misfit(scales):
-            at = likelihood(logs(scales))
-            return at.value.item(), -2 * likelihood.derivatives(at)[0][0].cpu().numpy() / scales
+        def loss_and_gradient(lengthscales):
+            evaluation = likelihood(log_rates(lengthscales))
+            gradient = likelihood.derivatives(evaluation)[0]  # with respect to the log rates
+            return evaluation.value.item(), -2 * gradient[0].cpu().numpy() / lengthscales
+
+        def most_likely(draws):
+            losses = likelihood.values(log_rates(draws))
+            return draws[losses.argmin().item()]
+
+        def descend(lengthscales):
+            options = {"maxiter": self.iterations, "maxcor": MEMORY, "gtol": 0}
+            return scipy.optimize.minimize(
+                loss_and_gradient, lengthscales, jac=True, bounds=[LIMITS] * d, options=options
+            )
 
         if start is None:
-            drawn = rng.uniform(*LIMITS, (self.restarts, 20, d))
-            firsts = [own[likelihood.values(logs(own)).argmin().item()] for own in drawn]
+            groups = np.random.default_rng(seed).uniform(*LIMITS, (self.restarts, DRAWS, d))
+            starts = [most_likely(draws) for draws in groups]
         else:
             rates = (start.fit.rates * start.stretch**2).view(1, d)
-            firsts = (self.unit.exp() / rates).sqrt().clamp(*LIMITS).cpu().numpy()
-        options = {"maxiter": self.iterations, "maxcor": 5, "gtol": 0}
-        fits = [
-            scipy.optimize.minimize(misfit, x, jac=True, bounds=[LIMITS] * d, options=options)
-            for x in firsts
-        ]
-        phi = logs(min(fits, key=lambda fit: fit.fun).x)
-        fields = submodels(likelihood, phi[None]) | {"variance": likelihood(phi).variance[None]}
+            starts = (self.unit_log_rates.exp() / rates).sqrt().clamp(*LIMITS).cpu().numpy()
+
+        results = [descend(lengthscales) for lengthscales in starts]
+        best = log_rates(min(results, key=lambda result: result.fun).x)
+        fields = submodels(likelihood, best[None]) | {"variance": likelihood(best).variance[None]}
         return Estimate(data.by_output(Fit.of(fields)))
 
 
 class Dice(KrigingModel):
-    """With the settings of the paper's searches."""
+    """The baseline with the settings of the paper's searches."""
 
-    restarts, iterations = 1, 300
+    restarts = 1
+    iterations = 300
 
     def method(self, units):
-        unit = units.rates(self.train_X.new_ones(1, self.num_inputs), 2).log().view(1, -1)
-        return DiceMethod(unit=unit, restarts=self.restarts, iterations=self.iterations)
+        ones = self.train_X.new_ones(1, self.num_inputs)
+        return DiceMethod(
+            unit_log_rates=units.rates(ones, 2).log().view(1, -1),
+            restarts=self.restarts,
+            iterations=self.iterations,
+        )
 
 
 class PatientDice(Dice):
-    """With the settings of its Figure 2."""
+    """The baseline with the settings of the paper's Figure 2."""
 
-    restarts, iterations = 3, 500
+    restarts = 3
+    iterations = 500

@@ -1,39 +1,40 @@
-"""Other libraries' surrogates, fitted with their own defaults."""
+"""BoTorch's and SMT's surrogates, fitted with their own defaults, and one way to predict."""
 
-import botorch.models
 import torch
 from botorch.fit import fit_gpytorch_mll
-from botorch.models import map_saas
 from gpytorch.mlls import ExactMarginalLogLikelihood
+from torch import Tensor
 
 
-def fit_botorch(name, X, Y):
-    """Fit one of BoTorch's models."""
-    model = (getattr(botorch.models, name, None) or getattr(map_saas, name))(X, Y)
+def fit_botorch(Model: type, X: Tensor, Y: Tensor, **options):
+    """Return one of BoTorch's models, fitted to inputs ``n x d`` and outputs ``n x 1``."""
+    model = Model(X, Y, **options)
     fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
     return model
 
 
 class SMT:
-    """One of SMT's models, fitted."""
+    """The model of SMT that is called ``name``, fitted, with a ``predict`` like our models'."""
 
-    def __init__(self, name, X, Y, **options):
+    def __init__(self, name: str, X: Tensor, Y: Tensor, **options):
         from smt import surrogate_models
 
         self.model = getattr(surrogate_models, name)(print_global=False, **options)
         self.model.set_training_values(X.cpu().numpy(), Y.cpu().numpy())
         self.model.train()
 
-    def predict(self, X, observation_noise=False):
+    def predict(self, X: Tensor, observation_noise: bool = False) -> tuple[Tensor, Tensor]:
+        """Return the mean and the deviation at ``N x d`` points, each ``N x 1``."""
         points = X.cpu().numpy()
-        mean, variance = self.model.predict_values(points), self.model.predict_variances(points)
+        mean = self.model.predict_values(points)
+        variance = self.model.predict_variances(points)
         if observation_noise:  # SMT's noise is a share of its process variance.
             variance = variance + self.model.optimal_noise * self.model.optimal_par["sigma2"]
         return X.new_tensor(mean), X.new_tensor(variance).clamp_min(0).sqrt()
 
 
-def predict(model, X):
-    """The mean and deviation of new observations at ``N x d``, each of shape ``N``."""
+def predict(model, X: Tensor) -> tuple[Tensor, Tensor]:
+    """Return any model's mean and deviation for new observations at ``N x d``, each ``N``."""
     if hasattr(model, "predict"):
         mean, std = model.predict(X, observation_noise=True)
         return mean[:, 0], std[:, 0]

@@ -1,124 +1,150 @@
-"""Cases with gradients or with cheaper levels, in the unit cube.
+"""Cases of prediction with gradients or with cheaper levels, and ways to make those useless.
 
-The methods were worked out on the first dictionary of each kind. The second was kept aside.
+The methods were worked out on the first dictionary of each kind. The further cases were kept aside.
+With levels, the last column of the inputs is the level, from 0 to 1, and all tests are at 1.
 """
 
+from collections.abc import Callable
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 import torch
 from botorch import test_functions as tf
 from botorch.test_functions import multi_fidelity as mf
 
-from benchmarks.problems import prediction as cases
+from benchmarks.problems import functions
 from benchmarks.problems.cube import latin_hypercube
-from benchmarks.problems.prediction import on_cube
-from torchkrig import problems
+from benchmarks.problems.functions import Function, from_botorch
+from benchmarks.problems.prediction import DESIGN_SEED, Case, Sample
+from benchmarks.problems.tables import read_numbers
+from torchkrig.problems import Truss
 
 TEST_POINTS = 500
-_STEP = 1e-6
+STEP = 1e-6  # of the central differences
+
+# Added to a seed, so that these draws are independent of each other.
+TEST_SEED = 20_000
+ERROR_SEED = 30_000
+LEVEL_SEED = 100
 
 
-class Sample(NamedTuple):
-    """Training and test data. With levels, the last column has them, and tests are of the top."""
-
-    X: np.ndarray
-    y: np.ndarray
-    T: np.ndarray
-    truth: np.ndarray
-    G: np.ndarray | None = None
-
-
-def _seeded(function, seed):
+def _seeded(function: Function, seed: int) -> Callable[[np.ndarray], np.ndarray]:
+    """Return one draw of a random function, which is the same at every call."""
     return lambda X: np.asarray(function(X, np.random.default_rng(seed)))
 
 
-def _tests(d, seed):
-    return np.random.default_rng(seed + 20_000).random((TEST_POINTS, d))
+def _test_points(d: int, seed: int) -> np.ndarray:
+    return np.random.default_rng(seed + TEST_SEED).random((TEST_POINTS, d))
 
 
-def differentiated(function, d, n, error=0.0, missing=0.0):
-    """Gradients by central differences, with a relative ``error`` and a ``missing`` share."""
+# Gradients
+
+
+def differentiated(function: Function, d: int, n: int, error: float = 0.0) -> Case:
+    """Return a case with central differences, plus noise of ``error`` times their typical size."""
 
     def case(seed, data=None):
-        f, rng = _seeded(function, seed), np.random.default_rng(seed + 30_000)
-        X, T = latin_hypercube(n, d, seed + 10_000).clip(_STEP, 1 - _STEP), _tests(d, seed)
-        G = np.stack([f(X + step) - f(X - step) for step in _STEP * np.eye(d)], 1) / (2 * _STEP)
-        G = G + error * np.sqrt((G**2).mean(0)) * rng.normal(size=G.shape)
-        G[rng.random(G.shape) < missing] = np.nan
-        return Sample(X, f(X), T, f(T), G)
+        f = _seeded(function, seed)
+        X = latin_hypercube(n, d, seed + DESIGN_SEED).clip(STEP, 1 - STEP)
+        differences = [f(X + step) - f(X - step) for step in STEP * np.eye(d)]
+        gradients = np.stack(differences, axis=1) / (2 * STEP)
+
+        typical = np.sqrt((gradients**2).mean(axis=0))
+        noise = np.random.default_rng(seed + ERROR_SEED).normal(size=gradients.shape)
+        test_X = _test_points(d, seed)
+        return Sample(X, f(X), test_X, f(test_X), gradients + error * typical * noise)
 
     return case
 
 
-def adjoints(n):
-    """SU2's drag and its adjoint gradients, from the ``--data`` folder."""
+def adjoints(n: int) -> Case:
+    """Return the case of SU2's drag and its adjoint gradients, from the ``--data`` folder."""
+    d = 18
 
     def case(seed, data):
-        if data is None:
-            return None
-        table = cases.read_table(Path(data) / "naca18_drag_gradients.csv")
-        X, y, G = np.split(np.random.default_rng(seed).permutation(table), [18, 19], 1)
-        width = np.ptp(X, axis=0)
-        X, y = (X - X.min(0)) / width, y[:, 0]
-        return Sample(X[:n], y[:n], X[n:], y[n:], G[:n] * width)
+        rows = read_numbers(Path(data) / "naca18_drag_gradients.csv")
+        rows = np.random.default_rng(seed).permutation(rows)
+        X = rows[:, :d]
+        y = rows[:, d]
+        gradients = rows[:, d + 1 :]
+        widths = np.ptp(X, axis=0)
+        X = (X - X.min(axis=0)) / widths
+        return Sample(X[:n], y[:n], X[n:], y[n:], gradients[:n] * widths)
 
     return case
 
 
-def compliance(n):
-    """The truss of 45 bars, with its exact gradient."""
+def compliance(n: int) -> Case:
+    """Return the case of the truss of 45 bars, with its exact gradient."""
+    d = 45
+    thinnest = 10
+    width = 40  # of the range of a bar's section
 
     def case(seed, data=None):
-        truss, X, T = problems.Truss(), latin_hypercube(n, 45, seed + 10_000), _tests(45, seed)
-        y, truth = (np.array([truss(10 + 40 * x) for x in own]) for own in (X, T))
-        return Sample(X, y, T, truth, np.array([40 * truss.gradient(10 + 40 * x) for x in X]))
+        truss = Truss()
+        X = latin_hypercube(n, d, seed + DESIGN_SEED)
+        test_X = _test_points(d, seed)
+        y = np.array([truss(thinnest + width * x) for x in X])
+        test_y = np.array([truss(thinnest + width * x) for x in test_X])
+        gradients = np.array([width * truss.gradient(thinnest + width * x) for x in X])
+        return Sample(X, y, test_X, test_y, gradients)
 
     return case
 
 
 GRADIENTS = {
-    "airfoil18, 20 rows": adjoints(20),
-    "truss45, 30 rows": compliance(30),
-    "branin2": differentiated(on_cube(tf.Branin()), 2, 10),
-    "hartmann6": differentiated(on_cube(tf.Hartmann(6)), 6, 40),
-    "borehole8": differentiated(cases.borehole, 8, 16),
-    "wingweight10, 10% errors": differentiated(cases.wing_weight, 10, 20, error=0.1),
-    "rosenbrock20": differentiated(on_cube(tf.Rosenbrock(20)), 20, 30),
-    "ridges25": differentiated(cases.ridges, 25, 25),
+    "airfoil18, 20 rows": adjoints(n=20),
+    "truss45, 30 rows": compliance(n=30),
+    "branin2": differentiated(from_botorch(tf.Branin()), d=2, n=10),
+    "hartmann6": differentiated(from_botorch(tf.Hartmann(6)), d=6, n=40),
+    "borehole8": differentiated(functions.borehole, d=8, n=16),
+    "wingweight10, 10% errors": differentiated(functions.wing_weight, d=10, n=20, error=0.1),
+    "rosenbrock20": differentiated(from_botorch(tf.Rosenbrock(20)), d=20, n=30),
+    "ridges25": differentiated(functions.ridges, d=25, n=25),
 }
 FURTHER_GRADIENTS = {
-    "airfoil18, 60 rows": adjoints(60),
-    "truss45, 15 rows": compliance(15),
-    "piston7": differentiated(cases.piston, 7, 20),
-    "robot8": differentiated(cases.robot_arm, 8, 50),
-    "ackley12": differentiated(on_cube(tf.Ackley(12), (-5, 10)), 12, 40),
-    "dixonprice15, 20% errors": differentiated(on_cube(tf.DixonPrice(15)), 15, 30, error=0.2),
-    "friedman5in20": differentiated(cases.friedman, 20, 20),
-    "network30": differentiated(cases.network, 30, 25),
+    "airfoil18, 60 rows": adjoints(n=60),
+    "truss45, 15 rows": compliance(n=15),
+    "piston7": differentiated(functions.piston, d=7, n=20),
+    "robot8": differentiated(functions.robot_arm, d=8, n=50),
+    "ackley12": differentiated(from_botorch(tf.Ackley(12), (-5, 10)), d=12, n=40),
+    "dixonprice15, 20% errors": differentiated(
+        from_botorch(tf.DixonPrice(15)), d=15, n=30, error=0.2
+    ),
+    "friedman5in20": differentiated(functions.friedman, d=20, n=20),
+    "network30": differentiated(functions.network, d=30, n=25),
 }
 LARGE_GRADIENTS = {
-    "rosenbrock100": differentiated(on_cube(tf.Rosenbrock(100)), 100, 200),
-    "ridges100": differentiated(cases.ridges, 100, 200),
+    "rosenbrock100": differentiated(from_botorch(tf.Rosenbrock(100)), d=100, n=200),
+    "ridges100": differentiated(functions.ridges, d=100, n=200),
 }
+NEED_DATA = {"airfoil18, 20 rows", "airfoil18, 60 rows"}
 
 
-def levelled(functions, d, counts=(150, 20)):
-    """A design of its own for each function, from the cheapest to the truth."""
+# Levels
+
+
+def with_levels(levels: list[Function], d: int, counts: tuple[int, ...] = (150, 20)) -> Case:
+    """Return a case with a design of ``counts[i]`` points at level ``i``. The last is the truth."""
+    top = len(levels) - 1
 
     def case(seed, data=None):
-        own, top = [_seeded(function, seed) for function in functions], len(functions) - 1
-        designs = [latin_hypercube(n, d, seed + 10_000 + 100 * i) for i, n in enumerate(counts)]
-        X = np.concatenate([np.c_[x, np.full(len(x), i / top)] for i, x in enumerate(designs)])
-        y, T = np.concatenate([f(x) for f, x in zip(own, designs, strict=True)]), _tests(d, seed)
-        return Sample(X, y, np.c_[T, np.ones(len(T))], own[-1](T))
+        inputs = []
+        values = []
+        for level, (function, n) in enumerate(zip(levels, counts, strict=True)):
+            design = latin_hypercube(n, d, seed + DESIGN_SEED + LEVEL_SEED * level)
+            inputs.append(np.c_[design, np.full(n, level / top)])
+            values.append(_seeded(function, seed)(design))
+        points = _test_points(d, seed)
+        test_X = np.c_[points, np.ones(len(points))]
+        test_y = _seeded(levels[top], seed)(points)
+        return Sample(np.concatenate(inputs), np.concatenate(values), test_X, test_y)
 
     return case
 
 
-def foil(output, size, reynolds):
-    """NeuralFoil's lift, or its log drag, for 17 numbers of shape and the angle."""
+def neural_foil(output: str, size: str, reynolds: float) -> Function:
+    """Return NeuralFoil's lift ("CL") or log drag ("CD"), for 17 numbers of shape and the angle."""
 
     def function(X, rng):
         import neuralfoil
@@ -129,26 +155,38 @@ def foil(output, size, reynolds):
             "leading_edge_weight": 0.4 * X[:, 16] - 0.1,
             "TE_thickness": np.zeros(len(X)),
         }
-        air = neuralfoil.get_aero_from_kulfan_parameters(
+        aero = neuralfoil.get_aero_from_kulfan_parameters(
             section, alpha=8 * X[:, 17], Re=reynolds, model_size=size
         )
-        return np.log(air["CD"]) if output == "CD" else air[output]
+        return np.log(aero["CD"]) if output == "CD" else aero[output]
 
     return function
 
 
-def at_fidelity(problem, *levels):
-    """A BoTorch function whose last inputs are fidelities."""
-    low, high = problem.bounds.numpy()[:, : -len(levels)]
+def foil_levels(output: str) -> list[Function]:
+    """Return the smallest network at a low Reynolds number, then the largest at a high one."""
+    return [neural_foil(output, "xxsmall", 3e5), neural_foil(output, "xxxlarge", 3e6)]
+
+
+def at_fidelity(problem, fidelity: np.ndarray) -> Function:
+    """Return a BoTorch function with its last inputs, the fidelities, held at these values."""
+    low, high = problem.bounds.numpy()[:, : -len(fidelity)]
 
     def function(X, rng):
-        points = np.c_[low + (high - low) * X, np.tile(levels, (len(X), 1))]
+        points = np.c_[low + (high - low) * X, np.tile(fidelity, (len(X), 1))]
         return problem.evaluate_true(torch.tensor(points))
 
     return function
 
 
-def from_smt(name):
+def botorch_levels(problem, fidelities: list) -> list[Function]:
+    """Return a BoTorch function at each of these fidelities, from the cheapest to the truth."""
+    return [at_fidelity(problem, np.atleast_1d(fidelity)) for fidelity in fidelities]
+
+
+def from_smt(name: str) -> Function:
+    """Return the test problem of SMT that has this name."""
+
     def function(X, rng):
         from smt import problems
 
@@ -159,44 +197,76 @@ def from_smt(name):
     return function
 
 
-def earlier(function, shift):
-    """A similar problem: the inputs are squeezed and moved, and the output has other units."""
+def earlier_design_levels(function: Function, shift: float) -> list[Function]:
+    """Return a similar problem, and then the function itself.
 
-    def moved(X, rng):
+    The similar problem's inputs are squeezed and moved, and its output has other units.
+    """
+
+    def similar(X, rng):
         offsets = shift * np.random.default_rng(0).random(X.shape[1])
         return 7 + 3 * np.asarray(function((1 - shift) * X + offsets, rng))
 
-    return moved
+    return [similar, function]
 
 
 def unrelated(X, rng):
-    return cases.network(X[:, ::-1], np.random.default_rng(rng.integers(2**31)))
-
-
-def _foils(output):
-    return [foil(output, "xxsmall", 3e5), foil(output, "xxxlarge", 3e6)]
-
-
-def _ladder(problem, *levels):
-    return [at_fidelity(problem, *np.atleast_1d(level)) for level in levels]
+    """Return a random network that says nothing of any other function here."""
+    return functions.network(X[:, ::-1], np.random.default_rng(rng.integers(2**31)))
 
 
 FIDELITIES = {
-    "foil18, drag": levelled(_foils("CD"), 18),
-    "waterflow8": levelled([from_smt("WaterFlowLFidelity"), from_smt("WaterFlow")], 8),
-    "hartmann6": levelled(_ladder(mf.AugmentedHartmann(), 0, 1), 6),
-    "branin2": levelled(_ladder(mf.AugmentedBranin(), 0, 1), 2, (40, 8)),
-    "wingweight10, 3 levels": levelled(
-        _ladder(mf.WingWeightMultiFidelity(), 3, 2, 0), 10, (120, 40, 12)
+    "foil18, drag": with_levels(foil_levels("CD"), d=18),
+    "waterflow8": with_levels([from_smt("WaterFlowLFidelity"), from_smt("WaterFlow")], d=8),
+    "hartmann6": with_levels(botorch_levels(mf.AugmentedHartmann(), [0, 1]), d=6),
+    "branin2": with_levels(botorch_levels(mf.AugmentedBranin(), [0, 1]), d=2, counts=(40, 8)),
+    "wingweight10, 3 levels": with_levels(
+        botorch_levels(mf.WingWeightMultiFidelity(), [3, 2, 0]), d=10, counts=(120, 40, 12)
     ),
-    "earlier ridges25": levelled([earlier(cases.ridges, 0.3), cases.ridges], 25),
-    "unrelated to piston7": levelled([unrelated, cases.piston], 7),
+    "earlier ridges25": with_levels(earlier_design_levels(functions.ridges, shift=0.3), d=25),
+    "unrelated to piston7": with_levels([unrelated, functions.piston], d=7),
 }
 FURTHER_FIDELITIES = {
-    "foil18, lift": levelled(_foils("CL"), 18),
-    "borehole8": levelled(_ladder(mf.BoreholeMultiFidelity(), 4, 0), 8),
-    "rosenbrock4": levelled(_ladder(mf.AugmentedRosenbrock(6), (0, 0), (1, 1)), 4),
-    "earlier truss30": levelled([earlier(cases.truss, 0.3), cases.truss], 30),
-    "earlier robot8": levelled([earlier(cases.robot_arm, 0.1), cases.robot_arm], 8),
-    "unrelated to wingweight10": levelled([unrelated, cases.wing_weight], 10),
+    "foil18, lift": with_levels(foil_levels("CL"), d=18),
+    "borehole8": with_levels(botorch_levels(mf.BoreholeMultiFidelity(), [4, 0]), d=8),
+    "rosenbrock4": with_levels(botorch_levels(mf.AugmentedRosenbrock(6), [(0, 0), (1, 1)]), d=4),
+    "earlier truss30": with_levels(earlier_design_levels(functions.truss, shift=0.3), d=30),
+    "earlier robot8": with_levels(earlier_design_levels(functions.robot_arm, shift=0.1), d=8),
+    "unrelated to wingweight10": with_levels([unrelated, functions.wing_weight], d=10),
 }
+
+
+# Useless extra data. Each function maps a sample and a generator to a spoiled sample.
+
+
+def noise_gradients(sample, rng):
+    """Replace the gradients with noise of their size."""
+    noise = rng.normal(0, sample.gradients.std(), sample.gradients.shape)
+    return sample._replace(gradients=noise)
+
+
+def unrelated_gradients(sample, rng):
+    """Give the sample the gradients of a random quadratic, at the size of the true ones."""
+    d = sample.X.shape[1]
+    A = rng.normal(size=(d, d))
+    gradients = (sample.X - rng.random(d)) @ (A + A.T)
+    return sample._replace(gradients=gradients * sample.gradients.std() / gradients.std())
+
+
+def scaled_gradients(sample, rng, factor):
+    return sample._replace(gradients=factor * sample.gradients)
+
+
+def _with_cheap_values(sample: Sample, values: np.ndarray) -> Sample:
+    cheap = sample.X[:, -1] < 1
+    return sample._replace(y=np.where(cheap, values, sample.y))
+
+
+def noise_levels(sample, rng):
+    """Replace the values of the cheap levels with noise."""
+    return _with_cheap_values(sample, rng.normal(size=len(sample.y)))
+
+
+def unrelated_levels(sample, rng):
+    """Replace the values of the cheap levels with those of a random network."""
+    return _with_cheap_values(sample, unrelated(sample.X[:, :-1], rng))

@@ -1,29 +1,45 @@
-"""Simulators to minimise over the unit cube. Each function here builds one, given its sizes."""
+"""Simulators to minimise over the unit cube, and the cases that the search is run on.
+
+Each function here builds a simulator of a given size, which maps a point ``u`` to its cost.
+"""
 
 import warnings
+from collections.abc import Callable
+from functools import cache, partial
+from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from scipy.interpolate import make_interp_spline
 from scipy.special import comb
 
+from benchmarks.problems.cube import Objective
+from benchmarks.problems.tables import read_numbers
 
-def _shuffled(table, rows):
-    values = np.loadtxt(table, delimiter=",", skiprows=1)
-    kept = values[np.random.default_rng(0).permutation(len(values))[:rows]]
-    return kept[:, :-1], kept[:, -1], values[:, -1].std()
+SHIFT = 0.3  # How far a shifted box is moved along each input, up or down at random.
 
 
-def robot(task, steps):
-    """Minus the return of a linear controller in a MuJoCo task, from one fixed start."""
+def _some_rows(table: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the inputs and the output of a fixed random choice of rows."""
+    order = np.random.default_rng(0).permutation(len(table))
+    rows = table[order[:count]]
+    return rows[:, :-1], rows[:, -1]
+
+
+def robot(task: str, steps: int) -> Objective:
+    """Build minus the return of a linear controller in a MuJoCo task, from one fixed start."""
     import gymnasium
 
-    world = gymnasium.make(task)
+    environment = gymnasium.make(task)
+    actions = environment.action_space.shape[0]
 
     def cost(u):
-        gains, total = (2 * u - 1).reshape(world.action_space.shape[0], -1), 0.0
-        state, _ = world.reset(seed=0)
+        gains = (2 * u - 1).reshape(actions, -1)
+        state, _ = environment.reset(seed=0)
+        total = 0.0
         for _ in range(steps):
-            state, reward, fell, _, _ = world.step(np.clip(gains @ state, -1, 1))
+            action = np.clip(gains @ state, -1, 1)
+            state, reward, fell, _, _ = environment.step(action)
             total += reward
             if fell:
                 break
@@ -32,83 +48,111 @@ def robot(task, steps):
     return cost
 
 
-def airfoil(lift, reynolds):
-    """Log drag of a section, with penalties for too little lift, thickness or confidence."""
+def airfoil(lift: float, reynolds: float) -> Objective:
+    """Build a section's log drag, with penalties for too little lift, thickness or confidence."""
     import neuralfoil
 
-    x, k = np.array([[0.33], [0.9]]), np.arange(8)
-    basis = np.sqrt(x) * (1 - x) * comb(7, k) * x**k * (1 - x) ** (7 - k)
+    least_confidence = 0.9
+    least_thickness = [0.11, 0.014]
+    x = np.array([[0.33], [0.9]])  # where along the chord the thickness is measured
+    k = np.arange(8)
+    kulfan_basis = np.sqrt(x) * (1 - x) * comb(7, k) * x**k * (1 - x) ** (7 - k)
 
     def cost(u):
-        upper, lower = 0.05 + 0.4 * u[:8], -0.3 + 0.5 * u[8:16]
+        upper = 0.05 + 0.4 * u[:8]
+        lower = -0.3 + 0.5 * u[8:16]
         section = {
             "upper_weights": upper,
             "lower_weights": lower,
             "leading_edge_weight": 0.8 * u[16] - 0.3,
             "TE_thickness": 0.0,
         }
-        air = neuralfoil.get_aero_from_kulfan_parameters(
+        aero = neuralfoil.get_aero_from_kulfan_parameters(
             section, alpha=10 * u[17] - 2, Re=reynolds, model_size="large"
         )
-        thin = np.maximum([0.11, 0.014] - basis @ (upper - lower), 0).sum()
-        weak, unsure = max(lift - air["CL"][0], 0), max(0.9 - air["analysis_confidence"][0], 0)
-        return float(np.log(air["CD"][0]) + 3 * weak + 30 * thin + unsure)
+        missing_thickness = np.maximum(least_thickness - kulfan_basis @ (upper - lower), 0).sum()
+        missing_lift = max(lift - aero["CL"][0], 0)
+        missing_confidence = max(least_confidence - aero["analysis_confidence"][0], 0)
+        log_drag = np.log(aero["CD"][0])
+        return float(log_drag + 3 * missing_lift + 30 * missing_thickness + missing_confidence)
 
     return cost
 
 
-def lasso(table, rows):
-    """Validation error of a lasso with one penalty for each feature."""
+def lasso(path: Path, rows: int) -> Objective:
+    """Build the validation error of a lasso with one penalty for each feature."""
     from sklearn.linear_model import Lasso
 
-    X, y, _ = _shuffled(table, rows + 1000)
-    X, y = ((X - X.mean(0)) / X.std(0)).clip(-5, 5), (y - y.mean()) / y.std()
+    validation_rows = 1000
+    X, y = _some_rows(read_numbers(path), rows + validation_rows)
+    X = ((X - X.mean(axis=0)) / X.std(axis=0)).clip(-5, 5)  # so that no outlier decides the error
+    y = (y - y.mean()) / y.std()
 
     def cost(u):
-        scaled = X / 10 ** (3 * u - 3)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        penalties = 10 ** (3 * u - 3)  # from 0.001 to 1
+        scaled = X / penalties  # To shrink a feature is to raise its penalty.
+        with warnings.catch_warnings(action="ignore"):
             model = Lasso(alpha=1, max_iter=200, tol=1e-3).fit(scaled[:rows], y[:rows])
-        return float(np.mean((model.predict(scaled[rows:]) - y[rows:]) ** 2))
+        errors = model.predict(scaled[rows:]) - y[rows:]
+        return float(np.mean(errors**2))
 
     return cost
 
 
-def route(points):
-    """Length, collisions and miss of a spline through waypoints, across a field of rocks."""
+def route(waypoints: int) -> Objective:
+    """Build the length, collisions and final miss of a spline across a field of square rocks."""
     rocks = np.random.default_rng(0).uniform(0.1, 0.9, (60, 2))
+    rock_half_side = 0.03
+    start = 0.05  # in both coordinates, as is the goal
+    goal = 0.95
 
     def cost(u):
-        knots = 0.05 + np.vstack([[0, 0], 0.2 * (u.reshape(points, 2) - 0.4)]).cumsum(0)
-        path = make_interp_spline(np.linspace(0, 1, points + 1), knots)(np.linspace(0, 1, 600))
-        hit = (abs(path[:, None] - rocks).max(-1) < 0.03).any(-1) | (abs(path - 0.5) > 0.5).any(-1)
-        pieces = np.linalg.norm(np.diff(path, axis=0), axis=1)
-        return float(pieces @ (0.05 + 20 * hit[1:]) + 10 * abs(path[-1] - 0.95).sum())
+        moves = 0.2 * (u.reshape(waypoints, 2) - 0.4)
+        knots = start + np.vstack([[0, 0], moves]).cumsum(axis=0)
+        spline = make_interp_spline(np.linspace(0, 1, waypoints + 1), knots)
+        path = spline(np.linspace(0, 1, 600))
+
+        in_a_rock = (abs(path[:, None] - rocks).max(axis=-1) < rock_half_side).any(axis=-1)
+        outside = (abs(path - 0.5) > 0.5).any(axis=-1)
+        cost_per_length = 0.05 + 20 * (in_a_rock | outside)[1:]
+        lengths = np.linalg.norm(np.diff(path, axis=0), axis=1)
+        miss = abs(path[-1] - goal).sum()
+        return float(lengths @ cost_per_length + 10 * miss)
 
     return cost
 
 
-def food_web(species):
-    """Squared misfit of a Lotka-Volterra web's trajectories, over its interaction matrix."""
+def food_web(species: int) -> Objective:
+    """Build the squared misfit of a Lotka-Volterra web's trajectories, over its interactions."""
     rng = np.random.default_rng(3)
-    growth, start = rng.uniform(0.5, 1.5, species), rng.uniform(0.1, 1, species)
+    growth = rng.uniform(0.5, 1.5, species)
+    start = rng.uniform(0.1, 1, species)
+    time_step = 0.04
 
-    def run(u):
-        A, logs = 2 * (u.reshape(species, species) - 0.65) - np.eye(species), [np.log(start)]
+    def populations(u):
+        interactions = 2 * (u.reshape(species, species) - 0.65) - np.eye(species)
+        logs = [np.log(start)]
         for _ in range(150):
-            logs.append(np.clip(logs[-1] + 0.04 * (growth + A @ np.exp(logs[-1])), -12, 4))
+            rates = growth + interactions @ np.exp(logs[-1])
+            logs.append(np.clip(logs[-1] + time_step * rates, -12, 4))
         return np.exp(logs[1::10])
 
-    truth = run(rng.uniform(0.15, 0.85, species**2))
-    return lambda u: float(((run(u) - truth) ** 2).mean())
+    observed = populations(rng.uniform(0.15, 0.85, species**2))
+
+    def cost(u):
+        return float(((populations(u) - observed) ** 2).mean())
+
+    return cost
 
 
-def boosting(table, rows):
-    """Validation error of LightGBM over eight settings, with integers rounded inside."""
+def boosting(path: Path, rows: int) -> Objective:
+    """Build LightGBM's validation error over eight settings, with integers rounded inside."""
     import lightgbm
 
-    X, y, deviation = _shuffled(table, 2 * rows)
-    y = y / deviation
+    table = read_numbers(path)
+    X, y = _some_rows(table, 2 * rows)
+    y = y / table[:, -1].std()
+    fixed = {"bagging_freq": 1, "verbose": -1, "num_threads": 1, "seed": 0}
 
     def cost(u):
         settings = {
@@ -119,65 +163,139 @@ def boosting(table, rows):
             "bagging_fraction": 0.2 + 0.8 * u[4],
             "lambda_l2": 10 ** (6 * u[5] - 4),
             "max_bin": round(2 ** (2 + 5 * u[6])),
-        } | {"bagging_freq": 1, "verbose": -1, "num_threads": 1, "seed": 0}
-        model = lightgbm.train(
-            settings, lightgbm.Dataset(X[:rows], y[:rows]), round(10 * 10 ** u[7])
-        )
-        return float(np.sqrt(np.mean((model.predict(X[rows:]) - y[rows:]) ** 2)))
+        }
+        trees = round(10 * 10 ** u[7])
+        model = lightgbm.train(settings | fixed, lightgbm.Dataset(X[:rows], y[:rows]), trees)
+        errors = model.predict(X[rows:]) - y[rows:]
+        return float(np.sqrt(np.mean(errors**2)))
 
     return cost
 
 
-def wind_farm(turbines):
-    """The share of power lost to Jensen's sharp-edged wakes, over the turbines' places.
+def wind_farm(turbines: int) -> Objective:
+    """Build the share of power lost to Jensen's sharp-edged wakes, over the turbines' places.
 
-    The site is 12 rotor diameters wide. At the centre of the cube all turbines coincide.
+    Lengths are in rotor diameters, and places are complex numbers. At the centre of the cube all
+    turbines coincide.
     """
-    angles = np.radians(np.arange(24) * 15 + 4.0)
-    odds = np.exp(1.2 * np.cos(angles - 4.0))
+    site_width = 12
+    rotor_radius = 0.5
+    wake_growth = 0.075
+    first_deficit = 0.55  # the share of the wind's speed that is lost just behind a rotor
+    least_spacing = 1.5
+    directions = np.radians(np.arange(24) * 15 + 4.0)
+    frequencies = np.exp(1.2 * np.cos(directions - 4.0))
 
     def cost(u):
-        places = 12 * (u[::2] + 1j * u[1::2])
-        gaps = (places[:, None] - places) * np.exp(-1j * angles)[:, None, None]
-        radii = 0.5 + 0.075 * gaps.real.clip(0)
-        waked = (gaps.real > 0) & (abs(gaps.imag) < radii)
-        speeds = (1 - np.linalg.norm(waked * 0.55 * (0.5 / radii) ** 2, axis=-1)).clip(0)
-        crowding = np.triu((1 - abs(gaps[0]) / 1.5).clip(0), 1).sum()
-        return float(1 - odds @ (speeds**3).mean(1) / odds.sum() + crowding / turbines)
+        places = site_width * (u[::2] + 1j * u[1::2])
+        # For each direction and pair, the real part is downwind and the imaginary part across.
+        gaps = (places[:, None] - places) * np.exp(-1j * directions)[:, None, None]
+        wake_radii = rotor_radius + wake_growth * gaps.real.clip(min=0)
+        in_wake = (gaps.real > 0) & (abs(gaps.imag) < wake_radii)
+        deficits = in_wake * first_deficit * (rotor_radius / wake_radii) ** 2
+        speeds = (1 - np.linalg.norm(deficits, axis=-1)).clip(min=0)
+        power = frequencies @ (speeds**3).mean(axis=1) / frequencies.sum()
+
+        overlaps = (1 - abs(gaps[0]) / least_spacing).clip(min=0)
+        crowding = np.triu(overlaps, k=1).sum()
+        return float(1 - power + crowding / turbines)
 
     return cost
 
 
-def antenna(pairs):
-    """The highest side lobe in decibels, over a symmetric array's spacings and amplitudes."""
-    sines = np.linspace(1.2 / pairs, 1, 600)
+def antenna(pairs: int) -> Objective:
+    """Build the highest side lobe in decibels, over a symmetric array's spacings and amplitudes."""
+    sines = np.linspace(1.2 / pairs, 1, 600)  # of the angles outside the main lobe
 
     def cost(u):
-        gaps, amplitudes = 0.3 + 0.9 * u[:pairs], 0.05 + 0.95 * u[pairs:]
-        field = np.cos(2 * np.pi * np.outer(sines, gaps.cumsum() - gaps[0] / 2)) @ amplitudes
+        spacings = 0.3 + 0.9 * u[:pairs]  # in wavelengths
+        amplitudes = 0.05 + 0.95 * u[pairs:]
+        positions = spacings.cumsum() - spacings[0] / 2
+        field = np.cos(2 * np.pi * np.outer(sines, positions)) @ amplitudes
         return float(20 * np.log10(abs(field).max() / amplitudes.sum()))
 
     return cost
 
 
-def warehouse(products):
-    """A year's daily cost over each product's reorder point and order size, in whole units.
+def warehouse(products: int) -> Objective:
+    """Build a year's mean daily cost, over each product's reorder point and order size.
 
-    Orders take three days, and those of one day share a lorry.
+    Both are rounded to whole units. The orders of one day share a lorry.
     """
     rng = np.random.default_rng(5)
-    demands = rng.poisson(rng.uniform(1, 12, products), (365, products))
-    holding = rng.uniform(0.05, 0.4, products)
+    mean_demands = rng.uniform(1, 12, products)
+    demands = rng.poisson(mean_demands, (365, products))
+    holding_costs = rng.uniform(0.05, 0.4, products)
+    lost_sale_cost = 6
+    order_cost = 5
+    lorry_cost = 40
+    lead_days = 3
 
     def cost(u):
-        low, size = np.round(80 * u[:products]), np.round(1 + 150 * u[products:])
-        stock, coming, total = low + size, np.zeros((3, products)), 0.0
+        reorder_points = np.round(80 * u[:products])
+        order_sizes = np.round(1 + 150 * u[products:])
+        stock = reorder_points + order_sizes
+        on_the_way = np.zeros((lead_days, products))
+        total = 0.0
         for day, demand in enumerate(demands):
-            stock, coming[day % 3] = stock + coming[day % 3] - demand, 0
-            lost, stock = (-stock).clip(0), stock.clip(0)
-            orders = stock + coming.sum(0) <= low
-            coming[day % 3] = orders * size
-            total += holding @ stock + 6 * lost.sum() + 5 * orders.sum() + 40 * orders.any()
+            today = day % lead_days
+            stock = stock + on_the_way[today] - demand
+            on_the_way[today] = 0
+            lost_sales = (-stock).clip(min=0)
+            stock = stock.clip(min=0)
+
+            orders = stock + on_the_way.sum(axis=0) <= reorder_points
+            on_the_way[today] = orders * order_sizes
+            total += (
+                holding_costs @ stock
+                + lost_sale_cost * lost_sales.sum()
+                + order_cost * orders.sum()
+                + lorry_cost * orders.any()
+            )
         return float(total / len(demands))
 
     return cost
+
+
+class Case(NamedTuple):
+    """A simulator, and the terms of a search on it."""
+
+    build: Callable[..., Objective]  # takes the path of its table, if it has one
+    d: int
+    budget: int
+    initial: int = 30  # the size of the design that the peers share
+    table: str | None = None
+    aside: bool = False  # never used to tune the search
+    shifted: bool = False
+
+
+CASES = {
+    "hopper33": Case(partial(robot, "Hopper-v5", steps=500), d=33, budget=200),
+    "cheetah102": Case(partial(robot, "HalfCheetah-v5", steps=200), d=102, budget=200),
+    "airfoil18": Case(partial(airfoil, lift=1.0, reynolds=5e5), d=18, budget=150),
+    "route60": Case(partial(route, waypoints=30), d=60, budget=200),
+    "trees8": Case(partial(boosting, rows=500), d=8, budget=70, initial=15, table="concrete8"),
+    "web25": Case(partial(food_web, species=5), d=25, budget=150),
+    "wind24": Case(partial(wind_farm, turbines=12), d=24, budget=150),
+    "antenna20": Case(partial(antenna, pairs=10), d=20, budget=150),
+    "reacher20": Case(partial(robot, "Reacher-v5", steps=50), d=20, budget=150, aside=True),
+    "lasso128": Case(partial(lasso, rows=150), d=128, budget=200, table="gas128", aside=True),
+    "swimmer16": Case(partial(robot, "Swimmer-v5", steps=200), d=16, budget=120, aside=True),
+    "warehouse20": Case(partial(warehouse, products=10), d=20, budget=150, aside=True),
+}
+# These are defined beyond the cube too, and the centre of the unmoved box is a good guess.
+CASES |= {
+    f"{name}-shifted": CASES[name]._replace(shifted=True)
+    for name in ("hopper33", "route60", "web25", "reacher20")
+}
+
+
+@cache
+def simulator(name: str, data: Path | None) -> Objective:
+    """Return the function of one of the ``CASES``. ``data`` is the folder of tables."""
+    case = CASES[name]
+    cost = case.build(data / f"{case.table}.csv") if case.table else case.build()
+    shift = np.zeros(case.d)
+    if case.shifted:
+        shift = SHIFT * np.random.default_rng(0).choice([-1, 1], case.d)
+    return lambda u: cost(np.asarray(u) + shift)

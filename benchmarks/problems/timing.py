@@ -2,7 +2,8 @@
 
 import torch
 
-from benchmarks.problems.prediction import made, matern_path, wing_weight
+from benchmarks.problems.functions import matern_path, wing_weight
+from benchmarks.problems.prediction import synthetic
 
 
 def timing_data(n: int, d: int, seed: int, device: str) -> tuple[torch.Tensor, ...]:
@@ -12,5 +13,5 @@ def timing_data(n: int, d: int, seed: int, device: str) -> tuple[torch.Tensor, .
         Training inputs ``n x d`` and outputs ``n x 1``, then 1,000 test inputs and their values.
     """
     function = wing_weight if seed % 2 else matern_path(spread=0.7)
-    X, y, test_X, test_y = (torch.tensor(t, device=device) for t in made(function, d, n)(seed))
+    X, y, test_X, test_y = synthetic(function, d, n)(seed).tensors(device)
     return X, y.unsqueeze(-1), test_X, test_y

@@ -1,170 +1,212 @@
 """Appriou's experiments: accuracy at d = 50 (Figure 2), and searches under TREGO (section 5.2)."""
 
-from collections import defaultdict
 from functools import cache, partial
 from itertools import product
+from pathlib import Path
 
 import numpy as np
 import torch
 
-import torchkrig
 from benchmarks.common import DOCS, Record, study_parser, table
+from benchmarks.common.traces import share_to_match, trace
 from benchmarks.peers.dice import Dice, PatientDice
-from benchmarks.problems.cube import latin_hypercube
-from benchmarks.studies.search.search import on_cube, ours, steps_to_match, trace
-from torchkrig import problems, scores
+from benchmarks.peers.search import ours
+from benchmarks.problems.cube import latin_hypercube, regret_on_cube
+from torchkrig import KPLS, AdditiveKriging, CombinedKriging, Kriging, problems, scores
 
+# The models that search, each with its options.
 MODELS = {
     "Baseline": (Dice, {}),
-    "Kriging": (torchkrig.Kriging, {"restarts": 1}),
-    "CombinedKriging": (torchkrig.CombinedKriging, {}),
-    "KPLS": (torchkrig.KPLS, {"num_components": 3}),
-    "AdditiveKriging": (torchkrig.AdditiveKriging, {}),
+    "Kriging": (Kriging, {"restarts": 1}),
+    "CombinedKriging": (CombinedKriging, {}),
+    "KPLS": (KPLS, {"num_components": 3}),
+    "AdditiveKriging": (AdditiveKriging, {}),
 }
-FUNCTIONS = {
-    "sphere": lambda d, seed: problems.Sphere(d),
-    "Matérn path": lambda d, seed: problems.MaternPath(d, 3 * (d / 50) ** 0.5, seed),
-}
-STEPS = {15: 150, 30: 300, 50: 400}
+# The models of Figure 2, in the order of their recorded figures.
 FITTED = ["Baseline", "Kriging", "CombinedKriging", "Reference"]
 
+ACCURACY_INPUTS = 50
+PATH_LENGTHSCALE = 3.0  # with those inputs; it grows as √d
+FUNCTIONS = {
+    "sphere": lambda d, seed: problems.Sphere(d),
+    "Matérn path": lambda d, seed: problems.MaternPath(
+        d, PATH_LENGTHSCALE * (d / ACCURACY_INPUTS) ** 0.5, seed
+    ),
+}
+STEPS = {15: 150, 30: 300, 50: 400}  # of a search, by its number of inputs
+TEST_SEED = 99
+Z_95 = 1.96
+SCORE_EVERY = 10  # steps
 
-def sample(problem, n, seed, device):
+
+def sample(problem, n: int, seed: int, device: str) -> tuple[torch.Tensor, torch.Tensor]:
     X = torch.tensor(latin_hypercube(n, problem.dim, seed))
     return X.to(device), problem(X).to(device)
 
 
 @cache
-def sphere_lengthscale():
-    """By symmetry one serves all the inputs: the most likely of a grid, on 1,000 points."""
-    Model = partial(torchkrig.Kriging, *sample(problems.Sphere(50), 1000, 0, "cpu"))
-    return max(np.geomspace(1, 20, 9), key=lambda scale: Model(lengthscales=scale).log_likelihood)
+def sphere_lengthscale() -> float:
+    """Return the most likely of a grid, on 1,000 points. By symmetry one serves all the inputs."""
+    X, y = sample(problems.Sphere(ACCURACY_INPUTS), 1000, seed=0, device="cpu")
+    grid = np.geomspace(1, 20, 9)
+    return max(grid, key=lambda scale: Kriging(X, y, lengthscales=scale).log_likelihood)
 
 
-def accuracy(name, n, seed, device):
-    """The Q² and 95% coverage of the ``FITTED``, and the first two's lead in log-likelihood."""
-    problem = FUNCTIONS[name](50, seed)
-    data, (T, truth) = sample(problem, n, seed, device), sample(problem, 2000, 99, device)
-    baseline, plain, combined = (
-        Model(*data, seed=seed)
-        for Model in (PatientDice, torchkrig.Kriging, torchkrig.CombinedKriging)
-    )
-    given = partial(torchkrig.Kriging, *data)
-    reference = given(lengthscales=sphere_lengthscale() if name == "sphere" else 3.0)
-    likely = given(lengthscales=baseline.lengthscales), plain
-    laws = [[part[:, 0] for part in m.predict(T)] for m in (baseline, plain, combined, reference)]
-    return {
-        "q2": [float(scores.q2(mean, truth)) for mean, _ in laws],
-        "held": [float(((mean - truth).abs() < 1.96 * std).double().mean()) for mean, std in laws],
-        "gain": [float(m.log_likelihood - reference.log_likelihood) for m in likely],
-    }
+def measure_accuracy(name: str, n: int, seed: int, device: str) -> dict:
+    """Fit the models of Figure 2 to ``n`` points.
+
+    Returns:
+        For each of ``FITTED``, its "q2" and the share of test values "held" in its 95% intervals.
+        For the first two, their "gain" in log-likelihood on the reference.
+    """
+    problem = FUNCTIONS[name](ACCURACY_INPUTS, seed)
+    X, y = sample(problem, n, seed, device)
+    test_X, test_y = sample(problem, 2000, TEST_SEED, device)
+    baseline = PatientDice(X, y, seed=seed)
+    kriging = Kriging(X, y, seed=seed)
+    combined = CombinedKriging(X, y, seed=seed)
+    true_lengthscale = sphere_lengthscale() if name == "sphere" else PATH_LENGTHSCALE
+    reference = Kriging(X, y, lengthscales=true_lengthscale)
+    at_baseline = Kriging(X, y, lengthscales=baseline.lengthscales)
+
+    q2 = []
+    held = []
+    for model in (baseline, kriging, combined, reference):
+        mean, std = model.predict(test_X)
+        inside = (mean[:, 0] - test_y).abs() < Z_95 * std[:, 0]
+        q2.append(float(scores.q2(mean[:, 0], test_y)))
+        held.append(float(inside.double().mean()))
+    gain = [
+        float(model.log_likelihood - reference.log_likelihood) for model in (at_baseline, kriging)
+    ]
+    return {"q2": q2, "held": held, "gain": gain}
 
 
-def search(name, d, label, seed, device):
-    """The best value after each step, and the Q² of the search's own model at every tenth."""
-    problem, (Model, options), q2 = FUNCTIONS[name](d, seed), MODELS[label], {}
-    T, truth = sample(problem, 1000, 99, device)
+def measure_search(name: str, d: int, label: str, seed: int, device: str) -> dict:
+    """Return a search's trace, with the "q2" of its model at every tenth step."""
+    problem = FUNCTIONS[name](d, seed)
+    test_X, test_y = sample(problem, 1000, TEST_SEED, device)
+    Model, options = MODELS[label]
+    initial = 2 * d
+    q2_by_step = {}
 
-    class Watched(Model):
+    def q2_of(model):
+        # The search gives its model an affine map of the function's values.
+        true_y = problem(model.train_X.cpu())
+        slope, offset = np.polyfit(model.train_Y[:, 0].cpu(), true_y, deg=1)
+        mean, _ = model.predict(test_X)
+        return round(float(scores.q2(slope * mean + offset, test_y)), 3)
+
+    class Scored(Model):
         def refit(self, *data):
-            if (step := len(self.train_X) - 2 * d) % 10 == 0:
-                # The search's outputs are an affine map of the function's.
-                pair = self.train_Y[:, 0].cpu(), problem(self.train_X.cpu())
-                slope, offset = np.polyfit(*pair, 1)
-                q2[step] = round(float(scores.q2(slope * self.predict(T)[0] + offset, truth)), 3)
+            step = len(self.train_X) - initial
+            if step % SCORE_EVERY == 0:
+                q2_by_step[step] = q2_of(self)
             return super().refit(*data)
 
-    method = partial(ours, model=partial(Watched, **options), region="trego", warp=None)
-    run = trace(method, on_cube(problem, 0), d, 2 * d, STEPS[d], seed, device)
-    return run | {"q2": list(q2.items())}
+    method = partial(ours, model=partial(Scored, **options), region="trego", warp=None)
+    run = trace(method, regret_on_cube(problem, optimum=0), d, initial, STEPS[d], seed, device)
+    return run | {"q2": list(q2_by_step.items())}
 
 
-def speed_ups(own, other, step):
-    """For each seed, the other's steps to its value at ``step`` over the combination's."""
-    gains = [
-        steps_to_match(other[seed], other[seed][step])
-        / max(steps_to_match(own[seed], other[seed][step]), 1 / len(own[seed]))
-        for seed in sorted(own.keys() & other.keys())
-    ]
-    return ", ".join(f"{gain:.1f}" if gain else "never" for gain in gains)
+def speed_ups(combined: dict[int, list], other: dict[int, list], step: int) -> str:
+    """For each seed, give the other's steps to its value at ``step`` over the combination's."""
+    cells = []
+    for seed in sorted(combined.keys() & other.keys()):
+        target = other[seed][step]
+        one_step = 1 / len(combined[seed])
+        our_share = max(share_to_match(combined[seed], target), one_step)
+        gain = share_to_match(other[seed], target) / our_share
+        cells.append(f"{gain:.1f}" if gain else "never")
+    return ", ".join(cells)
 
 
-def search_table(record):
-    runs, rows = defaultdict(dict), []
-    for row in record.rows(part=None):
-        runs[row["d"], row["case"], row["method"]][row["seed"]] = row["best"]
+def median_cell(curves: dict[int, list], step: int) -> str:
+    if not curves:
+        return ""
+    median = np.median([curve[step] for curve in curves.values()])
+    return f"{median:.3g} ({len(curves)})"
+
+
+def search_table(record: Record) -> str:
+    """Give the median best values after a third of the steps and after all, and the gains."""
+    rows = []
     for d, name in product(STEPS, FUNCTIONS):
-        curves = {label: runs[d, name, label] for label in MODELS}
-        for step in (STEPS[d] // 3, STEPS[d]) if curves["CombinedKriging"] else ():
-            cells = [
-                f"{np.median([c[step] for c in own.values()]):.3g} ({len(own)})" if own else ""
-                for own in curves.values()
-            ]
-            gain = partial(speed_ups, curves["CombinedKriging"], step=step)
-            rows.append([name, d, step, *cells, gain(curves["Baseline"]), gain(curves["Kriging"])])
+        curves = {label: {} for label in MODELS}  # by model, and then by seed
+        for run in record.rows(part=None, case=name, d=d):
+            curves[run["method"]][run["seed"]] = run["best"]
+        combined = curves["CombinedKriging"]
+        if not combined:
+            continue
+        for step in (STEPS[d] // 3, STEPS[d]):
+            medians = [median_cell(curves[label], step) for label in MODELS]
+            gains = [speed_ups(combined, curves[label], step) for label in ("Baseline", "Kriging")]
+            rows.append([name, d, step, *medians, *gains])
     return table(["Function", "d", "Steps", *MODELS, "Gain on the baseline", "On Kriging"], rows)
 
 
-def by_size(record, name, field):
-    """The recorded sizes, and the median ``field`` at each."""
+def medians_by_size(record: Record, name: str, field: str) -> dict[int, np.ndarray]:
+    """Return, for each recorded number of points, each model's median ``field`` over the seeds."""
     runs = record.rows(part="accuracy", case=name)
     sizes = sorted({run["n"] for run in runs})
-    return sizes, np.array([np.median([r[field] for r in runs if r["n"] == n], 0) for n in sizes])
+    return {n: np.median([run[field] for run in runs if run["n"] == n], axis=0) for n in sizes}
 
 
-def accuracy_table(record):
+def accuracy_table(record: Record) -> str:
     rows = []
     for name in FUNCTIONS:
-        (sizes, q2), (_, held) = (by_size(record, name, field) for field in ("q2", "held"))
-        for n, *pairs in zip(sizes, q2, held, strict=True):
-            rows.append([name, n, *(f"{a:.2f} ({b:.0%})" for a, b in zip(*pairs, strict=True))])
-    return table(["Q² (coverage), d = 50", "n", *FITTED], rows)
+        q2 = medians_by_size(record, name, "q2")
+        held = medians_by_size(record, name, "held")
+        for n in q2:
+            pairs = zip(q2[n], held[n], strict=True)
+            rows.append([name, n, *(f"{score:.2f} ({share:.0%})" for score, share in pairs)])
+    return table([f"Q² (coverage), d = {ACCURACY_INPUTS}", "n", *FITTED], rows)
 
 
-def draw(record, path):
-    """Figures 2 and 10."""
+def draw(record: Record, path: Path) -> None:
+    """Save our versions of Figures 2 and 10."""
     import matplotlib.pyplot as plt
 
-    layout = [
-        ["q2 sphere", "gain sphere", "search"],
-        ["q2 Matérn path", "gain Matérn path", "search"],
-    ]
+    layout = [[f"q2 {name}", f"gain {name}", "search"] for name in FUNCTIONS]
     figure, axes = plt.subplot_mosaic(layout, figsize=(11, 5.2), layout="constrained")
     colours = {label: f"C{i}" for i, label in enumerate(MODELS)} | {"Reference": "k"}
-    for name, (field, unit) in product(
-        FUNCTIONS, [("q2", "Q²"), ("gain", "Nats above the reference")]
-    ):
-        ax, (sizes, medians) = axes[f"{field} {name}"], by_size(record, name, field)
-        for label, curve in zip(FITTED, medians.T, strict=False):
-            ax.plot(sizes, curve, "o-", color=colours[label], label=label, markersize=4)
-        ax.set(title=f"Figure 2: {name}, d = 50", xlabel="Points", ylabel=unit)
+    units = {"q2": "Q²", "gain": "Nats above the reference"}
+
+    for name, field in product(FUNCTIONS, units):
+        panel = axes[f"{field} {name}"]
+        medians = medians_by_size(record, name, field)
+        curves = np.transpose(list(medians.values()))
+        for label, curve in zip(FITTED, curves, strict=False):  # Only two models have a gain.
+            panel.plot(list(medians), curve, "o-", color=colours[label], label=label, markersize=4)
+        title = f"Figure 2: {name}, d = {ACCURACY_INPUTS}"
+        panel.set(title=title, xlabel="Points", ylabel=units[field])
+    axes["q2 sphere"].legend()
+
+    panel = axes["search"]
     for run in record.rows(part=None, case="sphere", d=30, seed=0):
         if "q2" in run:
-            axes["search"].plot(
-                *np.transpose(run["q2"]), colours[run["method"]], label=run["method"]
-            )
-    axes["search"].set(
-        title="Figure 10: sphere, d = 30", xlabel="Step", ylabel="Q²", ylim=(-7, 1.2)
-    )
-    axes["search"].legend()
-    axes["q2 sphere"].legend()
+            steps, q2 = np.transpose(run["q2"])
+            panel.plot(steps, q2, colours[run["method"]], label=run["method"])
+    panel.set(title="Figure 10: sphere, d = 30", xlabel="Step", ylabel="Q²", ylim=(-7, 1.2))
+    panel.legend()
     figure.savefig(path, dpi=80)
 
 
-def main(arguments):
-    options = study_parser("combination", __doc__)
-    options.add_argument("--dims", nargs="*", type=int, choices=STEPS, default=list(STEPS))
-    options.add_argument("--functions", nargs="+", choices=FUNCTIONS, default=list(FUNCTIONS))
-    options.add_argument("--models", nargs="+", choices=MODELS, default=list(MODELS))
-    options.add_argument("--sizes", nargs="*", type=int, default=[100, 200, 300, 500])
-    options = options.parse_args(arguments)
-    record, device = Record(options), options.device
+def main(arguments: list[str]) -> None:
+    parser = study_parser("combination", __doc__)
+    parser.add_argument("--dims", nargs="*", type=int, choices=STEPS, default=list(STEPS))
+    parser.add_argument("--functions", nargs="+", choices=FUNCTIONS, default=list(FUNCTIONS))
+    parser.add_argument("--models", nargs="+", choices=MODELS, default=list(MODELS))
+    parser.add_argument("--sizes", nargs="*", type=int, default=[100, 200, 300, 500])
+    options = parser.parse_args(arguments)
+    record = Record(options)
+
     for seed, name in product(range(options.seeds), options.functions):
         for n in options.sizes:
-            run = partial(accuracy, name, n, seed, device)
+            run = partial(measure_accuracy, name, n, seed, options.device)
             record.run(run, part="accuracy", case=name, n=n, seed=seed)
         for d, label in product(options.dims, options.models):
-            run = partial(search, name, d, label, seed, device)
+            run = partial(measure_search, name, d, label, seed, options.device)
             record.run(run, case=name, d=d, steps=STEPS[d], method=label, seed=seed)
     record.publish(f"{accuracy_table(record)}\n\n{search_table(record)}")
     if options.publish:

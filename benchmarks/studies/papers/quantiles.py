@@ -1,6 +1,11 @@
-"""EGO-R against EGO on Petit's Table 1, by the evaluations needed to reach spatial quantiles."""
+"""EGO-R against EGO on Petit's Table 1, by the evaluations needed to reach spatial quantiles.
+
+A target is the value below which lies a tenth of the space, or a hundredth, and so on. A run's
+depth is the number of targets that it reached.
+"""
 
 import math
+from collections.abc import Callable
 from functools import partial
 from itertools import product
 
@@ -10,17 +15,22 @@ import torch
 from botorch import test_functions as tf
 
 from benchmarks.common import Record, study_parser, table
-from benchmarks.problems.cube import latin_hypercube
-from benchmarks.studies.search.search import ours
+from benchmarks.common.traces import Watched
+from benchmarks.peers.search import ours
+from benchmarks.problems.cube import latin_hypercube, to_bounds
 from torchkrig import Kriging, RelaxedGP, problems
 
 
 class CrossInTray:
-    dim, bounds = 2, torch.tensor([[-10.0] * 2, [10.0] * 2], dtype=torch.float64)
+    """The one function of the table that neither BoTorch nor we offer."""
 
-    def __call__(self, X):
-        swell = (100 - X.norm(dim=-1) / math.pi).abs().exp()
-        return -1e-4 * ((X.sin().prod(-1) * swell).abs() + 1) ** 0.1
+    dim = 2
+    bounds = torch.tensor([[-10.0, -10.0], [10.0, 10.0]], dtype=torch.float64)
+
+    def __call__(self, X: torch.Tensor) -> torch.Tensor:
+        envelope = (100 - X.norm(dim=-1) / math.pi).abs().exp()
+        waves = X.sin().prod(dim=-1)
+        return -1e-4 * ((waves * envelope).abs() + 1) ** 0.1
 
 
 SCALABLE = {
@@ -50,82 +60,130 @@ MODELS = {
 }
 METHODS = [*MODELS, "Dual annealing"]
 
+POINTS_PER_INPUT = 3  # of the design
+TARGETS_PER_INPUT = 3
+MOVES = 20  # of each particle, between one target and the next
+MOVE_LENGTHS = [1, 0.3, 0.1, 0.02]
 
-def spatial_quantiles(function, d, decades, size=4000):
-    """The values below which lie 1/10, 1/100, ... of the unit cube, by subset simulation."""
+
+def spatial_quantiles(function: Callable, d: int, decades: int, size: int = 4000) -> list[float]:
+    """Find the values below which lie 1/10, 1/100, ... of the unit cube, by subset simulation.
+
+    Args:
+        function: Maps ``n x d`` points to ``n`` values.
+        d: The number of inputs.
+        decades: How many values to find.
+        size: The number of particles.
+
+    Returns:
+        The values, from the highest to the lowest.
+    """
     rng = np.random.default_rng(0)
-    values, targets = function(x := rng.random((size, d))), []
+    particles = rng.random((size, d))
+    values = function(particles)
+    targets = []
     for _ in range(decades):
-        targets.append(float(np.quantile(values, 0.1)))
-        kept = values.argsort()[: size // 10].repeat(10)
-        x, values = x[kept], values[kept]
-        for _ in range(20):
-            # Differences between members have the set's own shape, and jump between its parts.
-            lengths = rng.choice([1, 0.3, 0.1, 0.02], (size, 1))
-            trial = x + lengths * (rng.permutation(x) - rng.permutation(x))
-            new = function(inside := trial.clip(0, 1))
-            moved = (new <= targets[-1]) & (inside == trial).all(-1)
-            x[moved], values[moved] = trial[moved], new[moved]
+        target = float(np.quantile(values, 0.1))
+        targets.append(target)
+        survivors = values.argsort()[: size // 10].repeat(10)
+        particles = particles[survivors]
+        values = values[survivors]
+        for _ in range(MOVES):
+            # Differences between particles have the set's shape, and jump between its parts.
+            lengths = rng.choice(MOVE_LENGTHS, (size, 1))
+            differences = rng.permutation(particles) - rng.permutation(particles)
+            proposals = particles + lengths * differences
+            clipped = proposals.clip(0, 1)
+            new_values = function(clipped)
+            accepted = (new_values <= target) & (clipped == proposals).all(axis=-1)
+            particles[accepted] = proposals[accepted]
+            values[accepted] = new_values[accepted]
     return targets
 
 
-def on_cube(problem):
-    return lambda x: problem(torch.lerp(*problem.bounds, torch.as_tensor(x))).numpy()
+def evaluate(problem, unit: np.ndarray) -> np.ndarray:
+    """Return a problem's values at points ``... x d`` of the unit cube."""
+    return problem(to_bounds(problem, unit)).numpy()
 
 
-def reach(method, function, d, targets, budget, seed, device):
-    """The evaluations that it took to reach each target that was reached."""
-    values, cube = [], [(0, 1)] * d
+def measure_targets(problem) -> dict:
+    decades = TARGETS_PER_INPUT * problem.dim
+    return {"targets": spatial_quantiles(partial(evaluate, problem), problem.dim, decades)}
 
-    def fun(x):
-        values.append(float(function(x)))
-        return values[-1]
+
+def measure(method: str, problem, targets: list, budget: int, seed: int, device: str) -> dict:
+    """Return the "counts" of evaluations that it took to reach each target that was reached."""
+    watched = Watched(partial(evaluate, problem))
+    d = problem.dim
+
+    def reached_all(result):
+        return min(watched.values) <= targets[-1]
 
     if method in MODELS:
-        plain = {"model": MODELS[method], "region": None, "warp": None}
-        start, done = latin_hypercube(3 * d, d, seed), lambda _: min(values) <= targets[-1]
-        ours(fun, start, budget - 3 * d, seed, device, callback=done, **plain)
+        start = latin_hypercube(POINTS_PER_INPUT * d, d, seed)
+        plain_ego = {"model": MODELS[method], "region": None, "warp": None}
+        ours(watched, start, budget - len(start), seed, device, callback=reached_all, **plain_ego)
     else:
-        scipy.optimize.dual_annealing(fun, cube, maxfun=budget, seed=seed)
-    best = np.minimum.accumulate(values[:budget])
-    return {"counts": [int((best > t).sum()) + 1 for t in targets if best[-1] <= t]}
+        scipy.optimize.dual_annealing(watched, [(0, 1)] * d, maxfun=budget, seed=seed)
+
+    best = np.minimum.accumulate(watched.values[:budget])  # SciPy may overspend.
+    reached = [target for target in targets if best[-1] <= target]
+    return {"counts": [int((best > target).sum()) + 1 for target in reached]}
 
 
-def report(record, budget):
-    """The paper's two measures, averaged over the targets that it would plot."""
-    rows, means = [], []
+def usual_depth(runs: list[dict]) -> int:
+    """Return the depth that two thirds of the runs reach."""
+    depths = sorted(len(run["counts"]) for run in runs)
+    return depths[len(depths) // 3]
+
+
+def effort_and_success(runs: list[dict], depth: int, budget: int) -> tuple[float, float]:
+    """Return the mean evaluations to reach the first ``depth`` targets, and the share reached.
+
+    A target that was not reached costs the whole budget.
+    """
+    evaluations = []
+    reached = []
+    for run in runs:
+        counts = run["counts"][:depth]
+        evaluations.append(counts + [budget] * (depth - len(counts)))
+        reached.append(len(counts))
+    return np.mean(evaluations), np.mean(reached) / depth
+
+
+def cells(measures) -> list[str]:
+    return [f"{evaluations:.0f} ({share:.0%})" for evaluations, share in measures]
+
+
+def report(record: Record, budget: int) -> str:
+    """Tabulate the paper's two measures, averaged over the targets that it would plot."""
+    rows = []
+    all_measures = []
     for name in FUNCTIONS:
-        runs = [record.rows(case=name, budget=budget, method=method) for method in METHODS]
-        if not all(runs):
+        runs = {method: record.rows(case=name, budget=budget, method=method) for method in METHODS}
+        if not all(runs.values()):
             continue
-        depths = [np.array([len(run["counts"]) for run in own]) for own in runs]
-        deepest = max(np.sort(own)[len(own) // 3] for own in depths[: len(MODELS)])
-        padded = [[(run["counts"] + [budget] * deepest)[:deepest] for run in own] for own in runs]
-        means.append(
-            [
-                (np.mean(p), np.mean(own.clip(max=deepest)) / deepest)
-                for p, own in zip(padded, depths, strict=True)
-            ]
-        )
-        rows.append([name, len(runs[0]), f"1e-{deepest}"])
-    rows.append(["Mean", "", ""])
-    for row, own in zip(rows, [*means, np.mean(means, 0)], strict=True):
-        row += [f"{count:.0f} ({share:.0%})" for count, share in own]
+        depth = max(usual_depth(runs[method]) for method in MODELS)
+        measures = [effort_and_success(runs[method], depth, budget) for method in METHODS]
+        all_measures.append(measures)
+        rows.append([name, len(runs["EGO"]), f"1e-{depth}", *cells(measures)])
+    if all_measures:
+        rows.append(["Mean", "", "", *cells(np.mean(all_measures, axis=0))])
     return table([f"Budget {budget}", "Runs", "Deepest target", *METHODS], rows)
 
 
-def main(arguments):
-    options = study_parser("quantiles", __doc__, seeds=30)
-    options.add_argument("--functions", nargs="*", choices=FUNCTIONS, default=list(FUNCTIONS))
-    options.add_argument("--budget", type=int, default=300)
-    options = options.parse_args(arguments)
-    record, budget = Record(options), options.budget
+def main(arguments: list[str]) -> None:
+    parser = study_parser("quantiles", __doc__, seeds=30)
+    parser.add_argument("--functions", nargs="*", choices=FUNCTIONS, default=list(FUNCTIONS))
+    parser.add_argument("--budget", type=int, default=300)
+    options = parser.parse_args(arguments)
+    record = Record(options)
+
     for seed, name in product(range(options.seeds), options.functions):
-        function, d = on_cube(FUNCTIONS[name]), FUNCTIONS[name].dim
-        simulate = partial(spatial_quantiles, function, d, 3 * d)
-        targets = record.run(lambda f=simulate: {"targets": f()}, case=name, budget=None)["targets"]
+        problem = FUNCTIONS[name]
+        targets = record.run(partial(measure_targets, problem), case=name, budget=None)["targets"]
         for method in METHODS:
-            run = partial(reach, method, function, d, targets, budget, seed, options.device)
-            record.run(run, case=name, budget=budget, method=method, seed=seed)
+            run = partial(measure, method, problem, targets, options.budget, seed, options.device)
+            record.run(run, case=name, budget=options.budget, method=method, seed=seed)
     budgets = sorted({row["budget"] for row in record.rows() if row["budget"]})
-    record.publish("\n\n".join(report(record, own) for own in budgets))
+    record.publish("\n\n".join(report(record, budget) for budget in budgets))

@@ -7,8 +7,9 @@ import torch
 from botorch import test_functions as tf
 
 from benchmarks.common import Record, study_parser, table
-from benchmarks.problems.cube import latin_hypercube
-from benchmarks.studies.search.search import on_cube, ours, trace
+from benchmarks.common.traces import trace
+from benchmarks.peers.search import ours
+from benchmarks.problems.cube import latin_hypercube, regret_on_cube, to_bounds
 from tests.reference import relaxed_log_likelihood
 from torchkrig import Kriging, RelaxedGP, problems, scores
 
@@ -22,100 +23,139 @@ FUNCTIONS = {
     "Zakharov 4": problems.Zakharov(4),
     "Ackley 4": tf.Ackley(4),
 }
-EGO = partial(ours, region=None, warp=None)
+plain_ego = partial(ours, region=None, warp=None)
 METHODS = {
-    "EGO": partial(EGO, model=Kriging),
-    "EGO-R, concentration": partial(EGO, model=RelaxedGP),
-    "EGO-R, constant": partial(EGO, model=partial(RelaxedGP, interest="constant")),
+    "EGO": partial(plain_ego, model=Kriging),
+    "EGO-R, concentration": partial(plain_ego, model=RelaxedGP),
+    "EGO-R, constant": partial(plain_ego, model=partial(RelaxedGP, interest="constant")),
     "The default search": ours,
 }
 BUDGET = 60
-SIDES = partial(RelaxedGP, interest=(-1, 1))
+POINTS_PER_INPUT = 3  # of the design
+LARGE_SEEDS = 3  # the most that the large fits get
+
+# The models that predict the sign of G10's constraint.
+G10 = problems.G10Constraint()
+relaxed_around_zero = partial(RelaxedGP, interest=(-1, 1))
 CLASSIFIERS = {
     "Kriging": Kriging,
-    "RelaxedGP": SIDES,
-    "censored": partial(SIDES, inference="censored"),
-    "censored, adaptive prior": partial(SIDES, inference="censored", prior="adaptive"),
+    "RelaxedGP": relaxed_around_zero,
+    "censored": partial(relaxed_around_zero, inference="censored"),
+    "censored, adaptive prior": partial(
+        relaxed_around_zero, inference="censored", prior="adaptive"
+    ),
 }
 
 
-def table_of(problem, n, seed, device):
-    X = torch.lerp(*problem.bounds, torch.tensor(latin_hypercube(n, problem.dim, seed)))
+def sample(problem, n: int, seed: int, device: str) -> tuple[torch.Tensor, torch.Tensor]:
+    """Return a Latin hypercube of ``n`` points within a problem's bounds, and their values."""
+    X = to_bounds(problem, latin_hypercube(n, problem.dim, seed))
     return X.to(device), problem(X).to(device)
 
 
-def g10(n, seed, device):
-    return table_of(problems.G10Constraint(), n, seed, device)
+def measure_search(name: str, label: str, seed: int, device: str) -> dict:
+    problem = FUNCTIONS[name]
+    initial = POINTS_PER_INPUT * problem.dim
+    regret = regret_on_cube(problem)
+    return trace(METHODS[label], regret, problem.dim, initial, BUDGET - initial, seed, device)
 
 
-def calibration(n, seed, device):
-    """For each of ``CLASSIFIERS``: the errors that it expects and makes, and its Brier score."""
-    data, (T, truth), rows = g10(n, 100 + seed, device), g10(3000, 99, device), []
+def search_table(record: Record, names: list[str], seeds: int) -> str:
+    """Give each method's median final regret on the named functions."""
+    rows = []
+    for name in names:
+        row = [name]
+        for label in METHODS:
+            one_seed = partial(measure_search, name, label, device=record.device)
+            runs = record.run_seeds(one_seed, seeds, case=name, method=label)
+            row.append(float(np.median([run["best"][-1] for run in runs])))
+        rows.append(row)
+    return table(["Median regret", *METHODS], rows)
+
+
+def measure_calibration(n: int, seed: int, device: str) -> dict:
+    """Return, for each classifier, the errors that it expects and makes, and its Brier score."""
+    X, y = sample(G10, n, 100 + seed, device)
+    test_X, test_y = sample(G10, 3000, seed=99, device=device)
+    errors = []
     for Model in CLASSIFIERS.values():
-        mean, std = (part[:, 0] for part in Model(*data, seed=seed).predict(T))
-        wrong = torch.special.ndtr(-truth.sign() * mean / std)
-        each = wrong.minimum(1 - wrong), (wrong > 0.5).double(), wrong.square()
-        rows.append([float(part.mean()) for part in each])
-    return {"errors": rows}
+        mean, std = Model(X, y, seed=seed).predict(test_X)
+        chance_of_wrong_sign = torch.special.ndtr(-test_y.sign() * mean[:, 0] / std[:, 0])
+        expected = torch.minimum(chance_of_wrong_sign, 1 - chance_of_wrong_sign).mean()
+        made = (chance_of_wrong_sign > 0.5).double().mean()
+        brier = chance_of_wrong_sign.square().mean()
+        errors.append([float(expected), float(made), float(brier)])
+    return {"errors": errors}
 
 
-def shortfall(seed, device):
-    """How many nats equation 15 ends above an independent solver's best of eight starts."""
-    X, y = g10(100, 200 + seed, device)
-    model = SIDES(X, y, seed=seed)
-    peer = relaxed_log_likelihood(X.cpu(), y.cpu(), model.relaxation_set)
-    return {"nats": peer - model.log_likelihood.item()}
+def calibration_table(record: Record, seeds: int) -> str:
+    """Give each classifier's mean figures on G10, at two sizes of design."""
+    seeds_by_size = {100: seeds, 300: min(seeds, LARGE_SEEDS)}
+    rows = []
+    for n, count in seeds_by_size.items():
+        one_seed = partial(measure_calibration, n, device=record.device)
+        runs = record.run_seeds(one_seed, count, case="calibration", size=n)
+        means = np.mean([run["errors"] for run in runs], axis=0)
+        for label, figures in zip(CLASSIFIERS, means, strict=True):
+            rows.append([n, label, *figures])
+    return table(["G10, n", "Model", "Errors expected", "Errors made", "Brier score"], rows)
 
 
-def many_inputs(d, seed, device):
-    """Each model's tCRPS over the best quarter of Zakharov's function, over Kriging's."""
-    data, (T, truth) = (
-        table_of(problems.Zakharov(d), size, seed, device) for size in (5 * d, 1000)
-    )
-    models = [Kriging(*data, seed=seed)] + [
-        RelaxedGP(*data, maximize=False, prior=p, seed=seed) for p in (None, "adaptive")
-    ]
-    plain, *rest = (
-        scores.tcrps(*m.predict(T), truth, upper=data[1].quantile(0.25)).mean() for m in models
-    )
-    return {"errors": [float(score / plain) for score in rest]}
+def measure_many_inputs(d: int, seed: int, device: str) -> dict:
+    """Return the tCRPS without a prior and with one, over Kriging's, on Zakharov's best quarter."""
+    X, y = sample(problems.Zakharov(d), 5 * d, seed, device)
+    test_X, test_y = sample(problems.Zakharov(d), 1000, seed, device)
+
+    def tcrps(model):
+        mean, std = model.predict(test_X)
+        return scores.tcrps(mean, std, test_y, upper=y.quantile(0.25)).mean()
+
+    of_kriging = tcrps(Kriging(X, y, seed=seed))
+    ratios = []
+    for prior in (None, "adaptive"):
+        model = RelaxedGP(X, y, maximize=False, prior=prior, seed=seed)
+        ratios.append(float(tcrps(model) / of_kriging))
+    return {"errors": ratios}
 
 
-def main(arguments):
-    options = study_parser("relaxed", __doc__, seeds=10)
-    options.add_argument("--functions", nargs="*", choices=FUNCTIONS, default=list(FUNCTIONS))
-    options.add_argument("--constant", action="store_true", help="no effect: it always runs")
-    options = options.parse_args(arguments)
-    record, seeds, rows = Record(options), range(options.seeds), []
-    for name in options.functions:
-        d, regret, medians = FUNCTIONS[name].dim, on_cube(FUNCTIONS[name]), []
-        for label, method in METHODS.items():
-            run = partial(trace, method, regret, d, 3 * d, BUDGET - 3 * d)
-            key = {"case": name, "method": label}
-            runs = [record.run(partial(run, s, options.device), seed=s, **key) for s in seeds]
-            medians.append(float(np.median([r["best"][-1] for r in runs])))
-        rows.append([name, *medians])
-    parts = [table(["Median regret", *METHODS], rows)]
+def many_inputs_table(record: Record, seeds: int) -> str:
+    rows = []
+    for d in (20, 50):
+        one_seed = partial(measure_many_inputs, d, device=record.device)
+        runs = record.run_seeds(one_seed, seeds, case="many_inputs", size=d)
+        rows.append([d, *np.median([run["errors"] for run in runs], axis=0)])
+    return table(["Zakharov, d", "tCRPS over Kriging's, no prior", "Adaptive prior"], rows)
 
-    def repeated(measure, size, seeds):
-        run, key = partial(measure, size), {"case": measure.__name__, "size": size}
-        return [record.run(partial(run, s, options.device), seed=s, **key)["errors"] for s in seeds]
 
-    rows = [
-        [n, label, *means]
-        for n, own in ((100, seeds), (300, seeds[:3]))
-        for label, means in zip(CLASSIFIERS, np.mean(repeated(calibration, n, own), 0), strict=True)
-    ]
-    parts.append(table(["G10, n", "Model", "Errors expected", "Errors made", "Brier score"], rows))
-    rows = [[d, *np.median(repeated(many_inputs, d, seeds[:3]), 0)] for d in (20, 50)]
-    parts.append(table(["Zakharov, d", "tCRPS over Kriging's, no prior", "Adaptive prior"], rows))
-    nats = [
-        record.run(partial(shortfall, s, options.device), case="shortfall", seed=s)["nats"]
-        for s in range(2 * options.seeds)
-    ]
-    parts.append(
+def measure_shortfall(seed: int, device: str) -> dict:
+    """Return how many nats equation 15 ends above an independent solver's best of eight starts."""
+    X, y = sample(G10, 100, 200 + seed, device)
+    model = relaxed_around_zero(X, y, seed=seed)
+    independent = relaxed_log_likelihood(X.cpu(), y.cpu(), model.relaxation_set)
+    return {"nats": independent - model.log_likelihood.item()}
+
+
+def shortfall_sentence(record: Record, seeds: int) -> str:
+    one_seed = partial(measure_shortfall, device=record.device)
+    nats = [run["nats"] for run in record.run_seeds(one_seed, seeds, case="shortfall")]
+    close = sum(gap < 1 for gap in nats)
+    return (
         f"Equation 15 ends within a nat of an independent solver, or below it, on "
-        f"{sum(gap < 1 for gap in nats)} of {len(nats)} designs of G10. The largest shortfall is "
-        f"{max(nats):.2f} nats."
+        f"{close} of {len(nats)} designs of G10. The largest shortfall is {max(nats):.2f} nats."
     )
+
+
+def main(arguments: list[str]) -> None:
+    seeds_help = f"runs of each case; large fits have {LARGE_SEEDS} at most, equation 15 twice this"
+    parser = study_parser("relaxed", __doc__, seeds=10, seeds_help=seeds_help)
+    parser.add_argument("--functions", nargs="*", choices=FUNCTIONS, default=list(FUNCTIONS))
+    options = parser.parse_args(arguments)
+    record = Record(options)
+
+    parts = [
+        search_table(record, options.functions, options.seeds),
+        calibration_table(record, options.seeds),
+        many_inputs_table(record, min(options.seeds, LARGE_SEEDS)),
+        shortfall_sentence(record, 2 * options.seeds),
+    ]
     record.publish("\n\n".join(parts))

@@ -9,29 +9,41 @@ from botorch.optim import optimize_acqf
 
 import torchkrig
 from benchmarks.common import Record, study_parser, table
-from benchmarks.problems.prediction import read_table
+from benchmarks.problems.tables import read_numbers
+
+MODELS = (torchkrig.CombinedKriging, torchkrig.AdaptiveKriging)
+TRAINING_ROWS = 100
 
 
-def measure(name, rows, seed):
-    X, drag = rows[:, :-1], rows[:, -1]
-    model = getattr(torchkrig, name)(X[:100], drag[:100], seed=seed)
-    criterion = LogExpectedImprovement(model, drag[:100].min(), maximize=False)
+def measure(Model: type, airfoils: torch.Tensor, seed: int) -> dict:
+    """Return the Q² on the other rows, the least drag seen, and the proposal's predicted drag."""
+    X = airfoils[:, :-1]
+    drag = airfoils[:, -1]
+    model = Model(X[:TRAINING_ROWS], drag[:TRAINING_ROWS], seed=seed)
+    least_drag = drag[:TRAINING_ROWS].min()
+
+    criterion = LogExpectedImprovement(model, least_drag, maximize=False)
+    bounds = torch.stack([X.amin(dim=0), X.amax(dim=0)])
     torch.manual_seed(seed)
-    x, _ = optimize_acqf(criterion, torch.stack([X.amin(0), X.amax(0)]), 1, 10, 512)
-    q2 = torchkrig.scores.q2(model.predict(X[100:])[0], drag[100:])
-    return {"figures": [float(q2), float(drag[:100].min()), model.predict(x)[0].item()]}
+    proposal, _ = optimize_acqf(criterion, bounds, q=1, num_restarts=10, raw_samples=512)
+
+    mean, _ = model.predict(X[TRAINING_ROWS:])
+    q2 = torchkrig.scores.q2(mean, drag[TRAINING_ROWS:])
+    predicted_drag, _ = model.predict(proposal)
+    return {"figures": [float(q2), float(least_drag), predicted_drag.item()]}
 
 
-def main(arguments):
-    options = study_parser("airfoil", __doc__, seeds=1)
-    options.add_argument("--data", type=Path, required=True, help="folder of naca18_drag.csv")
-    options = options.parse_args(arguments)
+def main(arguments: list[str]) -> None:
+    parser = study_parser("airfoil", __doc__, seeds=1)
+    parser.add_argument("--data", type=Path, required=True, help="folder of naca18_drag.csv")
+    options = parser.parse_args(arguments)
     record = Record(options)
-    rows = torch.tensor(read_table(options.data / "naca18_drag.csv"), device=options.device)
-    lines = [
-        [name, *record.run(partial(measure, name, rows, seed), model=name, seed=seed)["figures"]]
-        for name in ("CombinedKriging", "AdaptiveKriging")
-        for seed in range(options.seeds)
-    ]
+    airfoils = torch.tensor(read_numbers(options.data / "naca18_drag.csv"), device=options.device)
+
+    rows = []
+    for Model in MODELS:
+        name = Model.__name__
+        runs = record.run_seeds(partial(measure, Model, airfoils), options.seeds, model=name)
+        rows += [[name, *run["figures"]] for run in runs]
     header = ["Model", "Q² on the rest", "Least drag seen", "Predicted for the proposal"]
-    record.publish(table(header, lines))
+    record.publish(table(header, rows))

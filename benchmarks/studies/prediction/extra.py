@@ -2,17 +2,22 @@
 
 import time
 import warnings
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import torch
 
-import torchkrig as tk
 from benchmarks.common import Record, geometric_mean, study_parser, table
+from benchmarks.common.accuracy import NOMINAL_COVERAGE
 from benchmarks.peers import extra_data as peers
-from benchmarks.problems import extra_data as cases
+from benchmarks.peers.models import predict
+from benchmarks.problems import extra_data as problems
+from benchmarks.problems.prediction import Case, Sample
+from torchkrig import AdaptiveKriging, GradientKriging, MultiFidelityKriging, scores
 
 GEKPLS = {
     "GEKPLS 2, 0": partial(peers.gekpls, components=2, extra_points=0, step=1e-4),
@@ -20,187 +25,232 @@ GEKPLS = {
 }
 MFK_INPUTS = 10  # With more, MFK takes minutes, and SMT offers MFKPLS.
 
+# The cases of gradients that are quick enough to be spoiled in every way.
+SMALL_CASES = [
+    "airfoil18, 20 rows",
+    "branin2",
+    "hartmann6",
+    "borehole8",
+    "piston7",
+    "friedman5in20",
+]
+USELESS_GRADIENTS = {
+    "Gradients of noise": problems.noise_gradients,
+    "Those of another function": problems.unrelated_gradients,
+    "The wrong sign": partial(problems.scaled_gradients, factor=-1),
+    "Ten times too large": partial(problems.scaled_gradients, factor=10),
+}
+USELESS_LEVELS = {
+    "Cheap levels of noise": problems.noise_levels,
+    "Those of another function": problems.unrelated_levels,
+}
 
-def ours(name, sample, seed, device, spoil=None):
-    """One of our models. ``AdaptiveKriging`` gets the values of the top level alone."""
-    sample = spoil(sample, np.random.default_rng(seed)) if spoil else sample
-    X, y, d = sample.X, sample.y, sample.X.shape[1]
-    if name == "AdaptiveKriging" and sample.G is None:
-        top, d = X[:, -1] == 1, d - 1
-        X, y = X[top, :d], y[top]
-    options = {"gradients": sample.G} if name == "GradientKriging" else {}
-    model = getattr(tk, name)(torch.tensor(X, device=device), y, seed=seed, **options).fit()
-    return lambda T: [part[:, 0] for part in model.predict(T[:, :d], observation_noise=True)]
+
+def fit_ours(
+    Model: type, sample: Sample, seed: int, device: str, spoil: Callable | None
+) -> peers.Predictor:
+    """Fit one of our models. ``AdaptiveKriging`` gets the values of the top level alone."""
+    if spoil:
+        sample = spoil(sample, np.random.default_rng(seed))
+    X = sample.X
+    y = sample.y
+    has_levels = sample.gradients is None
+    if Model is AdaptiveKriging and has_levels:
+        top = X[:, -1] == 1
+        X = X[top, :-1]
+        y = y[top]
+    options = {"gradients": sample.gradients} if Model is GradientKriging else {}
+    model = Model(torch.tensor(X, device=device), y, seed=seed, **options).fit()
+    return lambda test_X: predict(model, test_X[:, : X.shape[1]])
 
 
-def measure(fit, case, seed, data):
+def measure(fit: Callable, case: Case, data: Path | None, seed: int) -> dict:
+    """Fit one sample of a case, and score it. "warned" says that gradients were rejected."""
     sample = case(seed, data)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        start = time.process_time()
-        predict = fit(sample, seed)
-        seconds = time.process_time() - start
-        mean, std = predict(sample.T)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        began = time.process_time()
+        predictor = fit(sample, seed)
+        seconds = time.process_time() - began
+        mean, std = predictor(sample.test_X)
     return {
-        "error": float(np.sqrt(1 - tk.scores.q2(mean, sample.truth))),
-        "coverage": float(tk.scores.coverage(mean, std, sample.truth)),
+        "error": float(np.sqrt(1 - scores.q2(mean, sample.test_y))),
+        "coverage": float(scores.coverage(mean, std, sample.test_y)),
         "seconds": seconds,
         "warned": any("disagree" in str(warning.message) for warning in caught),
     }
 
 
-@dataclass
-class Runs:
+class Means(NamedTuple):
+    """A model's figures on a case, averaged over the seeds: the first two geometrically."""
+
+    error: float
+    seconds: float
+    coverage: float
+    warned: float
+
+
+@dataclass(frozen=True)
+class Runner:
+    """Runs models on cases for some seeds, through the record."""
+
     record: Record
-    options: object
+    seeds: int
+    data: Path | None
 
-    def __call__(self, name, case, label, fit, seeds=None):
-        """The geometric mean error and time over the seeds, and the mean of the rest."""
-        rows = [
-            self.record.run(
-                partial(measure, fit, case, seed, self.options.data),
-                case=name,
-                model=label,
-                seed=seed,
-            )
-            for seed in range(seeds or self.options.seeds)
-        ]
-        means = {"error": geometric_mean, "seconds": geometric_mean}
-        keys = "error", "seconds", "coverage", "warned"
-        return {k: float(means.get(k, np.mean)([row[k] for row in rows])) for k in keys}
-
-    def ours(self, name, case, model, label=None, seeds=None, **options):
-        fit = partial(ours, model, device=self.options.device, **options)
-        return self(name, case, label or model, fit, seeds)
-
-    def usable(self, group):
-        return {k: case for k, case in group.items() if self.options.data or "airfoil" not in k}
-
-
-def gradient_peers(runs, name, case):
-    return [runs(name, case, label, fit) for label, fit in GEKPLS.items()]
-
-
-def fidelity_peers(runs, name, case):
-    """MultiTaskGP, and the better of SMT's two."""
-    smt = {"MFKPLS": partial(peers.mfk, components=3)}
-    if case(0).X.shape[1] <= MFK_INPUTS + 1:
-        smt["MFK"] = peers.mfk
-    results = [runs(name, case, label, fit) for label, fit in smt.items()]
-    best = min(results, key=lambda result: result["error"])
-    return runs(name, case, "MultiTaskGP", peers.multi_task), best
-
-
-def summed_up(header, lines, ratios):
-    """A table whose last line has the geometric mean of the ``ratios``, and the mean miss."""
-    last = ["**All**"] + [""] * (len(header) - 1)
-    for i in ratios:
-        last[i] = geometric_mean(line[i] for line in lines)
-    if "Coverage" in header:
-        i = header.index("Coverage")
-        last[i] = f"misses by {np.mean([abs(line[i] - 0.9) for line in lines]):.3f}"
-    return table(header, [*lines, last])
-
-
-def gradients(runs, group):
-    lines = []
-    for name, case in runs.usable(group).items():
-        peer = min(result["error"] for result in gradient_peers(runs, name, case))
-        alone, own = (runs.ours(name, case, m) for m in ("AdaptiveKriging", "GradientKriging"))
-        errors = [own["error"], alone["error"], peer, own["error"] / peer]
-        lines.append([name, *errors, own["coverage"], own["seconds"], own["warned"]])
-    header = ["Case", "GradientKriging", "Values alone", "GEKPLS", "Over GEKPLS", "Coverage"]
-    return summed_up([*header, "Seconds", "Warned"], lines, [4])
-
-
-def large(runs):
-    lines = []
-    for name, case in cases.LARGE_GRADIENTS.items():
-        alone, own = (
-            runs.ours(name, case, model, seeds=1)
-            for model in ("AdaptiveKriging", "GradientKriging")
+    def run(self, name: str, case: Case, label: str, fit: Callable) -> Means:
+        """Run ``fit`` on a case. They are recorded under ``label`` and ``name``."""
+        one_seed = partial(measure, fit, case, self.data)
+        runs = self.record.run_seeds(one_seed, self.seeds, case=name, model=label)
+        return Means(
+            error=geometric_mean(run["error"] for run in runs),
+            seconds=geometric_mean(run["seconds"] for run in runs),
+            coverage=float(np.mean([run["coverage"] for run in runs])),
+            warned=float(np.mean([run["warned"] for run in runs])),
         )
-        peak = runs.record.rows(case=name, model="GradientKriging")[0]["peak_mib"]
-        lines.append([name, own["error"], alone["error"], own["coverage"], own["seconds"], peak])
-    return table(["Case", "GradientKriging", "Values alone", "Coverage", "Seconds", "MiB"], lines)
+
+    def ours(self, name: str, case: Case, Model: type, label=None, spoil=None) -> Means:
+        fit = partial(fit_ours, Model, device=self.record.device, spoil=spoil)
+        return self.run(name, case, label or Model.__name__, fit)
+
+    def usable(self, cases: dict[str, Case]) -> dict[str, Case]:
+        """Leave out the cases that need a table, unless there is a folder of them."""
+        if self.data:
+            return cases
+        return {name: case for name, case in cases.items() if name not in problems.NEED_DATA}
 
 
-def fidelities(runs, group):
-    lines = []
-    for name, case in group.items():
-        name = f"{name} (levels)"
-        task, smt = fidelity_peers(runs, name, case)
-        alone, own = (runs.ours(name, case, m) for m in ("AdaptiveKriging", "MultiFidelityKriging"))
-        errors = [result["error"] for result in (own, alone, task, smt)]
-        ratios = errors[0] / min(errors[2:]), own["coverage"], task["seconds"] / own["seconds"]
-        lines.append([name.removesuffix(" (levels)"), *errors, *ratios])
-    header = ["Case", "MultiFidelityKriging", "Top level alone", "MultiTaskGP", "SMT"]
-    header += ["Over the better peer", "Coverage", "Times faster than MultiTaskGP"]
-    return summed_up(header, lines, [5, 7])
+def levels_key(name: str) -> str:
+    """Return the name that a case of levels is recorded under. Some have a twin with gradients."""
+    return f"{name} (levels)"
 
 
-def _cheap_values(sample, values):
-    cheap = sample.X[:, -1] < 1
-    return sample._replace(y=np.where(cheap, values, sample.y))
+def table_of(rows: list[dict]) -> str:
+    """Return a table whose header is the keys of its first row. Absent cells are blank."""
+    header = list(rows[0])
+    return table(header, [[row.get(title, "") for title in header] for row in rows])
 
 
-def _other_slopes(sample, rng):
-    """Those of a random quadratic, at the size of the true ones."""
-    A = rng.normal(size=(sample.X.shape[1],) * 2)
-    G = (sample.X - rng.random(len(A))) @ (A + A.T)
-    return sample._replace(G=G * sample.G.std() / G.std())
+def summary_row(rows: list[dict], ratios: list[str]) -> dict:
+    """Return the geometric mean of the columns of ``ratios``, and the mean miss of coverage."""
+    miss = np.mean([abs(row["Coverage"] - NOMINAL_COVERAGE) for row in rows])
+    means = {title: geometric_mean(row[title] for row in rows) for title in ratios}
+    return {"Case": "**All**", "Coverage": f"misses by {miss:.3f}", **means}
 
 
-SPOILED = {
-    "GradientKriging": {
-        "Gradients of noise": lambda s, rng: s._replace(G=rng.normal(0, s.G.std(), s.G.shape)),
-        "Those of another function": _other_slopes,
-        "The wrong sign": lambda s, rng: s._replace(G=-s.G),
-        "Ten times too large": lambda s, rng: s._replace(G=10 * s.G),
-    },
-    "MultiFidelityKriging": {
-        "Cheap levels of noise": lambda s, rng: _cheap_values(s, rng.normal(size=len(s.y))),
-        "Those of another function": lambda s, rng: _cheap_values(
-            s, cases.unrelated(s.X[:, :-1], rng)
-        ),
-    },
-}
+def gradients_table(runner: Runner, cases: dict[str, Case]) -> str:
+    """Compare ``GradientKriging`` with the values alone, and with the better GEKPLS."""
+    rows = []
+    for name, case in runner.usable(cases).items():
+        peer_error = min(runner.run(name, case, label, fit).error for label, fit in GEKPLS.items())
+        alone = runner.ours(name, case, AdaptiveKriging)
+        ours = runner.ours(name, case, GradientKriging)
+        row = {
+            "Case": name,
+            "GradientKriging": ours.error,
+            "Values alone": alone.error,
+            "GEKPLS": peer_error,
+            "Over GEKPLS": ours.error / peer_error,
+            "Coverage": ours.coverage,
+            "Seconds": ours.seconds,
+            "Warned": ours.warned,
+        }
+        rows.append(row)
+    return table_of([*rows, summary_row(rows, ["Over GEKPLS"])])
 
 
-def useless(runs):
-    slopes = cases.GRADIENTS | cases.FURTHER_GRADIENTS
-    small = ["airfoil18, 20 rows", "branin2", "hartmann6", "borehole8", "piston7", "friedman5in20"]
-    levels = cases.FIDELITIES | cases.FURTHER_FIDELITIES
-    groups = {
-        "GradientKriging": runs.usable({name: slopes[name] for name in small}),
-        "MultiFidelityKriging": {f"{k} (levels)": v for k, v in levels.items() if "unrel" not in k},
+def large_table(runner: Runner) -> str:
+    """Give the error, time and memory with 100 inputs, which no peer is run on."""
+    runner = replace(runner, seeds=1)
+    rows = []
+    for name, case in problems.LARGE_GRADIENTS.items():
+        alone = runner.ours(name, case, AdaptiveKriging)
+        ours = runner.ours(name, case, GradientKriging)
+        peak = runner.record.rows(case=name, model="GradientKriging")[0]["peak_mib"]
+        rows.append([name, ours.error, alone.error, ours.coverage, ours.seconds, peak])
+    return table(["Case", "GradientKriging", "Values alone", "Coverage", "Seconds", "MiB"], rows)
+
+
+def least_smt_error(runner: Runner, key: str, case: Case) -> float:
+    """Return the error of MFKPLS or, where it is quick enough and better, that of MFK."""
+    error = runner.run(key, case, "MFKPLS", partial(peers.mfk, components=3)).error
+    inputs = case(0).X.shape[1] - 1
+    if inputs > MFK_INPUTS:
+        return error
+    return min(error, runner.run(key, case, "MFK", peers.mfk).error)
+
+
+def fidelities_table(runner: Runner, cases: dict[str, Case]) -> str:
+    """Compare ``MultiFidelityKriging`` with the top level alone, and with both peers."""
+    rows = []
+    for name, case in cases.items():
+        key = levels_key(name)
+        smt_error = least_smt_error(runner, key, case)
+        multi_task = runner.run(key, case, "MultiTaskGP", peers.multi_task)
+        alone = runner.ours(key, case, AdaptiveKriging)
+        ours = runner.ours(key, case, MultiFidelityKriging)
+        row = {
+            "Case": name,
+            "MultiFidelityKriging": ours.error,
+            "Top level alone": alone.error,
+            "MultiTaskGP": multi_task.error,
+            "SMT": smt_error,
+            "Over the better peer": ours.error / min(multi_task.error, smt_error),
+            "Coverage": ours.coverage,
+            "Times faster than MultiTaskGP": multi_task.seconds / ours.seconds,
+        }
+        rows.append(row)
+    ratios = ["Over the better peer", "Times faster than MultiTaskGP"]
+    return table_of([*rows, summary_row(rows, ratios)])
+
+
+def harm_row(runner: Runner, Model: type, cases: dict, label: str, spoil: Callable) -> list:
+    """Compare a model's error with useless extra data to the error with no extra data."""
+    ratios = []
+    warnings_given = []
+    for name, case in cases.items():
+        spoiled = runner.ours(name, case, Model, f"{Model.__name__}: {label}", spoil)
+        alone = runner.ours(name, case, AdaptiveKriging)
+        ratios.append(spoiled.error / alone.error)
+        warnings_given.append(spoiled.warned)
+    warned = float(np.mean(warnings_given)) if Model is GradientKriging else ""
+    return [Model.__name__, label, len(ratios), geometric_mean(ratios), max(ratios), warned]
+
+
+def useless_table(runner: Runner) -> str:
+    """Show how much each kind of useless gradients or levels raises the error."""
+    runner = replace(runner, seeds=2 * runner.seeds)  # Harm is rare.
+    all_gradients = problems.GRADIENTS | problems.FURTHER_GRADIENTS
+    with_gradients = runner.usable({name: all_gradients[name] for name in SMALL_CASES})
+    with_levels = {
+        levels_key(name): case
+        for name, case in (problems.FIDELITIES | problems.FURTHER_FIDELITIES).items()
+        if not name.startswith("unrelated")  # Their cheap level is useless already.
     }
-    lines, run = [], partial(runs.ours, seeds=2 * runs.options.seeds)  # Harm is rare.
-    for model, group in groups.items():
-        for label, spoil in SPOILED[model].items():
-            own = [run(*item, model, f"{model}: {label}", spoil=spoil) for item in group.items()]
-            alone = [run(*item, "AdaptiveKriging") for item in group.items()]
-            ratios = [a["error"] / b["error"] for a, b in zip(own, alone, strict=True)]
-            warned = float(np.mean([a["warned"] for a in own])) if "Grad" in model else ""
-            lines.append([model, label, len(ratios), geometric_mean(ratios), max(ratios), warned])
-    return table(["Model", "Extra data", "Cases", "Mean", "Worst case", "Warned"], lines)
+    rows = []
+    for label, spoil in USELESS_GRADIENTS.items():
+        rows.append(harm_row(runner, GradientKriging, with_gradients, label, spoil))
+    for label, spoil in USELESS_LEVELS.items():
+        rows.append(harm_row(runner, MultiFidelityKriging, with_levels, label, spoil))
+    return table(["Model", "Extra data", "Cases", "Mean", "Worst case", "Warned"], rows)
 
 
 PARTS = {
-    "large": large,  # first, so that the peak memory is its own
-    "gradients": partial(gradients, group=cases.GRADIENTS),
-    "further gradients": partial(gradients, group=cases.FURTHER_GRADIENTS),
-    "fidelities": partial(fidelities, group=cases.FIDELITIES),
-    "further fidelities": partial(fidelities, group=cases.FURTHER_FIDELITIES),
-    "useless": useless,
+    "large": large_table,  # first, so that the process's peak memory is this part's
+    "gradients": partial(gradients_table, cases=problems.GRADIENTS),
+    "further gradients": partial(gradients_table, cases=problems.FURTHER_GRADIENTS),
+    "fidelities": partial(fidelities_table, cases=problems.FIDELITIES),
+    "further fidelities": partial(fidelities_table, cases=problems.FURTHER_FIDELITIES),
+    "useless": useless_table,
 }
 
 
-def main(arguments):
-    options = study_parser("extra", __doc__)
-    options.add_argument("--data", type=Path, help="folder of naca18_drag_gradients.csv")
-    options.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
-    options = options.parse_args(arguments)
+def main(arguments: list[str]) -> None:
+    seeds_help = "runs of each case; the part useless has twice as many, and large has one"
+    parser = study_parser("extra", __doc__, seeds_help=seeds_help)
+    parser.add_argument("--data", type=Path, help="folder of naca18_drag_gradients.csv")
+    parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
+    options = parser.parse_args(arguments)
     record = Record(options)
+    runner = Runner(record, options.seeds, options.data)
     for part in options.parts:
-        record.publish(PARTS[part](Runs(record, options)), part)
+        record.publish(PARTS[part](runner), part)

@@ -2,108 +2,155 @@
 
 import warnings
 from functools import partial
+from itertools import product
+from pathlib import Path
 
 import numpy as np
 import torch
+from botorch.models import SingleTaskGP
+from botorch.models.map_saas import EnsembleMapSaasSingleTaskGP
 
 import torchkrig
 from benchmarks.common import Record, geometric_mean, study_parser, table, timed
+from benchmarks.common.accuracy import NOMINAL_COVERAGE, accuracy
+from benchmarks.common.options import chosen_cases
 from benchmarks.peers.models import SMT, fit_botorch, predict
-from benchmarks.problems.prediction import CASES, FURTHER_CASES
-from torchkrig import scores
+from benchmarks.problems.prediction import CASES, FURTHER_CASES, TABLES, Sample
 
-METHODS = {
+OURS = {
     "AdaptiveKriging": lambda X, Y: torchkrig.AdaptiveKriging(X, Y).fit(),
     "CombinedKriging": lambda X, Y: torchkrig.CombinedKriging(X, Y).fit(),
-    "SingleTaskGP": lambda X, Y: fit_botorch("SingleTaskGP", X, Y),
-    "SAAS": lambda X, Y: fit_botorch("EnsembleMapSaasSingleTaskGP", X, Y),
+}
+PEERS = {
+    "SingleTaskGP": partial(fit_botorch, SingleTaskGP),
+    "SAAS": partial(fit_botorch, EnsembleMapSaasSingleTaskGP),
     "SMT KPLS": lambda X, Y: SMT("KPLS", X, Y, n_comp=min(3, X.shape[1]), eval_noise=True),
 }
+METHODS = OURS | PEERS
+ALL_CASES = CASES | FURTHER_CASES
+MANY_INPUTS = 18  # Times are compared on the cases with at least so many.
 
 
-def measure(method, data, seed, device):
-    X, y, T, truth = (torch.tensor(part, device=device) for part in data)
-    Y, repeats = y.unsqueeze(-1), 3 if method.endswith("Kriging") else 1
+def measure(method: str, sample: Sample, seed: int, device: str) -> dict:
+    """Return a method's accuracy and seconds to fit, and ``AdaptiveKriging``'s to refit."""
+    X, y, test_X, test_y = sample.tensors(device)
+    repeats = 3 if method in OURS else 1  # A short time is noisy, and cheap to take again.
 
     def fit():
         torch.manual_seed(seed)
-        model = METHODS[method](X, Y)
-        predict(model, T[:1])  # A fit is not over until the model can predict.
+        model = METHODS[method](X, y.unsqueeze(-1))
+        predict(model, test_X[:1])  # A fit is not over until the model can predict.
         return model
 
     model, seconds = timed(fit, device, repeats)
-    mean, std = predict(model, T)
-    row = {
-        "d": X.shape[1],
-        "error": float((mean - truth).square().mean().sqrt() / truth.std()),
-        "crps": float(scores.crps(mean, std, truth).mean() / truth.std()),
-        "coverage": float(scores.coverage(mean, std, truth)),
-        "seconds": seconds,
-    }
+    mean, std = predict(model, test_X)
+    row = {"d": X.shape[1], **accuracy(mean, std, test_y), "seconds": seconds}
     if method == "AdaptiveKriging":
-        more = torch.cat([X, T[:1]]), torch.cat([y, truth[:1]])
-        _, row["refit_seconds"] = timed(lambda: predict(model.refit(*more), T[:1]), device, repeats)
+        more_X = torch.cat([X, test_X[:1]])
+        more_y = torch.cat([y, test_y[:1]])
+
+        def refit():
+            predict(model.refit(more_X, more_y), test_X[:1])
+
+        _, row["refit_seconds"] = timed(refit, device, repeats)
     return row
 
 
-def report(record, cases, methods, seeds):
-    def runs(case, method, field):
-        return [r[field] for r in record.rows(case=case, method=method) if r["seed"] < seeds]
+class Figures:
+    """The recorded figures of some cases, over the first ``seeds``."""
 
-    def mean(case, method, field="error"):
-        return geometric_mean(runs(case, method, field))
+    def __init__(self, record: Record, cases: list[str], seeds: int):
+        self.rows = [row for row in record.rows() if row["seed"] < seeds]
+        self.cases = cases
 
-    def ratios(method, peer, field="error"):
-        return [mean(case, method, field) / mean(case, peer, field) for case in cases]
+    def values(self, case: str, method: str, field: str) -> list[float]:
+        return [row[field] for row in self.rows if (row["case"], row["method"]) == (case, method)]
 
-    rows = [[case, *(mean(case, method) for method in methods)] for case in cases]
-    summaries = {
-        "Error over SingleTaskGP's": lambda m: geometric_mean(ratios(m, "SingleTaskGP")),
-        "The same, median case": lambda m: float(np.median(ratios(m, "SingleTaskGP"))),
-        "The same, worst case": lambda m: max(ratios(m, "SingleTaskGP")),
-        "Error over SAAS's": lambda m: geometric_mean(ratios(m, "SAAS")),
-        "CRPS over SingleTaskGP's": lambda m: geometric_mean(ratios(m, "SingleTaskGP", "crps")),
-        "Mean miss of 90% coverage": lambda m: float(
-            np.mean([abs(np.mean(runs(case, m, "coverage")) - 0.9) for case in cases])
-        ),
+    def mean(self, case: str, method: str, field: str) -> float:
+        return geometric_mean(self.values(case, method, field))
+
+    def ratios(self, method: str, peer: str, field: str) -> list[float]:
+        """Return the method's mean over the peer's, for each case."""
+        return [
+            self.mean(case, method, field) / self.mean(case, peer, field) for case in self.cases
+        ]
+
+
+def summary(figures: Figures, method: str) -> dict[str, float]:
+    """Return a method's figures over all cases, by their labels."""
+    errors = figures.ratios(method, "SingleTaskGP", "error")
+    crps = figures.ratios(method, "SingleTaskGP", "crps")
+    coverages = [np.mean(figures.values(case, method, "coverage")) for case in figures.cases]
+    return {
+        "Error over SingleTaskGP's": geometric_mean(errors),
+        "The same, median case": float(np.median(errors)),
+        "The same, worst case": max(errors),
+        "Error over SAAS's": geometric_mean(figures.ratios(method, "SAAS", "error")),
+        "CRPS over SingleTaskGP's": geometric_mean(crps),
+        "Mean miss of 90% coverage": float(np.abs(np.array(coverages) - NOMINAL_COVERAGE).mean()),
     }
-    rows += [[f"**{name}**", *map(summary, methods)] for name, summary in summaries.items()]
-    text = table(["Case", *methods], rows)
-    if cases[0] not in CASES:
-        return text
-    wide = [case for case in cases if runs(case, "SingleTaskGP", "d")[0] >= 18]
-    peer = geometric_mean(mean(case, "SingleTaskGP", "seconds") for case in wide)
-    cold, warm = (
-        geometric_mean(mean(case, "AdaptiveKriging", field) for case in wide)
-        for field in ("seconds", "refit_seconds")
-    )
+
+
+def error_table(figures: Figures) -> str:
+    """Give each method's error on each case, and then its summary."""
+    rows = []
+    for case in figures.cases:
+        rows.append([case, *(figures.mean(case, method, "error") for method in METHODS)])
+    summaries = [summary(figures, method) for method in METHODS]
+    for label in summaries[0]:
+        rows.append([f"**{label}**", *(column[label] for column in summaries)])
+    return table(["Case", *METHODS], rows)
+
+
+def time_sentence(figures: Figures) -> str:
+    """Compare our cold and warm fits' time with ``SingleTaskGP``'s, on the cases of many inputs."""
+    cases = [
+        case
+        for case in figures.cases
+        if figures.values(case, "SingleTaskGP", "d")[0] >= MANY_INPUTS
+    ]
+
+    def seconds(method, field):
+        return geometric_mean(figures.mean(case, method, field) for case in cases)
+
+    peer = seconds("SingleTaskGP", "seconds")
+    cold = seconds("AdaptiveKriging", "seconds")
+    warm = seconds("AdaptiveKriging", "refit_seconds")
     return (
-        f"{text}\n\nOn the {len(wide)} cases with 18 inputs or more, `SingleTaskGP` takes "
+        f"On the {len(cases)} cases with {MANY_INPUTS} inputs or more, `SingleTaskGP` takes "
         f"{peer:.1f} s. `AdaptiveKriging` fits {peer / cold:.0f} times faster, and refits after "
         f"one new point {peer / warm:.0f} times faster."
     )
 
 
-def main(arguments):
-    options = study_parser("prediction", __doc__)
-    options.add_argument("--data", help="folder of the eight tables; without it they are left out")
-    options.add_argument("--only", nargs="+", choices=METHODS, help="record these, with no report")
-    options.add_argument("--cases", nargs="+", help="with --only, record these alone")
-    options = options.parse_args(arguments)
-    record, methods = Record(options), options.only or list(METHODS)
+def report(record: Record, cases: list[str], seeds: int) -> str:
+    first = Figures(record, [case for case in cases if case in CASES], seeds)
+    further = Figures(record, [case for case in cases if case in FURTHER_CASES], seeds)
+    parts = [error_table(first), time_sentence(first), "Further cases:", error_table(further)]
+    return "\n\n".join(parts)
+
+
+def main(arguments: list[str]) -> None:
+    parser = study_parser("prediction", __doc__)
+    parser.add_argument("--data", type=Path, help="folder of tables; their cases need it")
+    parser.add_argument("--only", nargs="+", choices=METHODS, help="record these, with no report")
+    parser.add_argument("--cases", nargs="+", choices=ALL_CASES, help="with --only, these alone")
+    options = parser.parse_args(arguments)
+    if options.cases and not options.only:
+        parser.error("--cases needs --only, since the report takes every case")
+    if options.only and options.publish:
+        parser.error("--only makes no report to publish; leave out one of the two")
+    cases = chosen_cases(parser, options, ALL_CASES, need_data=TABLES)
+    methods = options.only or list(METHODS)
+    record = Record(options)
     warnings.simplefilter("ignore")
+
     for method in methods:
         measure(method, CASES["branin2"](0), 0, options.device)  # warm-up
-    reports = []
-    for cases in (CASES, FURTHER_CASES):
-        present = [name for name, case in cases.items() if case(0, options.data) is not None]
-        for name in [name for name in present if name in (options.cases or present)]:
-            for seed in range(options.seeds):
-                data = cases[name](seed, options.data)
-                for method in methods:
-                    key = {"case": name, "seed": seed, "method": method}
-                    record.run(partial(measure, method, data, seed, options.device), **key)
-        if not options.only:
-            reports.append(report(record, present, methods, options.seeds))
-    if reports:
-        record.publish("\n\nFurther cases:\n\n".join(reports))
+    for case, seed in product(cases, range(options.seeds)):
+        sample = ALL_CASES[case](seed, options.data)
+        for method in methods:
+            run = partial(measure, method, sample, seed, options.device)
+            record.run(run, case=case, seed=seed, method=method)
+    if not options.only:
+        record.publish(report(record, cases, options.seeds))

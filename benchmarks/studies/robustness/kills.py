@@ -1,6 +1,7 @@
-"""Kill a parallel campaign at random moments, and audit its journal against a log of its own.
+"""Kill a parallel campaign at random moments, and audit its journal against a separate log.
 
-It needs fork and SIGKILL.
+It needs fork and SIGKILL. A campaign's folder holds its "journal" and the "log", in which the
+objective notes each point that it evaluated, and the callback each point that was reported.
 """
 
 import contextlib
@@ -23,8 +24,15 @@ import torchkrig
 from benchmarks.common import Record, study_parser, table
 
 BOUNDS = {"x": (0, 1), "n": torchkrig.Integer(0, 9), "c": torchkrig.Choice(["a", "b", None])}
-BUDGET, INITIAL, WORKERS, KILLS_PER_RUN = 40, 35, 3, 50
-FORK = multiprocessing.get_context("fork")
+BUDGET = 40
+INITIAL = 35
+WORKERS = 3
+KILLS_PER_RUN = 50
+SHARE_ON_THREADS = 0.3  # of the starts; the others have a pool of processes
+LOG_LINE_BYTES = 60  # roughly
+LONGEST_PAUSE = 10  # seconds
+
+# By its name in the record, each fault's label in the report.
 FAULTS = {
     "refused": "Journals that did not open",
     "lost": "Evaluations lost after the campaign had reported them",
@@ -37,144 +45,214 @@ FAULTS = {
 }
 
 
-def truth(point):
-    """It fails in a tenth of the space."""
+def true_value(point: dict) -> float | None:
+    """Return the function's value. It fails in a tenth of the space."""
     if point["n"] == 9:
         return None
-    return np.sin(6 * point["x"]) + (point["n"] - 4) ** 2 / 9 + (point["c"] is None)
+    step = 1 if point["c"] is None else 0
+    return np.sin(6 * point["x"]) + (point["n"] - 4) ** 2 / 9 + step
 
 
-def note(path, kind, point):
-    with open(path, "a") as log:
-        log.write(json.dumps([kind, point]) + "\n")
-
-
-def objective(log, point):
-    time.sleep(0.03 * point["x"])
-    note(log, "evaluated", point)
-    return truth(point)
-
-
-def campaign(folder, seed, threads):
-    """What the child process runs."""
-    os.setsid()
-    warnings.simplefilter("ignore")
-    log = folder / "log"
-
-    def reported(result):
-        note(log, "reported", point_of(result.X[-1]))
-
-    pool = ThreadPoolExecutor(WORKERS) if threads else ProcessPoolExecutor(WORKERS, FORK)
-    options = {"budget": BUDGET, "initial": INITIAL, "batch_size": WORKERS, "noisy": False}
-    with pool:
-        fun, journal = partial(objective, log), folder / "journal"
-        torchkrig.minimize(
-            fun, BOUNDS, executor=pool, journal=journal, seed=seed, callback=reported, **options
-        )
-
-
-def point_of(row):
+def point_of(row) -> dict:
+    """Return the point that a row of ``Result.X`` stands for."""
     return {"x": float(row[0]), "n": int(row[1]), "c": BOUNDS["c"].options[int(row[2])]}
 
 
-def pause(child, log, rng):
-    """Until the campaign has logged a few more lines, or none, and then a little longer."""
+def point_key(point: dict) -> str:
+    return json.dumps(point, sort_keys=True)
+
+
+def write_log(log: Path, event: str, point: dict) -> None:
+    with log.open("a") as file:
+        file.write(json.dumps([event, point]) + "\n")
+
+
+def read_log(log: Path, event: str) -> Counter:
+    """Count the times that each point had this event. A line that a kill cut short is skipped."""
+    lines = log.read_text().splitlines() if log.exists() else []
+    entries = [json.loads(line) for line in lines if line.endswith("]")]
+    return Counter(point_key(point) for logged, point in entries if logged == event)
+
+
+def objective(log: Path, point: dict) -> float | None:
+    time.sleep(0.03 * point["x"])  # so that evaluations finish out of order
+    write_log(log, "evaluated", point)
+    return true_value(point)
+
+
+def campaign(folder: Path, seed: int, on_threads: bool) -> None:
+    """Start or resume the campaign. This is what the child process runs."""
+    os.setsid()  # It and its workers become a group that can be killed together.
+    warnings.simplefilter("ignore")
+    log = folder / "log"
+    if on_threads:
+        pool = ThreadPoolExecutor(WORKERS)
+    else:
+        pool = ProcessPoolExecutor(WORKERS, multiprocessing.get_context("fork"))
+    with pool:
+        torchkrig.minimize(
+            partial(objective, log),
+            BOUNDS,
+            budget=BUDGET,
+            initial=INITIAL,
+            batch_size=WORKERS,
+            noisy=False,
+            executor=pool,
+            journal=folder / "journal",
+            seed=seed,
+            callback=lambda result: write_log(log, "reported", point_of(result.X[-1])),
+        )
+
+
+def pause(child, log: Path, rng: np.random.Generator) -> None:
+    """Wait until the campaign has logged up to four more lines, and then a little longer."""
 
     def size():
         return log.stat().st_size if log.exists() else 0
 
-    goal, deadline = size() + 60 * rng.integers(5), time.monotonic() + 10
+    goal = size() + LOG_LINE_BYTES * rng.integers(5)
+    deadline = time.monotonic() + LONGEST_PAUSE
     while size() < goal and child.exitcode is None and time.monotonic() < deadline:
         time.sleep(0.002)
     time.sleep(rng.exponential(0.01))
 
 
-def kill(child, log, rng, counts):
-    """The whole group, the campaign alone, or a worker and then the campaign."""
+def kill_a_worker(child, rng: np.random.Generator) -> bool:
+    """Kill one of the child's worker processes. Return whether there was one to kill."""
+    try:
+        workers = Path(f"/proc/{child.pid}/task/{child.pid}/children").read_text().split()
+        if workers:
+            os.kill(int(rng.choice(workers)), signal.SIGKILL)
+    except OSError:
+        return False
+    return bool(workers)
+
+
+def kill_group(child) -> None:
+    with contextlib.suppress(ProcessLookupError):
+        os.killpg(child.pid, signal.SIGKILL)
+
+
+def kill(child, log: Path, rng: np.random.Generator, counts: Counter) -> None:
+    """Kill the whole group, the campaign alone, or a worker and then the campaign."""
     victim = rng.choice(["all", "campaign", "worker"])
     pause(child, log, rng)
-    with contextlib.suppress(OSError):
-        workers = Path(f"/proc/{child.pid}/task/{child.pid}/children").read_text().split()
-        if victim == "worker" and workers:
-            os.kill(int(rng.choice(workers)), signal.SIGKILL)
-            counts["workers"] += 1
-            pause(child, log, rng)
-    with contextlib.suppress(ProcessLookupError):
-        (os.killpg if victim == "all" else os.kill)(child.pid, signal.SIGKILL)
+    if victim == "worker" and kill_a_worker(child, rng):
+        counts["workers"] += 1
+        pause(child, log, rng)
+    if victim == "all":
+        kill_group(child)
     child.kill()
+
     while child.exitcode is None:  # join would wait for the workers that live on.
         time.sleep(0.001)
-    counts["kills"] += child.exitcode == -signal.SIGKILL
-    counts["raised"] += child.exitcode > 0
+    if child.exitcode == -signal.SIGKILL:
+        counts["kills"] += 1
+    elif child.exitcode > 0:
+        counts["raised"] += 1
 
 
-def audit(folder, counts):
-    """Open a copy of the journal, so that the next life meets it as the kill left it."""
-    journal, copy, log = folder / "journal", folder / "copy", folder / "log"
+def audit_points(result, trials, log: Path, counts: Counter) -> None:
+    """Count the reported points that the journal lacks, and those that it has too often."""
+    told = Counter(point_key(point_of(x)) for x in result.X)
+    retracted = {point_key(point_of(trial.x)) for trial in trials if trial.state == "retracted"}
+    counts["lost"] += len(set(read_log(log, "reported")) - set(told) - retracted)
+
+    calls = read_log(log, "evaluated")
+    for point, times in told.items():
+        if times > max(calls[point], 1):
+            counts["twice"] += 1
+
+
+def audit_values(result, trials, counts: Counter) -> None:
+    """Count wrong values, and points that were marked failed at their worker's first death."""
+    died_before = {trial.x for trial in trials if trial.state == "forgotten"}
+    for row, (x, y) in enumerate(zip(result.X, result.Y[:, 0], strict=True)):
+        if "Broken" in result.errors.get(row, ""):  # BrokenProcessPool: its worker died.
+            if tuple(x) not in died_before:
+                counts["blamed"] += 1
+            continue
+        expected = true_value(point_of(x))
+        correct = np.isnan(y) if expected is None else y == expected
+        if not correct:
+            counts["wrong"] += 1
+
+
+def audit(folder: Path, counts: Counter) -> bool:
+    """Add the journal's faults to the counts. Return whether the campaign is over."""
+    # Opening a journal may mend it, and the next start should meet it as the kill left it.
+    journal = folder / "journal"
+    copy = folder / "copy"
     copy.write_bytes(journal.read_bytes() if journal.exists() else b"")
     try:
         with (
             warnings.catch_warnings(action="ignore"),
-            torchkrig.Optimizer(BOUNDS, journal=copy) as own,
+            torchkrig.Optimizer(BOUNDS, journal=copy) as optimizer,
         ):
-            result, trials = own.result(observed=True), own.trials
-            counts["pending"] += len(own.pending)
+            result = optimizer.result(observed=True)
+            trials = optimizer.trials
+            counts["pending"] += len(optimizer.pending)
     except ValueError:
         counts["refused"] += 1
         return True
-    lines = log.read_text().splitlines() if log.exists() else []
-    logged = [json.loads(line) for line in lines if line.endswith("]")]
-    key = partial(json.dumps, sort_keys=True)
-    told = Counter(key(point_of(x)) for x in result.X)
-    kept = set(told) | {key(point_of(t.x)) for t in trials if t.state == "retracted"}
-    calls = Counter(key(point) for kind, point in logged if kind == "evaluated")
-    counts["lost"] += len({key(point) for kind, point in logged if kind == "reported"} - kept)
-    counts["twice"] += sum(times > max(calls[point], 1) for point, times in told.items())
-    struck = {t.x for t in trials if t.state == "forgotten"}
-    for row, (x, y) in enumerate(zip(result.X, result.Y[:, 0], strict=True)):
-        if "Broken" in result.errors.get(row, ""):
-            counts["blamed"] += tuple(x) not in struck
-        elif y != (expected := truth(point_of(x))):
-            counts["wrong"] += expected is not None or not np.isnan(y)
-    counts["overspent"] += result.nfev > BUDGET
-    if finished := result.nfev >= BUDGET:
-        counts.update(campaigns=1, evaluations=result.nfev, calls=calls.total())
-    return finished
+
+    audit_points(result, trials, folder / "log", counts)
+    audit_values(result, trials, counts)
+    if result.nfev < BUDGET:
+        return False
+    if result.nfev > BUDGET:
+        counts["overspent"] += 1
+    counts["campaigns"] += 1
+    counts["evaluations"] += result.nfev
+    counts["calls"] += read_log(folder / "log", "evaluated").total()
+    return True
 
 
-def run(seed):
-    """Whole campaigns, until they have been killed often enough."""
-    rng, counts = np.random.default_rng(seed), Counter()
+def finish_campaign(folder: Path, rng: np.random.Generator, counts: Counter) -> None:
+    """Start, kill and audit one campaign, again and again, until it is over."""
+    seed = int(rng.integers(2**31))
+    over = False
+    while not over:
+        on_threads = rng.random() < SHARE_ON_THREADS
+        start = partial(campaign, folder, seed, on_threads)
+        child = multiprocessing.get_context("fork").Process(target=start)
+        child.start()
+        kill(child, folder / "log", rng, counts)
+        over = audit(folder, counts)
+        kill_group(child)  # the workers that outlived it
+
+
+def measure(seed: int) -> dict:
+    """Run whole campaigns, until they have been killed often enough."""
+    rng = np.random.default_rng(seed)
+    counts = Counter()
     while counts["kills"] < KILLS_PER_RUN:
-        with tempfile.TemporaryDirectory() as name:
-            folder, own, finished = Path(name), int(rng.integers(2**31)), False
-            while not finished:
-                child = FORK.Process(target=campaign, args=(folder, own, rng.random() < 0.3))
-                child.start()
-                kill(child, folder / "log", rng, counts)
-                finished = audit(folder, counts)
-                with contextlib.suppress(ProcessLookupError):
-                    os.killpg(child.pid, signal.SIGKILL)
+        with tempfile.TemporaryDirectory() as folder:
+            finish_campaign(Path(folder), rng, counts)
     return {"counts": dict(counts)}
 
 
-def main(arguments):
-    options = study_parser("kills", __doc__, seeds=18).parse_args(arguments)
-    record, total = Record(options), Counter()
-    torchkrig.minimize(truth, BOUNDS, budget=12, initial=10, seed=0)  # Each life starts warm.
-    gc.freeze()  # Or each life would copy the heap as it collects.
-    for seed in range(options.seeds):
-        total.update(record.run(partial(run, seed), seed=seed)["counts"])
-    rows = [
-        ["Kills of the campaign; of a worker", f"{total['kills']:,}; {total['workers']:,}"],
-        [
-            "Campaigns finished; their evaluations",
-            f"{total['campaigns']}; {total['evaluations']:,}",
-        ],
-        *([label, total[name]] for name, label in FAULTS.items()),
-        [
-            "Calls that ended but were not yet recorded at a kill",
-            total["calls"] - total["evaluations"],
-        ],
-    ]
-    record.publish(table(["", "Count"], rows))
+def report(total: Counter) -> str:
+    rows = {
+        "Kills of the campaign; of a worker": f"{total['kills']:,}; {total['workers']:,}",
+        "Campaigns finished; their evaluations": f"{total['campaigns']}; {total['evaluations']:,}",
+    }
+    for name, label in FAULTS.items():
+        rows[label] = total[name]
+    unrecorded = total["calls"] - total["evaluations"]
+    rows["Calls that ended but were not yet recorded at a kill"] = unrecorded
+    return table(["", "Count"], rows.items())
+
+
+def main(arguments: list[str]) -> None:
+    seeds_help = f"runs of about {KILLS_PER_RUN} kills"
+    parser = study_parser("kills", __doc__, seeds=18, seeds_help=seeds_help, without=("--device",))
+    options = parser.parse_args(arguments)
+    record = Record(options)
+    torchkrig.minimize(true_value, BOUNDS, budget=12, initial=10, seed=0)  # Children start warm.
+    gc.freeze()  # Or each child would copy the heap as it collects.
+
+    total = Counter()
+    for run in record.run_seeds(measure, options.seeds):
+        total.update(run["counts"])
+    record.publish(report(total))

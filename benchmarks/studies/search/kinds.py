@@ -2,51 +2,69 @@
 
 import time
 from functools import partial
+from itertools import product
 
 import numpy as np
 
 from benchmarks.common import Record, geometric_mean, study_parser, table
 from benchmarks.peers.ask_tell import METHODS
-from benchmarks.problems.tasks import KINDS
+from benchmarks.problems.tasks import KINDS, Task
 
 
-def search(method, task, seed, device="cpu"):
-    """With noise the recommended point is judged, and otherwise all that were evaluated."""
-    rng, X, began = np.random.default_rng(seed), [], time.process_time()
+def measure(method: type, task: Task, seed: int, device: str) -> dict:
+    """Run a search. With noise its recommended point is judged, and otherwise all its points."""
+    rng = np.random.default_rng(seed)
+    points = []
+    began = time.process_time()
     searcher = method(task, seed, device=device)
-    while len(X) < task.budget:
-        X.extend(batch := searcher.ask(min(task.batch, task.budget - len(X))))
+    while len(points) < task.budget:
+        batch = searcher.ask(min(task.batch, task.budget - len(points)))
         searcher.tell(batch, task.evaluate(batch, rng))
-    seconds = round(time.process_time() - began, 2)
-    return {"loss": task.loss([searcher.recommended()] if task.noise else X), "seconds": seconds}
+        points.extend(batch)
+    seconds = time.process_time() - began
+
+    judged = [searcher.recommended()] if task.noise else points
+    return {"loss": task.loss(judged), "seconds": round(seconds, 2)}
 
 
-def report(record):
+def losses_by_seed(record: Record, **where) -> dict[int, float]:
+    return {row["seed"]: row["loss"] for row in record.rows(**where)}
+
+
+def kind_rows(record: Record, kind: str) -> list[list]:
+    """Return a row for each case, over the seeds that both methods have, and one for them all."""
     rows = []
-    for kind, cases in KINDS.items():
-        ratios = []
-        for case in cases:
-            runs = [record.rows(kind=kind, case=case, method=method) for method in METHODS]
-            own, theirs = ({row["seed"]: row["loss"] for row in rows} for rows in runs)
-            if seeds := own.keys() & theirs.keys():
-                means = [geometric_mean(losses[s] for s in seeds) for losses in (own, theirs)]
-                ratios.append(means[0] / means[1])
-                rows.append([kind, case, len(seeds), *means, ratios[-1]])
-        if len(ratios) > 1:
-            rows.append([f"**{kind}**", "all", "", "", "", f"**{geometric_mean(ratios):.2f}**"])
+    ratios = []
+    for case in KINDS[kind]:
+        ours = losses_by_seed(record, kind=kind, case=case, method="torchkrig")
+        theirs = losses_by_seed(record, kind=kind, case=case, method="optuna")
+        seeds = ours.keys() & theirs.keys()
+        if not seeds:
+            continue
+        our_loss = geometric_mean(ours[seed] for seed in seeds)
+        their_loss = geometric_mean(theirs[seed] for seed in seeds)
+        ratios.append(our_loss / their_loss)
+        rows.append([kind, case, len(seeds), our_loss, their_loss, ratios[-1]])
+    if len(ratios) > 1:
+        rows.append([f"**{kind}**", "all", "", "", "", f"**{geometric_mean(ratios):.2f}**"])
+    return rows
+
+
+def report(record: Record) -> str:
+    rows = [row for kind in KINDS for row in kind_rows(record, kind)]
     return table(["Kind", "Case", "Seeds", *METHODS, "Ratio"], rows)
 
 
-def main(arguments):
-    options = study_parser("kinds", __doc__, seeds=5)
-    options.add_argument("--methods", nargs="*", choices=METHODS, default=list(METHODS))
-    options.add_argument("--kinds", nargs="+", choices=KINDS, default=list(KINDS))
-    options = options.parse_args(arguments)
+def main(arguments: list[str]) -> None:
+    parser = study_parser("kinds", __doc__, seeds=5)
+    parser.add_argument("--methods", nargs="*", choices=METHODS, default=list(METHODS))
+    parser.add_argument("--kinds", nargs="+", choices=KINDS, default=list(KINDS))
+    options = parser.parse_args(arguments)
     record = Record(options)
-    for seed in range(options.seeds):
-        for kind in options.kinds:
-            for case, build in KINDS[kind].items():
-                for method in options.methods:
-                    run = partial(search, METHODS[method], build(seed), seed, options.device)
-                    record.run(run, kind=kind, case=case, seed=seed, method=method)
+
+    for seed, kind in product(range(options.seeds), options.kinds):
+        for case, method in product(KINDS[kind], options.methods):
+            task = KINDS[kind][case](seed)
+            run = partial(measure, METHODS[method], task, seed, options.device)
+            record.run(run, kind=kind, case=case, seed=seed, method=method)
     record.publish(report(record))
