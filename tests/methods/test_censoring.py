@@ -38,15 +38,20 @@ def test_the_posterior_matches_rejection_sampling(n, tolerance):
     # A huge constant in the covariance stands for the flat prior on the mean.
     C = 2 * reference.correlation(x, x, 0.3, "matern52") + 1e6
     gain = np.linalg.solve(C[:3, :3], C[:3, 3:]).T
-    law = gain @ lower[:3], C[3:, 3:] - gain @ C[:3, 3:]
-    draws = np.random.default_rng(0).multivariate_normal(*law, 400_000)
-    seen = draws[:, : n - 3]
-    draws = draws[((lower[3:] <= seen) & (seen <= upper[3:])).all(1)]
+    conditional_mean = gain @ lower[:3]
+    conditional_covariance = C[3:, 3:] - gain @ C[:3, 3:]
+    rng = np.random.default_rng(0)
+    draws = rng.multivariate_normal(conditional_mean, conditional_covariance, 400_000)
+    at_intervals = draws[:, : n - 3]
+    accepted = ((lower[3:] <= at_intervals) & (at_intervals <= upper[3:])).all(axis=1)
+    draws = draws[accepted]
 
-    x, one = torch.tensor(x), torch.ones(1).double()
+    x = torch.tensor(x)
+    one = torch.ones(1).double()
     limits = Limits(torch.tensor(lower)[None], torch.tensor(upper)[None])
-    kernel, y = Stationary((family("matern52"),), one[None] / 0.3**2), (0 * one).clamp(*limits)
-    batch = Batch.condition(kernel, constant, x[None, :n], y, 0 * y + 1e-10)
+    kernel = Stationary((family("matern52"),), one[None] / 0.3**2)
+    y = torch.zeros_like(one).clamp(*limits)
+    batch = Batch.condition(kernel, constant, x[None, :n], y, torch.full_like(y, 1e-10))
     rule = censoring.censored(Mixture(batch, one, 2 * one, 0 * one), limits)
     mean, variance = rule.marginals(x[None, 3:])
     close(mean, draws.mean(0), 0.015)

@@ -14,15 +14,19 @@ from torchkrig.methods.combination import entropy
 @pytest.mark.parametrize("kernel", ["matern52", "matern32", "matern12", "gaussian", "exponential"])
 @pytest.mark.slow
 def test_the_entropy_agrees_with_the_density_estimate_of_equation_15(kernel):
-    design, own = points(50, 20), family(kernel)
-    distances = entropy.pair_distances(design, own.power, np.random.default_rng(0))
+    design = points(50, 20)
+    kernel_family = family(kernel)
+    distances = entropy.pair_distances(design, kernel_family.power, np.random.default_rng(0))
     deviation = design.var(0, correction=0).mean().sqrt()[None]
-    grid = entropy.lengthscale_grid(deviation, 20, own, distances)[::8]
+    grid = entropy.lengthscale_grid(deviation, 20, kernel_family, distances)[::8]
     expected = []
     for scale in grid:
         values = reference.correlation(design, design, scale, kernel)[np.triu_indices(50, 1)]
         expected.append(-scipy.stats.gaussian_kde(values).logpdf(values).mean())
-    estimates = [entropy.estimated_entropy(grid, distances, own)]
-    estimates += [entropy.gaussian_entropy(grid, deviation, 20)] * (kernel == "gaussian")
+    estimates = [entropy.estimated_entropy(grid, distances, kernel_family)]
+    if kernel == "gaussian":
+        estimates.append(entropy.gaussian_entropy(grid, deviation, 20))
+    expected_density = torch.tensor(expected).softmax(dim=0)
     for estimate in estimates:
-        assert (estimate.softmax(0) - torch.tensor(expected).softmax(0)).abs().sum() / 2 < 0.02
+        total_variation = (estimate.softmax(dim=0) - expected_density).abs().sum() / 2
+        assert total_variation < 0.02

@@ -11,7 +11,9 @@ from torchkrig.methods.relaxed.regularity import REGULARITIES, matern
 
 @pytest.mark.parametrize("nu", REGULARITIES[:-1])
 def test_each_regularity_is_equation_4_and_has_its_slope(nu):
-    A, B, rates = points(5, 2), points(4, 2, seed=2), torch.tensor([3.0, 0.5]).double()
+    A = points(5, 2)
+    B = points(4, 2, seed=2)
+    rates = torch.tensor([3.0, 0.5]).double()
     kernel = matern(rates, np.array(nu))
 
     def correlations(A):

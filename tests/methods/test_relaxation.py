@@ -15,6 +15,7 @@ INF = math.inf
 
 
 def projection(K):
+    """The inverse of ``K`` with a constant trend projected out."""
     inverse = np.linalg.inv(K)
     return inverse - np.outer(inverse.sum(0), inverse.sum(0)) / inverse.sum()
 
@@ -26,19 +27,25 @@ def test_the_programme_matches_scipy_and_is_optimal(intervals, seed):
     K = reference.correlation(design, design, 0.2 + 0.2 * seed, "matern52") + 1e-8 * np.eye(35)
     lower, upper = sets.value_limits(values.T, torch.tensor([intervals], dtype=torch.float64))
     side = torch.randint(2, (1, 35)) * (upper.isfinite().double() - lower.isfinite().double())
-    z = relaxation.relax(torch.tensor(K)[None], torch.ones(1, 35, 1).double(), lower, upper, side)[
-        0
-    ].numpy()
-    lower, upper, P = lower[0].numpy(), upper[0].numpy(), projection(K)
+    F = torch.ones(1, 35, 1).double()
+    z = relaxation.relax(torch.tensor(K)[None], F, lower, upper, side)[0].numpy()
+    lower = lower[0].numpy()
+    upper = upper[0].numpy()
     assert (lower <= z).all() and (z <= upper).all()
-    slope, free = P @ z, lower < upper
-    slack = 1e-6 * abs(slope).max()
-    assert (slope[free & (z > lower)] < slack).all() and (slope[free & (z < upper)] > -slack).all()
 
+    # No value that has room to move could lower the objective by moving.
+    slope = projection(K) @ z
+    free = lower < upper
+    slack = 1e-6 * abs(slope).max()
+    assert (slope[free & (z > lower)] < slack).all()
+    assert (slope[free & (z < upper)] > -slack).all()
+
+    # It is also a bounded least-squares problem, in the free values and the mean.
     whiten = np.linalg.inv(np.linalg.cholesky(K))
-    A = np.c_[whiten[:, free], -whiten.sum(1)]
-    limits = np.r_[lower[free], -INF], np.r_[upper[free], INF]
-    best = scipy.optimize.lsq_linear(A, -whiten[:, ~free] @ lower[~free], limits, "bvls", tol=1e-14)
+    A = np.c_[whiten[:, free], -whiten.sum(axis=1)]
+    b = -whiten[:, ~free] @ lower[~free]
+    limits = (np.r_[lower[free], -INF], np.r_[upper[free], INF])
+    best = scipy.optimize.lsq_linear(A, b, limits, method="bvls", tol=1e-14)
     close(z[free], best.x[:-1], 1e-5)
 
 

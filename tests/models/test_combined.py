@@ -1,5 +1,7 @@
 """Section 4 of Appriou 2024 against brute force."""
 
+from typing import NamedTuple
+
 import numpy as np
 import pytest
 import scipy.stats
@@ -12,7 +14,8 @@ from tests.support import close, data, points
 from torchkrig import CombinedKriging, scores
 
 X, Y = (part.numpy() for part in data(n=25))
-y, SCALES = Y[:, 0], (0.15 + 0.6 * points(5, 3, seed=8)).numpy()
+y = Y[:, 0]
+SCALES = (0.15 + 0.6 * points(5, 3, seed=8)).numpy()
 
 
 def covariances(A=X, B=X):
@@ -33,27 +36,49 @@ def residuals():
     return np.array([deletion(K) @ (y - reference.profile(K, ones, y)[0]) for K in covariances()])
 
 
-def least(loss):
+def best_share(loss):
+    """The share in [0, 1] with the least ``loss``."""
     return minimize_scalar(loss, bounds=(0, 1), options={"xatol": 1e-10}).x
 
 
+class Node(NamedTuple):
+    """A combination of some of the sub-models."""
+
+    weights: np.ndarray
+    alphas: np.ndarray
+    residuals: np.ndarray
+    covariance: np.ndarray
+
+
 def merge(left, right):
-    """Two nodes of (weights, alphas, residuals, covariance), by numerical minimisation."""
-    w = least(lambda w: np.square(w * left[2] + (1 - w) * right[2]).sum())
-    W = w * deletion(left[3]) + (1 - w) * deletion(right[3])
-    a = least(lambda a: np.trace(W @ (a**2 * left[3] + (1 - a) ** 2 * right[3]) @ W.T))
-    mixes = (w, 1 - w), (a, 1 - a), (w, 1 - w), (a**2, (1 - a) ** 2)
-    return [s * u + t * v for (s, t), u, v in zip(mixes, left, right, strict=True)]
+    """The parent of two nodes, with its shares found by numerical minimisation."""
+
+    def residuals_at(w):
+        return w * left.residuals + (1 - w) * right.residuals
+
+    def covariance_at(alpha):
+        return alpha**2 * left.covariance + (1 - alpha) ** 2 * right.covariance
+
+    w = best_share(lambda w: np.square(residuals_at(w)).sum())
+    W = w * deletion(left.covariance) + (1 - w) * deletion(right.covariance)
+    alpha = best_share(lambda alpha: np.trace(W @ covariance_at(alpha) @ W.T))
+    return Node(
+        weights=w * left.weights + (1 - w) * right.weights,
+        alphas=alpha * left.alphas + (1 - alpha) * right.alphas,
+        residuals=residuals_at(w),
+        covariance=covariance_at(alpha),
+    )
 
 
 @pytest.mark.parametrize("p", [1, 2, 3, 5])
 def test_the_whole_model_matches_brute_force(p):
-    nodes = list(zip(np.eye(p), np.eye(p), residuals(), covariances(), strict=False))
+    nodes = list(map(Node, np.eye(p), np.eye(p), residuals(), covariances()))
     while len(nodes) > 1:
         pairs = [merge(*nodes[i : i + 2]) for i in range(0, len(nodes) - 1, 2)]
         nodes = pairs + nodes[2 * len(pairs) :]
     weights, alphas, errors, K = nodes[0]
-    model, T = CombinedKriging(X, y, lengthscales=SCALES[:p]), points(6, 3).numpy()
+    model = CombinedKriging(X, y, lengthscales=SCALES[:p])
+    T = points(6, 3).numpy()
     close(model.lengthscales, SCALES[:p])
     close(model.weights, weights, 1e-5)
     close(model.alphas, alphas, 1e-5)
@@ -73,17 +98,20 @@ def test_the_whole_model_matches_brute_force(p):
 
 def test_alpha_minimises_the_simulated_error_of_equation_37():
     model = CombinedKriging(X, y, lengthscales=SCALES[:2], weighting="loo_diagonal")
-    w, (K1, K2), rng = model.weights[0].item(), covariances()[:2], np.random.default_rng(0)
+    w = model.weights[0].item()
+    K1, K2 = covariances()[:2]
+    rng = np.random.default_rng(0)
     W = w * deletion(K1) + (1 - w) * deletion(K2)
     first, second = (W @ np.linalg.cholesky(K) @ rng.normal(size=(25, 40_000)) for K in (K1, K2))
-    simulated = least(lambda a: np.square(a * first + (1 - a) * second).mean())
+    simulated = best_share(lambda a: np.square(a * first + (1 - a) * second).mean())
     assert 0.05 < w < 0.95
     assert model.alphas[0].item() == pytest.approx(simulated, abs=0.005)
 
 
 @pytest.mark.parametrize("weighting", ["loo", "loo_diagonal", "likelihood"])
 def test_other_weightings(weighting):
-    C, ones = residuals() @ residuals().T, np.ones((len(y), 1))
+    C = residuals() @ residuals().T
+    ones = np.ones((len(y), 1))
     expected = {
         "loo": np.linalg.solve(C, np.ones(5)),
         "loo_diagonal": 1 / np.diag(C),
@@ -104,7 +132,8 @@ def test_a_threshold_makes_the_weights_sparser():
 def test_draws_follow_the_entropy_and_stay_through_a_refit():
     design, values = data(60, 50)
     model = CombinedKriging(design, values, kernel="gaussian", seed=0, num_submodels=64)
-    s, spread = design.std(0).mean().item(), 1.96 * np.sqrt(5.6 * 50)
+    s = design.std(0).mean().item()
+    spread = 1.96 * np.sqrt(5.6 * 50)
     grid = np.linspace(0.293 * s * np.sqrt(100 - spread), 1.96 * s * np.sqrt(100 + spread), 200)
     density = np.exp(-50 * s**2 / grid**2) / grid**2
     assert model.lengthscales.mean().item() == pytest.approx(
@@ -132,12 +161,13 @@ def test_accuracy_and_calibration_on_matern_paths():
 
 @pytest.mark.parametrize("noise", ["infer", 0.09])
 def test_noise_is_smoothed(noise):
-    (design, truth), (T, expected) = data(150, 2), data(300, 2, seed=1)
+    design, truth = data(150, 2)
+    T, expected = data(300, 2, seed=1)
     noisy = truth + 0.3 * torch.randn_like(truth)
     model = CombinedKriging(design, noisy, noise=noise, seed=0).fit()
     assert model.likelihood.noise.item() == pytest.approx(0.09, rel=0.5)
-    errors = [
-        (m.predict(T)[0] - expected).square().mean()
-        for m in (model, CombinedKriging(design, noisy))
-    ]
-    assert errors[0] < 0.3 * errors[1]
+
+    def error(fit):
+        return (fit.predict(T)[0] - expected).square().mean()
+
+    assert error(model) < 0.3 * error(CombinedKriging(design, noisy))

@@ -56,7 +56,7 @@ def test_predictions_equal_smts_at_our_hyperparameters(kernel, theirs):
 
 
 class SMTProduct(smt.surrogate_models.KPLS):
-    """SMT's KPLS with its own Matérn kernels let in, on the distances of equation 12."""
+    """SMT's KPLS with SMT's Matérn kernels let in, on the distances of equation 12."""
 
     def _initialize(self):
         super()._initialize()
@@ -81,7 +81,7 @@ def test_the_product_kernel_predicts_as_smts(kernel):
 
 def product_correlation(A, B, rotations, theta, kernel):
     scales = X.std(0) / rotations.T.abs() / (2 * torch.as_tensor(theta)).sqrt().unsqueeze(-1)
-    return np.prod([reference.correlation(A, B, own, kernel) for own in scales], 0)
+    return np.prod([reference.correlation(A, B, row, kernel) for row in scales], axis=0)
 
 
 @pytest.mark.parametrize("kernel", ["matern52", "matern32", "matern12"])
@@ -99,7 +99,8 @@ def test_the_product_kernel_is_fitted_to_its_maximum(kernel):
 
 def test_the_product_kernel_in_gpytorch_and_in_paths():
     kernel = KPLSKernel(X, Y, kernel="matern32", product=True)
-    rotations, theta = KPLS(X, Y, num_components=3).rotations, kernel.theta.detach()
+    rotations = KPLS(X, Y, num_components=3).rotations
+    theta = kernel.theta.detach()
     expected = product_correlation(T, X[:6], rotations, theta, "matern32")
     close(kernel(T, X[:6]).to_dense().detach(), expected)
     close(kernel(T, X[:6], diag=True).detach(), expected.diagonal().copy())
@@ -110,8 +111,10 @@ def test_the_product_kernel_in_gpytorch_and_in_paths():
 
 @pytest.mark.parametrize("Model", [KPLS, partial(BayesianKPLS, inference="map")])
 def test_a_product_model_saves_grows_and_has_slopes(Model):
-    (design, values), test = data(20, 3, m=2), points(3, 3)
-    design[:, 1], test[:, 1] = design[:, 1].round(), torch.tensor([0.0, 1, 2])
+    design, values = data(20, 3, m=2)
+    design[:, 1] = design[:, 1].round()
+    test = points(3, 3)
+    test[:, 1] = torch.tensor([0.0, 1, 2])
     model = Model(design, values, kernel="matern52", product=True, cat_dims=[1], seed=0).fit()
     same_predictions(pickle.loads(pickle.dumps(model)), model, test)
     close(model.condition_on_observations(test, values[:3]).predict(test)[0], values[:3], 1e-3)
@@ -138,15 +141,19 @@ def test_lengthscales_follow_from_theta_and_the_rotations():
 def test_kplsk_is_never_less_likely(kernel, seed):
     design, values = data(12 + 10 * seed, 6, seed=seed)
     options = {"kernel": kernel, "seed": 0, "noise": "infer" if seed == 2 else 0}
-    assert (
-        KPLSK(design, values, **options).log_likelihood
-        >= KPLS(design, values, **options).log_likelihood - 1e-6
-    )
+    refined = KPLSK(design, values, **options)
+    assert refined.log_likelihood >= KPLS(design, values, **options).log_likelihood - 1e-6
 
 
 def test_validation_never_shows_pls_the_held_out_rows(monkeypatch):
-    seen, rotations = [], pls.rotations
-    monkeypatch.setattr(pls, "rotations", lambda x, y, h: seen.append(y) or rotations(x, y, h))
+    seen = []
+    rotations = pls.rotations
+
+    def recording(inputs, outputs, count):
+        seen.append(outputs)
+        return rotations(inputs, outputs, count)
+
+    monkeypatch.setattr(pls, "rotations", recording)
     model = KPLS(X, Y, seed=0).fit()
     folds, everything = seen
     assert folds.shape == (5, 32)
@@ -155,7 +162,8 @@ def test_validation_never_shows_pls_the_held_out_rows(monkeypatch):
 
 
 def test_validation_adds_components_when_they_help():
-    design, test = points(200, 8), points(400, 8, seed=2)
+    design = points(200, 8)
+    test = points(400, 8, seed=2)
     values, truth = (4 * x[:, 0] + (7 * x[:, 1:3] - 3.4).cos().sum(-1) for x in (design, test))
     fits = [KPLS(design, values, num_components=h, seed=0) for h in ("auto", 1)]
     chosen, single = (1 - scores.q2(fit.predict(test)[0], truth) for fit in fits)
@@ -165,7 +173,8 @@ def test_validation_adds_components_when_they_help():
 
 @pytest.mark.parametrize("m", [1, 2])
 def test_the_kernel_trains_in_single_task_gp(m):
-    design, test = points(50, 10), points(200, 10, seed=2)
+    design = points(50, 10)
+    test = points(200, 10, seed=2)
     values, truth = (
         torch.stack([(2 * x[:, 0] + x[:, 1]).sin(), x[:, 4] ** 2], 1)[:, :m] for x in (design, test)
     )
@@ -192,31 +201,25 @@ BELIEF = KPLSPrior(
 
 
 def line_correlation(theta):
-    return reference.correlation(
-        LINE, LINE, LINE.std() / np.sqrt(2 * theta), "gaussian"
-    ) + 1e-10 * np.eye(9)
+    lengthscale = LINE.std() / np.sqrt(2 * theta)
+    return reference.correlation(LINE, LINE, lengthscale, "gaussian") + 1e-10 * np.eye(9)
 
 
 @pytest.mark.slow
 def test_the_sampled_posterior_agrees_with_quadrature():
-    F, log_theta, log_variance = (
-        reference.basis(LINE, "linear"),
-        np.linspace(-3, 6, 90),
-        np.linspace(-4, 6, 60),
-    )
-    trend = F @ np.diag([4, 1]) @ F.T
-    joint = [
-        [
-            scipy.stats.multivariate_normal(
-                F @ [1, 2], v * line_correlation(t) + trend, allow_singular=True
-            ).logpdf(WAVE)
-            for v in np.exp(log_variance)
-        ]
-        for t in np.exp(log_theta)
-    ]
-    density = np.exp(joint) @ (
-        scipy.stats.invgamma(3, scale=2).pdf(np.exp(log_variance)) * np.exp(log_variance)
-    )
+    F = reference.basis(LINE, "linear")
+    trend_covariance = F @ np.diag([4, 1]) @ F.T
+
+    def likelihood(theta, variance):
+        covariance = variance * line_correlation(theta) + trend_covariance
+        law = scipy.stats.multivariate_normal(F @ [1, 2], covariance, allow_singular=True)
+        return law.pdf(WAVE)
+
+    log_theta = np.linspace(-3, 6, 90)
+    variances = np.exp(np.linspace(-4, 6, 60))
+    likelihoods = np.array([[likelihood(t, v) for v in variances] for t in np.exp(log_theta)])
+    log_variance_prior = scipy.stats.invgamma(3, scale=2).pdf(variances) * variances
+    density = likelihoods @ log_variance_prior
     density *= scipy.stats.norm(0, 1.5).pdf(log_theta)
     density /= density.sum()
     mean = density @ log_theta
@@ -231,7 +234,8 @@ def test_the_sampled_posterior_agrees_with_quadrature():
         "draws": 600,
     }
     model = BayesianKPLS(LINE, WAVE, **options)
-    draws, (acceptance, r_hat, size) = model.theta_draws.log(), model.diagnostics
+    draws = model.theta_draws.log()
+    acceptance, r_hat, size = model.diagnostics
     assert draws.mean().item() == pytest.approx(mean, abs=0.1 * deviation)
     assert draws.std().item() == pytest.approx(deviation, rel=0.1)
     assert 0.8 < acceptance <= 1 and r_hat < 1.01 and size > 10_000
@@ -264,9 +268,11 @@ def test_a_warning_says_when_the_draws_are_worth_little(monkeypatch):
 def test_the_estimates_of_beta_and_the_variance_are_the_papers(estimator, shift):
     prior = replace(BELIEF, variance_estimator=estimator)
     model = BayesianKPLS(LINE, WAVE, num_components=1, trend="linear", prior=prior, inference="map")
-    R, F = line_correlation(model.theta.item()), reference.basis(LINE, "linear")
+    R = line_correlation(model.theta.item())
+    F = reference.basis(LINE, "linear")
     variance = model.fitted.fit.variance.item() * WAVE.var(ddof=1)
-    precision, solved = np.diag([1 / 4, 1]), np.linalg.solve(R, F).T / variance
+    precision = np.diag([1 / 4, 1])
+    solved = np.linalg.solve(R, F).T / variance
     beta = np.linalg.solve(solved @ F + precision, precision @ [1, 2] + solved @ WAVE)  # equation 7
     close(model.coefficients[0], beta, 1e-6)
     squares = (WAVE - F @ beta) @ np.linalg.solve(R, WAVE - F @ beta)
@@ -290,7 +296,8 @@ def test_a_prior_from_a_related_function_lowers_the_error_at_small_n():
     def wing(x, twist):
         return (3 * x[:, 0] + twist).sin() + (1 + twist) * x[:, 1] ** 2 + x[:, 0] * x[:, 2]
 
-    earlier, test = points(120, 12, seed=9), points(300, 12, seed=8)
+    earlier = points(120, 12, seed=9)
+    test = points(300, 12, seed=8)
     prior = KPLSPrior.from_model(KPLS(earlier, wing(earlier, 0.0), seed=0))
     errors = []
     for seed in range(4):

@@ -15,7 +15,9 @@ from tests.support import close, data, points, same_predictions
 from torchkrig import AdditiveKriging, Kriging, MixtureKriging, minimize, problems, scores
 
 X, Y = data(30)
-y, T, SCALES = Y[:, 0].numpy(), points(6, 3), np.array([0.3, 0.9, 0.5])
+y = Y[:, 0].numpy()
+T = points(6, 3)
+SCALES = np.array([0.3, 0.9, 0.5])
 
 
 @pytest.mark.parametrize("estimator", ["ml", "reml"])
@@ -23,8 +25,10 @@ y, T, SCALES = Y[:, 0].numpy(), points(6, 3), np.array([0.3, 0.9, 0.5])
 @pytest.mark.parametrize("kernel", ["matern32", "power_exponential"])
 def test_fixed_lengthscales_give_universal_kriging(kernel, trend, estimator):
     model = Kriging(X, Y, kernel=kernel, trend=trend, estimator=estimator, lengthscales=SCALES)
-    K, F = reference.correlation(X, X, SCALES, kernel), reference.basis(X, trend)
-    variance = reference.profile(K, F, y)[1] / (30 - (estimator == "reml") * F.shape[1])
+    K = reference.correlation(X, X, SCALES, kernel)
+    F = reference.basis(X, trend)
+    degrees = 30 - F.shape[1] if estimator == "reml" else 30
+    variance = reference.profile(K, F, y)[1] / degrees
     mean, covariance = reference.kriging(X, y, T, SCALES, kernel, trend)
     close(model.posterior(T).mean[:, 0], mean)
     close(model.posterior(T).covariance_matrix, variance * covariance, 1e-6)
@@ -71,12 +75,10 @@ def test_the_loo_estimator_minimises_the_leave_one_out_error():
     model = Kriging(X, Y, estimator="loo", seed=0)
     assert error(model) < error(Kriging(X, Y, seed=0))
     for step in np.vstack([np.eye(3), -np.eye(3)]):
-        assert error(model) < 1.01 * error(
-            Kriging(X, Y, lengthscales=model.lengthscales * torch.tensor(1.2**step))
-        )
-    assert ((model.loo().mean - Y).square() / model.loo().variance).mean().item() == pytest.approx(
-        1, rel=1e-3
-    )
+        nearby = Kriging(X, Y, lengthscales=model.lengthscales * torch.tensor(1.2**step))
+        assert error(model) < 1.01 * error(nearby)
+    mean, variance = model.loo()
+    assert ((mean - Y).square() / variance).mean().item() == pytest.approx(1, rel=1e-3)
 
 
 def test_lengthscale_bounds_hold():
@@ -125,7 +127,8 @@ def test_additive_kriging_is_a_sum_and_learns_one():
     def function(x):
         return (5 * x).sin().sum(-1) + 4 * x[:, 0] ** 2
 
-    design, (a, b) = points(60, 8), points(2, 200, 8, seed=2)
+    design = points(60, 8)
+    a, b = points(2, 200, 8, seed=2)
     model = AdditiveKriging(design, function(design))
     assert scores.q2(model.predict(a)[0], function(a)) > 0.99
     swapped = torch.cat([a[:, :3], b[:, 3:]], 1), torch.cat([b[:, :3], a[:, 3:]], 1)
@@ -163,21 +166,20 @@ def test_samples_and_quantiles_are_those_of_the_mixture():
     samples = model.sample(T, 100_000, seed=0)[..., 0]
     close(samples.T.cov(), model.posterior(T).covariance_matrix, 0.03)
     assert scipy.stats.kurtosis(samples).max() > 0.5
-    for level in 0.05, 0.5, 0.9:
-        close(
-            (samples <= model.quantile(T, level)[:, 0]).double().mean(0),
-            np.full(6, level),
-            0.006 / level,
-        )
+    for probability in 0.05, 0.5, 0.9:
+        below = samples <= model.quantile(T, probability)[:, 0]
+        close(below.double().mean(dim=0), np.full(6, probability), 0.006 / probability)
 
 
 @pytest.mark.slow
 def test_mixed_ego_visits_all_three_minima_of_branin():
-    branin, weights = Branin(), []
+    branin = Branin()
+    weights = []
 
     class Recording(MixtureKriging):
         def refit(self, *data):
-            weights.append((model := super().refit(*data)).weights)
+            model = super().refit(*data)
+            weights.append(model.weights)
             return model
 
     grid = torch.cartesian_prod(*(torch.linspace(*ends, 3).double() for ends in branin.bounds.T))

@@ -34,32 +34,31 @@ def test_the_estimate_is_joint():
     lower, upper = value_limits(Y.T / 1e4, torch.tensor([[[0.2, INF]]]).double())
 
     def profile(scales):
-        K, F = (
-            reference.correlation(X, X, scales, "matern52") + 1e-10 * np.eye(40),
-            np.ones((40, 1)),
-        )
+        K = reference.correlation(X, X, scales, "matern52") + 1e-10 * np.eye(40)
+        F = np.ones((40, 1))
         z = relaxation.relax(
             torch.tensor(K)[None], torch.tensor(F)[None], lower, upper, torch.zeros_like(lower)
         )
         return reference.log_likelihood(K, F, z[0].numpy())
 
     found = model.lengthscales[0].numpy()
-    assert (
-        profile(found)
-        > -scipy.optimize.minimize(
-            lambda u: -profile(np.exp(u)), np.log(found), method="Nelder-Mead"
-        ).fun
-        - 0.05
+    peer = scipy.optimize.minimize(
+        lambda logs: -profile(np.exp(logs)), np.log(found), method="Nelder-Mead"
     )
+    assert profile(found) > -peer.fun - 0.05
 
 
 @pytest.mark.parametrize("sign", [1, -1])
 @pytest.mark.parametrize("prior", [None, "adaptive"])
 def test_relaxing_huge_values_improves_the_range_of_interest(prior, sign):
     model = RelaxedGP(X, sign * Y, maximize=sign < 0, prior=prior, seed=0)
-    (ends,), (interest,) = model.relaxation_set, model.interest_set
-    cut, threshold, z = Y.quantile(0.25).item(), sign * ends[sign < 0], sign * model.relaxed_Y
-    assert sign * interest[sign > 0] == pytest.approx(cut)
+    (ends,) = model.relaxation_set
+    (interest,) = model.interest_set
+    cut = Y.quantile(0.25).item()
+    threshold = ends[0] if sign > 0 else -ends[1]
+    z = sign * model.relaxed_Y
+    end_of_interest = interest[1] if sign > 0 else -interest[0]
+    assert end_of_interest == pytest.approx(cut)
     assert threshold >= cut * (1 - 1e-9)
     kept = threshold * (1 - 1e-9) > Y
     close(z[kept], Y[kept], 1e-9)
@@ -67,7 +66,8 @@ def test_relaxing_huge_values_improves_the_range_of_interest(prior, sign):
     assert (z[~kept] >= threshold * (1 - 1e-9)).all() and z.max() < Y.max() / 3
     T = points(2000, 2, seed=2)
     truth = problems.GoldsteinPrice()(4 * T - 2)
-    plain, (mean, std) = Kriging(X, Y, seed=0).predict(T), model.predict(T)
+    plain = Kriging(X, Y, seed=0).predict(T)
+    mean, std = model.predict(T)
     assert (
         scores.tcrps(sign * mean, std, truth, upper=cut).mean()
         < 0.6 * scores.tcrps(*plain, truth, upper=cut).mean()
@@ -87,7 +87,8 @@ def test_the_constant_heuristic_remembers_its_rows():
 
 @pytest.mark.slow
 def test_ego_r_leaves_the_local_minimum_of_goldstein_price():
-    problem, found = problems.GoldsteinPrice(), []
+    problem = problems.GoldsteinPrice()
+    found = []
     for seed in range(5):  # About one run in six needs more evaluations than these.
         start = 4 * qmc.LatinHypercube(2, seed=seed).random(6) - 2
         options = {"model": RelaxedGP, "region": None, "warp": None, "seed": seed}
@@ -99,13 +100,15 @@ def test_ego_r_leaves_the_local_minimum_of_goldstein_price():
 def test_the_g10_excursion_set():
     c6 = problems.G10Constraint()
     design, test = (torch.lerp(*c6.bounds, points(n, 8, seed=n)) for n in (100, 3000))
-    values, inside = c6(design), c6(test) <= 0
+    values = c6(design)
+    inside = c6(test) <= 0
     assert values.abs().min() > 1
     model = RelaxedGP(design, values, interest=(-1, 1), seed=0)
     (_, below), (above, _) = model.relaxation_set
     assert -below == pytest.approx(above) and above < values.abs().min()
     # From the signs alone, the relaxed values recover the quantity inside the logarithm.
-    z, inner = model.relaxed_Y[:, 0], values.sign() * values.abs().expm1()
+    z = model.relaxed_Y[:, 0]
+    inner = values.sign() * values.abs().expm1()
     assert (z.sign() == values.sign()).all()
     assert torch.stack([z, inner]).corrcoef()[0, 1] > 0.9
     assert ((model.probability_below(test)[:, 0] > 0.5) == inside).double().mean() > 0.9
@@ -142,7 +145,8 @@ def test_no_data_in_the_range_of_interest():
 
 
 def test_a_new_point_in_the_set_is_relaxed_too():
-    model, T = RelaxedGP(X, Y, relaxation=(1e4, INF)), points(2, 2, seed=7)
+    model = RelaxedGP(X, Y, relaxation=(1e4, INF))
+    T = points(2, 2, seed=7)
     grown = model.condition_on_observations(T, [1e9, 50])
     assert 1e4 * (1 - 1e-9) <= grown.relaxed_Y[-2] < 1e6
     assert grown.predict(T)[0][1].item() == pytest.approx(50, abs=1)
@@ -182,7 +186,7 @@ def g10(n, seed):
     return design, c6(design)
 
 
-def test_the_adaptive_prior_keeps_the_sign_of_its_own_rows():
+def test_the_adaptive_prior_keeps_the_sign_of_its_training_rows():
     for seed in range(12):
         design, values = g10(100, seed)
         model = RelaxedGP(design, values, interest=(-1, 1), prior="adaptive", seed=seed)
@@ -212,7 +216,8 @@ def test_equation_15_is_minimised_where_it_has_many_minima(seed):
 
 @pytest.mark.slow
 def test_the_censored_posterior_expects_the_errors_that_it_makes():
-    (test, truth), rates = g10(3000, 99), []
+    test, truth = g10(3000, 99)
+    rates = []
     for seed in range(3):
         model = RelaxedGP(*g10(100, seed), interest=(-1, 1), inference="censored", seed=seed)
         below = model.probability_below(test)[:, 0]
@@ -225,7 +230,8 @@ def test_the_censored_posterior_expects_the_errors_that_it_makes():
 
 def test_the_censored_posterior_doubts_the_relaxed_values_alone():
     model = RelaxedGP(X, Y, relaxation=(2e3, INF), inference="censored", seed=0)
-    (mean, std), kept = model.predict(X), Y < 2e3
+    mean, std = model.predict(X)
+    kept = Y < 2e3
     close(mean[kept], Y[kept], 1e-4)
     close(mean, model.relaxed_Y, 1e-4)
     assert (mean[~kept] > 2e3).all() and std[kept].max() < 1e-2 * std[~kept].min()
@@ -267,7 +273,8 @@ def test_every_option_saves_grows_and_keeps_its_outputs_apart(options):
     design, values = data(22, 3, m=2)
     design[:, 1] = design[:, 1].round()
     options = options | {"relaxation": (-INF, 0.5), "seed": 0}
-    model, test = RelaxedGP(design[:20], values[:20], **options).fit(), design[20:]
+    model = RelaxedGP(design[:20], values[:20], **options).fit()
+    test = design[20:]
     same_predictions(pickle.loads(pickle.dumps(model)), model, test, 1e-4)
     alone = RelaxedGP(design[:20], values[:20, 1], **options)
     same_predictions(model.subset_output([1]), alone, test, 0.02)

@@ -18,7 +18,7 @@ from torchkrig.methods import estimation
 from torchkrig.methods.base import Estimate, Method, ScaledData, Start
 from torchkrig.methods.estimation import LikelihoodFit, Solution
 
-_MAX_INVERSE_LENGTHSCALE = 100  # over an input's range. The least is one over its square root.
+_MAX_INVERSE_LENGTHSCALE = 100  # The shortest lengthscale is 0.01 of an input's range.
 _MAX_LOG_SHARE_DROP = 14  # how far a log share may fall below that of equal shares
 _MAX_STEPS = 60
 _TOLERANCE = 0.02  # in nats
@@ -68,12 +68,13 @@ class AdditiveMethod(Method[AdditiveFit]):
         likelihood = data.likelihood(AdditiveRates(self.family, data.columns))
         layout = likelihood.layout
 
-        ones = torch.ones_like(likelihood.y[:, :1])  # G x 1
+        ones = torch.ones_like(likelihood.y[:, :1])  # G x 1, which gives each group its limits
         max_log_rate = power * math.log(_MAX_INVERSE_LENGTHSCALE) * ones
+        min_log_rate = -max_log_rate / 2  # a lengthscale of 10 times the range
         equal_log_share = -math.log(data.columns.inputs) * ones
         prior = estimation.flat_prior(
             layout,
-            rates=(-max_log_rate / 2, max_log_rate),
+            rates=(min_log_rate, max_log_rate),
             shares=(equal_log_share - _MAX_LOG_SHARE_DROP, torch.zeros_like(ones)),
         )
 

@@ -24,7 +24,7 @@ from torchkrig.methods.mixture import distribution
 from torchkrig.methods.mixture.method import MixtureMethod
 from torchkrig.models.estimated import EstimatedModel, Trend
 
-_SEED_LIMIT = 2**62
+_SEED_LIMIT = 2**62  # A seed that is taken from torch's generator is below this.
 
 
 def _read_experts(

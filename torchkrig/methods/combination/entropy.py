@@ -144,7 +144,10 @@ def gaussian_entropy(lengthscales: Tensor, deviation: Tensor, d: int) -> Tensor:
     Each of the ``d`` inputs has the standard ``deviation``, ``... x 1``.
     """
     ratio = (deviation / lengthscales).square()
-    return -ratio * d + 0.5 * (math.pi * ratio.square() * (_KURTOSIS + 1) * d).log() + 0.5
+    # The log of the correlation is about normal, so this is the entropy of a log-normal law.
+    mean_log = -ratio * d
+    log_spread = 0.5 * (math.pi * ratio.square() * (_KURTOSIS + 1) * d).log()
+    return mean_log + log_spread + 0.5
 
 
 def estimated_entropy(lengthscales: Tensor, distances: Tensor, family: Family) -> Tensor:

@@ -28,7 +28,7 @@ _MAX_WIDTH = 40  # The density underflows this far beyond the nearer end.
 # Expectation propagation.
 _MAX_SWEEPS = 300
 _TOLERANCE = 1e-4  # on the moments, in units of the cavity's deviation
-_MIN_SHARE_EXPONENT = 0.4  # A site and its cavity each have eps to this power of their precision.
+_MIN_SHARE_EXPONENT = 0.4  # eps to this power is a site's least share of a value's precision.
 _FIRST_STEP = 0.7  # as a share of the full update
 _STEP_SHRINKAGE = 0.7
 _STEP_GROWTH = 1.1

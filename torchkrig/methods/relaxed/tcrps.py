@@ -28,6 +28,7 @@ def truncated_crps(mean: Tensor, std: Tensor, y: Tensor, lower: Tensor, upper: T
         The score, in the shape that the arguments broadcast to. Lower is better.
     """
     std = std.clamp_min(torch.finfo(std.dtype).tiny ** 0.5)
+    # The indicator steps at y, which splits the integral in two.
     error = y.clamp(lower, upper) - mean
     below_y = _squared_cdf_integral(lower - mean, error, std)
     above_y = _squared_cdf_integral(mean - upper, -error, std)  # mirrored: 1 - Φ(t) = Φ(-t)
