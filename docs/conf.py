@@ -23,7 +23,8 @@ NOTEBOOKS = sorted({path.stem for path in Path("../notebooks").glob("*.ipynb")} 
 CONTENTS = {
     "Learn": ["notebooks/tutorial", "docs/spreadsheet", "docs/choosing", "docs/glossary"],
     "Use": [
-        f"docs/{page}" for page in ("campaigns", "inputs", "models", "extra-data", "botorch", "smt")
+        *(f"docs/{page}" for page in ("campaigns", "inputs", "replicates", "models")),
+        *(f"docs/{page}" for page in ("extra-data", "botorch", "smt")),
     ],
     "Reference": ["docs/interface", "docs/reference/*"],
     "Methods": [f"docs/{page}" for page in ("search", "adaptive", "methods", "architecture")],

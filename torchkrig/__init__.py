@@ -16,6 +16,7 @@ from torchkrig.models.mixture import MixtureKriging
 from torchkrig.models.relaxed import RelaxedGP
 from torchkrig.optimize.minimize import maximize, minimize
 from torchkrig.optimize.optimizer import Optimizer
+from torchkrig.optimize.replicates import Replicates
 from torchkrig.optimize.result import Result
 from torchkrig.space.inputs import Choice, Integer, Levels, Real
 
@@ -42,6 +43,7 @@ __all__ = [
     "Optimizer",
     "Real",
     "RelaxedGP",
+    "Replicates",
     "Result",
     "acquisition",
     "maximize",

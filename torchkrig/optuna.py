@@ -20,10 +20,12 @@ from torchkrig.data import checks
 from torchkrig.data.points import Notation
 from torchkrig.extras import require
 from torchkrig.models.adaptive import AdaptiveKriging
-from torchkrig.search.belief import SearchOptions
+from torchkrig.optimize import portable
+from torchkrig.search.goals import goal_for
 from torchkrig.search.history import History, signs
+from torchkrig.search.options import SearchOptions
 from torchkrig.search.search import Outlook, Search
-from torchkrig.search.surrogate import ModelFactory
+from torchkrig.search.surrogates import ModelFactory
 from torchkrig.space.inputs import Choice, Input, Integer, Real
 from torchkrig.space.space import Space, UsedUp
 
@@ -40,7 +42,7 @@ __all__ = ["KrigingSampler"]
 
 Distributions = dict[str, BaseDistribution]
 
-_FORMAT = 1
+_FORMAT = 2
 _DEFAULT_STARTUP_TRIALS = 10
 # Each trial moves the seed on by this much, so that no two trials share a stream.
 _SEED_STRIDE = 2**32
@@ -119,11 +121,13 @@ class KrigingSampler(BaseSampler):
             "independent_sampler": self._independent,
             **vars(self._options),
         }
-        return {"format": _FORMAT, "arguments": arguments}
+        return portable.packed({"format": _FORMAT, "arguments": arguments}, self._options.device)
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
         checks.known_format(stored["format"], _FORMAT, "KrigingSampler")
-        KrigingSampler.__init__(self, **stored["arguments"])
+        arguments = portable.unpacked(stored)["arguments"]
+        device = portable.device_or_cpu(arguments["device"])  # Format 1 was not packed.
+        KrigingSampler.__init__(self, **arguments | {"device": device})
 
     def reseed_rng(self) -> None:
         """Reseed the independent sampler. A proposal's seed depends on its trial already."""
@@ -158,27 +162,28 @@ class KrigingSampler(BaseSampler):
         others = [other for other in trials if other.number != trial.number]
         directions = [direction.name.lower() for direction in study.directions]
         history, pending = _read_trials(others, distributions, directions)
-        search = self._search_for(distributions, history)
+        search = self._search_for(distributions, len(directions), history.Y.shape[-1])
         seed = self._seed + _SEED_STRIDE * trial.number
         rng = np.random.default_rng(seed)
         try:
-            if len(history.succeeded) < self._startup:
-                return search.explore(history, pending, rng)
-            x, outlook = search.propose(history, pending, self._last_outlook, seed)
+            if history.complete.sum() < self._startup:
+                return search.explore(history, pending[None], rng)
+            x, outlook = search.propose_one(history, pending, self._last_outlook, seed)
         except UsedUp:  # A study goes on for as many trials as it was asked to.
-            return search.space.farthest(history.X, rng, repeats=True)
+            return search.setup.space.farthest(history.X[0], rng, repeats=True)
         if outlook is not None:
             self._last_outlook = outlook
         return x
 
-    def _search_for(self, distributions: Distributions, history: History) -> Search:
+    def _search_for(self, distributions: Distributions, m: int, outputs: int) -> Search:
         """Return the cached search, or a new one if the parameters or the outputs have changed."""
-        problem = (list(distributions.items()), history.num_objectives, history.Y.shape[1])
+        problem = (list(distributions.items()), m, outputs)
         if self._search is None or problem != self._problem:
             inputs = [_to_input(distribution) for distribution in distributions.values()]
             space = Space(inputs, Notation(len(inputs), list(distributions), None))
             self._options.check(space)
-            self._search = Search(space, self._options, self._startup)
+            goal = goal_for(m, outputs - m)
+            self._search = Search(space, goal, self._options, self._startup, self._seed)
             self._problem = problem
         return self._search
 
@@ -306,11 +311,9 @@ def _read_trials(
         X = np.array([rows[trial.number] for trial in chosen], dtype=float)
         return X.reshape(-1, len(distributions))
 
-    history = History(
-        num_objectives=len(directions),
+    history = History.of_one_run(
         X=inputs(finished),
         Y=_outputs(finished, directions),
         inside=np.ones(len(finished), dtype=bool),
-        errors=(None,) * len(finished),
     )
     return history, inputs(running)

@@ -18,6 +18,7 @@ from torchkrig import scores
 from torchkrig.data.tables import Names, Table, as_float64
 from torchkrig.extras import require
 from torchkrig.models.base import KrigingModel
+from torchkrig.optimize.replicates import Replicates
 from torchkrig.optimize.result import Result
 
 if TYPE_CHECKING:
@@ -37,6 +38,7 @@ __all__ = [
 
 _GUIDE_STYLE: dict[str, Any] = {"color": "0.55", "linewidth": 1, "linestyle": "--", "zorder": 1}
 _BAND_STYLE: dict[str, Any] = {"alpha": 0.2, "linewidth": 0}
+_ONE_OBJECTIVE = "convergence needs one objective. Use pareto_front for several."
 _Z90 = 1.6448536269514722  # A normal's central 90% lies within this many deviations of its mean.
 _SLICE_POINTS = 200
 # A relaxed value that is this near its observation, as a share of the range, has not moved.
@@ -93,8 +95,8 @@ def convergence(runs: Any, optimum: float | None = None, ax: Axes | None = None)
     """Draw the best feasible value against evaluations: the median over runs, and the middle half.
 
     Args:
-        runs: A ``Result``, a sequence of values, a list of either, or a dict of those by label. If
-            a ``Result`` among them was maximised, all are.
+        runs: ``Replicates``, a ``Result``, a sequence of values, a list of results or sequences, or
+            a dict of any of those by label. If a search among them maximised, all are.
         optimum: The best possible value. With it, the regret is drawn on a log scale.
         ax: The axes to draw on. By default they are new.
 
@@ -103,7 +105,8 @@ def convergence(runs: Any, optimum: float | None = None, ax: Axes | None = None)
     """
     entries = runs.values() if isinstance(runs, Mapping) else [runs]
     groups = [_as_runs(entry) for entry in entries]
-    maximised = any(_is_maximised(run) for group in groups for run in group)
+    searches = [*entries, *(run for group in groups for run in group)]
+    maximised = any(_is_maximised(search) for search in searches)
     sign = -1.0 if maximised else 1.0
 
     ylabel = "Best value"
@@ -134,13 +137,17 @@ def _as_runs(entry: Any) -> Any:
     """Return one run or several as a sequence of runs. A run is a ``Result``, or its values."""
     if isinstance(entry, Result):
         return [entry]
+    if isinstance(entry, Replicates):
+        if len(entry.directions) > 1:
+            raise ValueError(_ONE_OBJECTIVE)
+        return entry.best
     if isinstance(entry[0], Result) or np.ndim(entry[0]) > 0:
         return entry
     return [entry]
 
 
 def _is_maximised(run: Any) -> bool:
-    return isinstance(run, Result) and run.directions[0] == "maximize"
+    return isinstance(run, Result | Replicates) and run.directions[0] == "maximize"
 
 
 def _best_so_far(run: Any, sign: float) -> np.ndarray:
@@ -148,7 +155,7 @@ def _best_so_far(run: Any, sign: float) -> np.ndarray:
     if not isinstance(run, Result):
         return np.fmin.accumulate(sign * _array(run).ravel())
     if run.pareto_Y.shape[1] > 1:
-        raise ValueError("convergence needs one objective. Use pareto_front for several.")
+        raise ValueError(_ONE_OBJECTIVE)
     Y = _array(run.Y)
     feasible = (Y[:, 1:] <= 0).all(axis=1)
     return np.fmin.accumulate(np.where(feasible, sign * Y[:, 0], np.nan))

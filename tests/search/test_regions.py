@@ -1,61 +1,69 @@
-"""The regions against their published rules."""
+"""The trust regions against their published rules."""
 
 import numpy as np
 import pytest
 
 from tests.support import close
 from torchkrig.search import regions
-from torchkrig.space.reading import read_space
+from torchkrig.search.settings import Settings
+from torchkrig.space import box
+from torchkrig.space.coding import Region
+
+
+def side(region, roughness=0.0):
+    """That of a single run's box, without lengthscales."""
+    unknown = np.full((1, region.width), np.nan)
+    return 2 * region.radii(unknown, np.array([roughness]))[0, 0]
 
 
 def test_trego_follows_the_published_rule():
-    region = regions.Trego(3)
-
-    def volumes(progress):
-        for gain in progress:
-            yield (
-                1 if (radius := region.radii(regions.Landscape(), 0)) is None else (2 * radius) ** 3
-            )
-            region.update(gain)
-
-    expected = [1, *[0.2] * 4, 1, *[0.2 * 0.9**3] * 4, 1, 1, 0.2 / 0.9**3]
-    close(list(volumes([0] * 5 + [0, 0, 1, 0, 0] + [1, 0, 0])), expected)
+    region = regions.Trego(1, 3, Settings())
+    volumes = []
+    for gain in [0] * 5 + [0, 0, 1, 0, 0] + [1, 0, 0]:
+        volumes.append(side(region) ** 3 if region.is_local(ahead=0)[0] else 1)
+        region.update(np.array([gain]))
+    close(volumes, [1, *[0.2] * 4, 1, *[0.2 * 0.9**3] * 4, 1, 1, 0.2 / 0.9**3])
 
 
 def test_turbo_grows_shrinks_and_reopens():
-    region = regions.Turbo(5)
-    for gain, count, side in (1, 3, 1.6), (0, 5, 0.8), (0, 30, 0.0125), (0, 5, 0.8):
+    region = regions.Turbo(1, 5, Settings())
+    for gain, count, expected in (1, 3, 1.6), (0, 5, 0.8), (0, 30, 0.0125), (0, 5, 0.8):
         for _ in range(count):
-            region.update(gain)
-        assert region.side == pytest.approx(side)
+            region.update(np.array([gain]))
+        assert side(region) == pytest.approx(expected)
 
 
 def test_the_default_region_shrinks_only_as_far_as_the_roughness_allows():
-    region = regions.Alternating(5)
+    region = regions.Alternating(1, 5, Settings())
     for _ in range(16):  # twelve local failures, so four halvings
-        region.update(0)
-    sides = [2 * region.radii(regions.Landscape(None, rough), 0) for rough in (0, 0.01, 0.1, 5)]
+        region.update(np.zeros(1))
+    sides = [side(region, roughness) for roughness in (0, 0.01, 0.1, 5)]
     assert sides == pytest.approx([0.05, 0.05, 0.25, 0.8])
 
 
-def test_the_default_region_leaps_after_failures_unless_the_model_sees_that_far():
-    short, long = (regions.Landscape(np.full(8, scale)) for scale in (0.1, 2.0))
-    region, sizes = regions.Alternating(8), []
-    for progress in [0] * 13 + [1] + [0] * 10:
-        sizes.append(region.leap(short, 0))
-        assert region.leap(long, 0) is None
-        region.update(progress)
-    assert sizes == [None] * 10 + [0.5, None, 0.5] + [None] * 11
-    assert [region.leap(short, ahead) for ahead in range(4)] == [0.5, None, 0.5, None]
-    assert regions.Turbo(8).leap(short, 0) is None
+@pytest.mark.parametrize("Kind", [regions.Trego, regions.Turbo, regions.Alternating])
+def test_each_run_of_a_batch_has_the_region_that_it_would_have_alone(Kind):
+    rng = np.random.default_rng(0)
+    progress = rng.random((60, 6)) * (rng.random((60, 6)) < np.linspace(0, 0.9, 6))
+    lengthscales, roughness = rng.lognormal(size=(6, 4)), 0.1 * rng.random(6)
+    together = Kind(6, 4, Settings())
+    alone = [Kind(1, 4, Settings()) for _ in range(6)]
+    for gains in progress:
+        together.update(gains)
+        for run, region in enumerate(alone):
+            region.update(gains[[run]])
+            assert region.is_local(1) == together.is_local(1)[run]
+            expected = region.radii(lengthscales[[run]], roughness[[run]])
+            close(together.radii(lengthscales, roughness)[[run]], expected.copy())
 
 
 @pytest.mark.parametrize("start", [0.0, 0.4, 1.0])
 def test_leaps_stay_in_the_box_and_go_far_in_few_inputs(start):
-    space, x = read_space([(0, 10)] * 40), np.full(40, 10 * start)
-    X = space.leaps(x, 200, 0.5, np.random.default_rng(0))
-    lengths = np.linalg.norm(X - x, axis=1)
-    assert len(X) > 50
-    assert space.contains(X).all()
-    assert ((lengths > 3) & (lengths < 5 + 1e-9)).all()
-    assert 2 < (abs(X - x) > 1e-9).sum(1).mean() < 5
+    origin, cube = np.full(40, start), Region(np.zeros(40), np.ones(40))
+    codes = box.leaps(origin, cube, 200, 0.5, 3, np.random.default_rng(0))
+    codes = codes[~np.isnan(codes[:, 0])]
+    lengths = np.linalg.norm(codes - origin, axis=1)
+    assert len(codes) > 50
+    assert ((codes >= 0) & (codes <= 1)).all()
+    assert ((lengths > 0.3) & (lengths < 0.5 + 1e-9)).all()
+    assert 2 < (abs(codes - origin) > 1e-9).sum(1).mean() < 5

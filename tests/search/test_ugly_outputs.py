@@ -5,9 +5,16 @@ import pytest
 from scipy.spatial.distance import pdist
 
 from torchkrig import Optimizer, maximize, minimize
-from torchkrig.search.penalties import are_penalties
+from torchkrig.search.history import History
+from torchkrig.search.penalties import without_penalties
+from torchkrig.search.settings import Settings
 
 SQUARE = [(0, 1)] * 2
+
+
+def are_penalties(X, y):
+    history = History.of_one_run(X, y[:, None], np.ones(len(y), bool))
+    return np.isnan(without_penalties(history, np.array([True]), Settings()).Y[0, :, 0])
 
 
 def rippled(x):
@@ -31,14 +38,14 @@ def test_which_values_are_penalties(penalty, found):
     X = np.random.default_rng(0).random((30, 2))
     invalid = X[:, 0] > 0.6
     y = np.where(invalid, penalty(X[:, 0]), X.sum(1))
-    assert np.array_equal(are_penalties(X, y, True), invalid & found)
+    assert np.array_equal(are_penalties(X, y), invalid & found)
 
 
 @pytest.mark.parametrize("unit", [1, 1e12])
 def test_a_search_that_has_converged_leaves_no_penalties(unit):
     rng = np.random.default_rng(0)
     X = np.vstack([rng.random((8, 2)), 0.3 + 1e-6 * rng.normal(size=(12, 2))])
-    assert not are_penalties(X, unit * np.square(X - 0.3).sum(1), True).any()
+    assert not are_penalties(X, unit * np.square(X - 0.3).sum(1)).any()
 
 
 @pytest.mark.parametrize(

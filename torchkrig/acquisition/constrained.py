@@ -1,6 +1,8 @@
-"""Climbing a criterion along the real inputs, inside the known constraints."""
+"""Climbing a criterion along the real inputs, inside the known constraints, by SciPy's SLSQP."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy.optimize
@@ -9,66 +11,97 @@ from torchkrig.space.coding import Region
 from torchkrig.space.space import Space
 
 _STEPS = 20
+_FIRST_STEP = 0.05  # of the region's diagonal
+_TOLERANCE = 1e-3  # in the criterion's units
 _MARGIN = 1e-9  # in codes, so that rounding does not break a constraint that is active
+_LEAST_DIFFERENCE = 1e-7  # in codes, for the constraints' finite differences
+# SLSQP may end a little outside. These shares of the way back to the start are tried in turn.
+_RETREATS = np.r_[0, 10.0 ** np.arange(-7, 0), 0.3, 0.6]
+
+WithGradient = Callable[[np.ndarray], tuple[float, np.ndarray]]
+"""Maps a code to the criterion's value and gradient."""
+
+
+@dataclass(frozen=True)
+class _RealInputs:
+    """The points that differ from the row ``x`` only in real inputs, whose codes are ``z``."""
+
+    space: Space
+    x: np.ndarray
+
+    def codes(self, Z: np.ndarray) -> np.ndarray:
+        """The whole codes of the points ``N x reals``."""
+        codes = np.tile(self.space.encode(self.x), (len(Z), 1))
+        codes[:, self.space.continuous] = Z
+        return codes
+
+    def constraints(self, Z: np.ndarray) -> np.ndarray:
+        """The inequalities and then the equalities at each point, with SciPy's sign."""
+        known = self.space.known
+        assert known is not None
+        reals = self.space.columns[self.space.continuous]
+        X = np.tile(self.x, (len(Z), 1))
+        X[:, reals] = self.space.unrounded(self.codes(Z))[:, reals]
+        return np.hstack([-known.inequalities(X), X @ known.A.T - known.b])
+
+    def jacobian(self, z: np.ndarray) -> np.ndarray:
+        """That of the ``constraints``, by differences towards the middle of the box."""
+        size = max(_LEAST_DIFFERENCE, 30 * self.space.notation.precision**0.75)
+        steps = np.where(z < 0.5, size, -size)
+        values = self.constraints(np.vstack([z, z + np.diag(steps)]))
+        slopes = (values[1:] - values[0]) / steps[:, None]
+        return slopes.clip(-1e100, 1e100).T
+
+
+def _scaled_constraints(reals: _RealInputs, start: np.ndarray) -> list[dict[str, Any]]:
+    """The known constraints as SLSQP takes them, each with a gradient of length 1 at the start."""
+    space = reals.space
+    assert space.known is not None
+    lengths = np.linalg.norm(reals.jacobian(start), axis=1)
+    can_move = lengths > 0
+    scale = np.where(can_move, lengths, 1)
+    is_equality = np.arange(len(lengths)) >= len(lengths) - len(space.known.A)
+    margin = max(_MARGIN, 8 * space.notation.precision) * (can_move & ~is_equality)
+
+    def block(kind: str, rows: np.ndarray) -> dict[str, Any]:
+        return {
+            "type": kind,
+            "fun": lambda z: (reals.constraints(z[None])[0] / scale - margin)[rows],
+            "jac": lambda z: (reals.jacobian(z) / scale[:, None])[rows],
+        }
+
+    kinds = {"ineq": ~is_equality, "eq": is_equality & can_move}
+    return [block(kind, rows) for kind, rows in kinds.items() if rows.any()]
 
 
 def climb_within(
-    slopes: Callable[[np.ndarray], tuple[float, np.ndarray]],
-    space: Space,
-    region: Region,
-    x: np.ndarray,
+    criterion: WithGradient, space: Space, region: Region, x: np.ndarray
 ) -> np.ndarray:
-    """A valid row uphill of the valid ``x``, by SLSQP. ``slopes`` gives value and gradient."""
-    known, u, free = space.known, space.encode(x), space.continuous
-    assert known is not None
-    delta = max(1e-7, 30 * space.notation.precision**0.75)
+    """A valid row of the region that lies uphill of the valid row ``x``, or else ``x``."""
+    reals = _RealInputs(space, x)
+    is_real = space.continuous
+    code = space.encode(x)
+    start = code[is_real]
 
-    def codes(Z: np.ndarray) -> np.ndarray:
-        U = np.tile(u, (len(Z), 1))
-        U[:, free] = Z
-        return U
-
-    def limits(Z: np.ndarray) -> np.ndarray:
-        """The inequalities and then the equalities, with SciPy's sign."""
-        X = np.tile(x, (len(Z), 1))
-        X[:, space.columns[free]] = space.unrounded(codes(Z))[:, space.columns[free]]
-        return np.hstack([-known.inequalities(X), X @ known.A.T - known.b])
-
-    def jacobian(z: np.ndarray) -> np.ndarray:
-        steps = np.where(z < 0.5, delta, -delta)
-        values = limits(np.vstack([z, z + np.diag(steps)]))
-        return ((values[1:] - values[0]) / steps[:, None]).clip(-1e100, 1e100).T
-
-    # SLSQP expects numbers of about 1, and its first step is the gradient itself.
-    sizes = np.linalg.norm(jacobian(u[free]), axis=1)
-    equal = np.arange(len(sizes)) >= len(sizes) - len(known.A)
-    reach = np.linalg.norm((region.high - region.low)[free])
-    gain = 0.05 * reach / max(np.linalg.norm(slopes(u)[1][free]), 1e-12)
-    margin = max(_MARGIN, 8 * space.notation.precision)
-
-    def constraint(kind: str, rows: np.ndarray, margin: float) -> dict[str, object]:
-        scale = np.where(sizes > 0, sizes, 1)[rows]
-        return {
-            "type": kind,
-            "fun": lambda z: limits(z[None])[0, rows] / scale - margin * (sizes[rows] > 0),
-            "jac": lambda z: jacobian(z)[rows] / scale[:, None],
-        }
+    # SLSQP's first step is the gradient itself, so the criterion is scaled to suit.
+    diagonal = np.linalg.norm((region.high - region.low)[is_real])
+    steepness = np.linalg.norm(criterion(code)[1][is_real])
+    gain = _FIRST_STEP * diagonal / max(steepness, 1e-12)
 
     def loss(z: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = slopes(codes(z[None])[0])
-        return -gain * value, np.nan_to_num(-gain * gradient[free])
+        value, gradient = criterion(reals.codes(z[None])[0])
+        return -gain * value, np.nan_to_num(-gain * gradient[is_real])
 
-    kinds = ("ineq", ~equal, margin), ("eq", equal & (sizes > 0), 0.0)
-    found = scipy.optimize.minimize(
+    solution = scipy.optimize.minimize(
         loss,
-        u[free],
+        start,
         jac=True,
         method="SLSQP",
-        bounds=np.transpose(region)[free],
-        constraints=[constraint(*kind) for kind in kinds if kind[1].any()],
-        options={"maxiter": _STEPS, "ftol": 1e-3 * gain},
-    ).x
-    # It may end a little outside, so go back towards the start until it is not.
-    back = np.r_[0, 10.0 ** np.arange(-7, 0), 0.3, 0.6][:, None]
-    ways = np.nan_to_num(found) + back * (u[free] - np.nan_to_num(found))
-    return next(iter(space.valid(space.decode(codes(ways)))), x)
+        bounds=np.transpose(region)[is_real],
+        constraints=_scaled_constraints(reals, start),
+        options={"maxiter": _STEPS, "ftol": _TOLERANCE * gain},
+    )
+    end = np.nan_to_num(solution.x)
+    retreats = end + _RETREATS[:, None] * (start - end)
+    valid = space.valid(space.decode(reals.codes(retreats)))
+    return valid[0] if len(valid) else x

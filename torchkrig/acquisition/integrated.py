@@ -1,5 +1,7 @@
 """Analytic criteria, averaged over the Gaussians that a model mixes."""
 
+from typing import NamedTuple
+
 import torch
 from botorch.acquisition.analytic import AnalyticAcquisitionFunction, _log_ei_helper
 from botorch.utils.transforms import t_batch_mode_transform
@@ -9,6 +11,16 @@ from torchkrig.data import checks
 from torchkrig.models.base import KrigingModel
 
 _CRITERIA = ("ei", "pi", "ucb", "wb2")
+_LEAST_DEVIATION = 1e-6  # of the outputs': the floor that BoTorch's criteria get from GPyTorch
+
+
+class _Components(NamedTuple):
+    """The Gaussians of a mixture at ``b`` points. Each field is ``b x p``."""
+
+    means: Tensor  # with the sign that makes large values good
+    deviations: Tensor
+    z: Tensor  # by how many deviations the mean beats the best value
+    weights: Tensor
 
 
 class _OverComponents(AnalyticAcquisitionFunction):
@@ -22,13 +34,13 @@ class _OverComponents(AnalyticAcquisitionFunction):
         self.register_buffer("best_f", torch.as_tensor(best_f, dtype=torch.float64))
         self._sign = 1.0 if maximize else -1.0
 
-    def _components(self, X: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """Signed means, deviations, improvements in deviations, and weights; each ``b x p``."""
+    def _components(self, X: Tensor) -> _Components:
+        # There is one point in each set, and one output.
         means, deviations, weights = (t[..., 0, 0, :] for t in self.model.components(X.double()))
-        # The floor that BoTorch's criteria get from GPyTorch, here relative to the outputs.
-        deviations = deviations.clamp_min(1e-6 * self.model.fitted.output_scale)
-        u = self._sign * (means - self.best_f.to(means).unsqueeze(-1)) / deviations
-        return self._sign * means, deviations, u, weights
+        deviations = deviations.clamp_min(_LEAST_DEVIATION * self.model.fitted.output_scale)
+        best = self.best_f.to(means).unsqueeze(-1)
+        z = self._sign * (means - best) / deviations
+        return _Components(self._sign * means, deviations, z, weights)
 
 
 class MixedLogExpectedImprovement(_OverComponents):
@@ -48,8 +60,9 @@ class MixedLogExpectedImprovement(_OverComponents):
     @t_batch_mode_transform(expected_q=1)
     def forward(self, X: Tensor) -> Tensor:
         """The values at ``b x 1 x d``, of shape ``b``."""
-        _, deviations, u, weights = self._components(X)
-        return (_log_ei_helper(u) + deviations.log() + weights.log()).logsumexp(-1).to(X.dtype)
+        _, deviations, z, weights = self._components(X)
+        log_terms = _log_ei_helper(z) + deviations.log() + weights.log()
+        return log_terms.logsumexp(dim=-1).to(X.dtype)
 
 
 class IntegratedAcquisition(_OverComponents):
@@ -77,18 +90,21 @@ class IntegratedAcquisition(_OverComponents):
         checks.one_of(criterion, "criterion", _CRITERIA)
         super().__init__(model, 0.0 if best_f is None else best_f, maximize)
         if best_f is None:
-            seen = model.train_Y
-            self.best_f = seen.amax((-2, -1)) if maximize else seen.amin((-2, -1))
-        self.criterion, self.beta = criterion, beta
+            best = torch.amax if maximize else torch.amin
+            self.best_f = best(model.train_Y, dim=(-2, -1))
+        self.criterion = criterion
+        self.beta = beta
 
     @t_batch_mode_transform(expected_q=1)
     def forward(self, X: Tensor) -> Tensor:
         """The values at ``b x 1 x d``, of shape ``b``."""
-        means, deviations, u, weights = self._components(X)
+        means, deviations, z, weights = self._components(X)
         if self.criterion == "pi":
-            values = torch.special.ndtr(u)
+            values = torch.special.ndtr(z)
         elif self.criterion == "ucb":
             values = means + self.beta**0.5 * deviations
         else:
-            values = deviations * _log_ei_helper(u).exp() + means * (self.criterion == "wb2")
-        return (weights * values).sum(-1).to(X.dtype)
+            values = deviations * _log_ei_helper(z).exp()
+        if self.criterion == "wb2":
+            values = values + means
+        return (weights * values).sum(dim=-1).to(X.dtype)

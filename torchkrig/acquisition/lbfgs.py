@@ -1,85 +1,136 @@
-"""A batched, box-constrained L-BFGS that keeps ``optimize_acqf`` on the device."""
+"""A box-constrained L-BFGS that improves many starts at once, and stays on the device.
+
+Points are ``starts x runs x 1 x D`` flattened to ``B x 1 x D``, and values ``B x 1 x 1``. The
+starts of one run are rivals: the run stops when none of them would gain on its best.
+"""
 
 import contextlib
+import math
 import time
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchkrig.core.linalg import without_autograd
 
-_MEMORY = 10
-_CHECK_EVERY = 5  # Each check for convergence waits for the device.
+_MEMORY = 10  # pairs of a step and its change of the gradient
+_CHECK_EVERY = 5  # steps; each check for convergence waits for the device
 _FIRST_STEP = 0.1  # of the box
+_LEAST_CURVATURE = 1e-10
+_STEEP = 0.9  # of the slope before a step: with more left, the next step is longer
+_LENGTHENING = 3.0
+_BACKING_OFF = 0.25
+_SHORTEST_STEP = 1e-4  # of a full one, for a start that has not yet moved
+
+Loss = Callable[[Tensor], tuple[Tensor, Tensor]]
+"""Maps points to their values and gradients."""
+
+
+class Limits(NamedTuple):
+    """When to stop."""
+
+    steps: int
+    tolerance: float  # the relative gain between two checks
+    deadline: float  # on the clock of ``time.monotonic``
 
 
 def _direction(gradient: Tensor, pairs: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
     """The inverse Hessian times the gradient, in compact form (Byrd, Nocedal and Schnabel 1994).
 
-    The rows of ``pairs`` (``b x 2 memory x D``) are by turns a step and its change of the gradient,
-    oldest first. Also returns the updated ``scale``.
+    Args:
+        gradient: ``B x 1 x D``.
+        pairs: ``B x 2 memory x D``: by turns a step and its change of the gradient, oldest first.
+        scale: The multiple of the identity from which the last inverse Hessian was built.
+
+    Returns:
+        The product, and the multiple from which this inverse Hessian was built.
     """
-    S, Y = pairs[:, ::2], pairs[:, 1::2]
-    R = S.bmm(columns := Y.mT)
+    S = pairs[:, ::2]
+    Y = pairs[:, 1::2]
+    Yt = Y.mT
+    R = S.bmm(Yt)  # Only its upper triangle is read.
     diagonal = R.diagonal(dim1=-2, dim2=-1).unsqueeze(-2)
-    ratios = diagonal / (columns * columns).sum(-2, keepdim=True)
-    usable, curvature = ratios > 1e-10, diagonal.clone()
-    scale = ratios[..., -1:].where(usable[..., -1:], scale)
+    curvature = diagonal.clone()
+    ratios = diagonal / (Yt * Yt).sum(dim=-2, keepdim=True)
+    usable = ratios > _LEAST_CURVATURE
+    scale = torch.where(usable[..., -1:], ratios[..., -1:], scale)
     # A huge pivot leaves out a pair that has no positive curvature.
     diagonal.masked_fill_(~usable, torch.finfo(R.dtype).max ** 0.5)
+
     first = torch.linalg.solve_triangular(R.mT, gradient.bmm(S.mT), upper=False, left=False)
-    rest = gradient.baddbmm(first, Y, alpha=-1).mul_(scale)
-    second = curvature.mul_(first).baddbmm_(rest, columns, alpha=-1)
-    return rest.baddbmm_(torch.linalg.solve_triangular(R, second, upper=True, left=False), S), scale
+    product = gradient.baddbmm(first, Y, alpha=-1).mul_(scale)
+    right_side = curvature.mul_(first).baddbmm_(product, Yt, alpha=-1)
+    second = torch.linalg.solve_triangular(R, right_side, upper=True, left=False)
+    return product.baddbmm_(second, S), scale
 
 
 def descend(
-    loss: Callable[[Tensor], tuple[Tensor, Tensor]],
-    x: Tensor,
-    lower: Tensor,
-    upper: Tensor,
-    steps: int,
-    tolerance: float,
-    deadline: float,
+    loss: Loss, x: Tensor, lower: Tensor, upper: Tensor, runs: int, limits: Limits
 ) -> tuple[Tensor, Tensor]:
-    """Minimise from each row of ``x`` (``b x 1 x D``), whose box has sides of about 1.
+    """Minimise from each row of ``x``, in a box whose sides are about 1.
 
-    Values are ``b x 1 x 1``. Every step evaluates one trial for each row; a row whose trial fails
-    backs off in the next.
+    Every step evaluates one trial for each row. A row whose trial fails backs off in the next.
+
+    Returns:
+        The points reached, and their values.
     """
     value, gradient = loss(x)
-    pairs = x.new_zeros(len(x), 2 * min(_MEMORY, steps), x.shape[-1])
+    pairs = x.new_zeros(len(x), 2 * min(_MEMORY, limits.steps), x.shape[-1])
     scale = _FIRST_STEP / torch.linalg.vector_norm(gradient, dim=-1, keepdim=True).clamp_min(1e-12)
-    length = one = torch.ones_like(value)
-    checked = value
-    for step in range(1, steps + 1):
-        free = torch.where(gradient > 0, x > lower, x < upper)
+    full_length = torch.ones_like(value)
+    length = full_length
+    checked_value = value
+    is_running = None  # until the first check
+    for step in range(1, limits.steps + 1):
+        is_free = torch.where(gradient > 0, x > lower, x < upper)
         if step == 1:
-            move = scale * gradient * free
+            move = scale * gradient * is_free
         else:
-            move, scale = _direction(gradient * free, pairs * free, scale)
-        move = move.mul_(length).nan_to_num_(0, 0, 0)
-        trial = x.addcdiv(move, move.abs().amax(-1, True).clamp_min_(1), value=-1)
-        new_value, new_gradient = loss(trial.clamp_(lower, upper))
-        s, y, better = trial - x, new_gradient - gradient, new_value < value
+            move, scale = _direction(gradient * is_free, pairs * is_free, scale)
+        move = move.mul_(length).nan_to_num_(nan=0, posinf=0, neginf=0)
+        excess = move.abs().amax(dim=-1, keepdim=True).clamp_min_(1)
+        trial = x.addcdiv(move, excess, value=-1).clamp_(lower, upper)
+        trial_value, trial_gradient = loss(trial)
+
+        better = trial_value < value
+        if is_running is not None:
+            better &= is_running
+        s = trial - x
+        y = trial_gradient - gradient
         # A step that overshot says little of the curvature here.
-        pairs = torch.cat([pairs[:, 2:], s, y], 1).where(better, pairs)
-        still_steep = (s * y.add_(gradient, alpha=0.1)).sum(-1, keepdim=True) < 0
-        length = torch.where(better, (3 * length).where(still_steep, one), 0.25 * length)
-        x, gradient = trial.where(better, x), new_gradient.where(better, gradient)
-        value = new_value.where(better, value)
-        if step % _CHECK_EVERY == 0 and step < steps:
-            # A row is done if, at its pace, it would never gain on the best row's value.
-            pace, checked = checked - value, value
-            gains = (pace > tolerance * value.abs()) & (
-                value - pace * (steps - step) <= value.min()
-            )
-            starting = ~better & (length > 1e-4) & (pace == 0) & (step == _CHECK_EVERY)
-            if not (gains | starting).any() or time.monotonic() > deadline:
+        pairs = torch.cat([pairs[:, 2:], s, y], dim=1).where(better, pairs)
+        still_steep = (s * y.add_(gradient, alpha=1 - _STEEP)).sum(dim=-1, keepdim=True) < 0
+        onward_length = torch.where(still_steep, _LENGTHENING * length, full_length)
+        length = torch.where(better, onward_length, _BACKING_OFF * length)
+        x = trial.where(better, x)
+        gradient = trial_gradient.where(better, gradient)
+        value = trial_value.where(better, value)
+
+        if step % _CHECK_EVERY == 0 and step < limits.steps:
+            pace = checked_value - value
+            checked_value = value
+            hopeful = _would_lead(value, pace, limits.steps - step, runs, limits.tolerance)
+            if step == _CHECK_EVERY:  # A start that is still backing off has had no chance yet.
+                hopeful |= (pace == 0) & (length > _SHORTEST_STEP)
+            is_running = _for_whole_runs(hopeful, runs)
+            if not is_running.any() or time.monotonic() > limits.deadline:
                 break
     return x, value
+
+
+def _would_lead(value: Tensor, pace: Tensor, left: int, runs: int, tolerance: float) -> Tensor:
+    """Which starts still gain, and at that ``pace`` for each step ``left`` would lead their run."""
+    best = value.view(-1, runs).amin(dim=0)
+    leads = (value - pace * left).view(-1, runs) <= best
+    return (pace > tolerance * value.abs()) & leads.view_as(value)
+
+
+def _for_whole_runs(flags: Tensor, runs: int) -> Tensor:
+    """Set the flag of every start of a run in which any start has it."""
+    by_run = flags.view(-1, runs)
+    return by_run.any(dim=0).expand_as(by_run).reshape(flags.shape)
 
 
 def gen_candidates_lbfgs(
@@ -94,44 +145,71 @@ def gen_candidates_lbfgs(
 ) -> tuple[Tensor, Tensor]:
     """Pass this as ``optimize_acqf``'s ``gen_candidates`` to search without leaving the device.
 
-    It improves ``b x q x d`` starts inside the bounds, and returns them with their ``b`` values.
-    ``options`` may set ``"maxiter"`` (200) and ``"ftol"``, the relative gain over five steps at
-    which to stop (1e-7).
+    Args:
+        initial_conditions: The starts, ``b x q x d``, or ``b x batch x q x d`` for a batched model.
+        acquisition_function: The criterion to maximise.
+        lower_bounds: They broadcast to the starts, as the upper ones do. None is no bound.
+        upper_bounds: See ``lower_bounds``.
+        options: ``"maxiter"`` is the most steps (200), and ``"ftol"`` the relative gain over five
+            steps at which to stop (1e-7).
+        fixed_features: The value at which to hold an input, by its index.
+        timeout_sec: The seconds after which to stop.
+        **constraints: BoTorch's other constraints, which are refused.
+
+    Returns:
+        The improved points, shaped as the starts, and their values, ``b`` or ``b x batch``.
     """
-    if given := [name for name, value in constraints.items() if value]:
+    given = [name for name, value in constraints.items() if value]
+    if given:
         raise ValueError(f"gen_candidates_lbfgs handles bounds only. For {given}, leave it out.")
-    X, options = initial_conditions.detach(), options or {}
-    lower, upper = (
-        torch.as_tensor(default if bound is None else bound).to(X).expand_as(X).clone()
-        for bound, default in ((lower_bounds, -torch.inf), (upper_bounds, torch.inf))
-    )
-    for index, value in (fixed_features or {}).items():
-        lower[..., index] = upper[..., index] = torch.as_tensor(value).to(X).reshape(-1, 1)
-    lower, upper = (bound.reshape(X.shape[:-2].numel(), 1, -1) for bound in (lower, upper))
-    width = (upper - lower).nan_to_num(1, 1)
-    width = width.where(width > 0, 1.0)
-    downhill = -width
+    starts = initial_conditions.detach()
+    flat_shape = (starts.shape[:-2].numel(), 1, -1)
+    lower = _bound(lower_bounds, -math.inf, starts, fixed_features).reshape(flat_shape)
+    upper = _bound(upper_bounds, math.inf, starts, fixed_features).reshape(flat_shape)
+    sides = (upper - lower).nan_to_num(nan=1, posinf=1)
+    sides = sides.where(sides > 0, 1.0)
+    downhill = -sides
 
     def points(x: Tensor) -> Tensor:
-        return (x * width).clamp_(lower, upper)
+        return (x * sides).clamp_(lower, upper).view(starts.shape)
 
-    def by_autograd(rows: Tensor) -> tuple[Tensor, Tensor]:
-        with torch.enable_grad():
-            candidates = rows.view(X.shape).requires_grad_()
-            values = acquisition_function(candidates)
-            (slopes,) = torch.autograd.grad(values.sum(), candidates)
-        return values.detach(), slopes.reshape(rows.shape)
-
-    fused = getattr(acquisition_function, "with_gradient", None) if X.shape[-2] == 1 else None
+    written_out = None
+    if starts.shape[-2] == 1:
+        written_out = getattr(acquisition_function, "with_gradient", None)
+    with_gradient = written_out or _by_autograd(acquisition_function)
 
     def loss(x: Tensor) -> tuple[Tensor, Tensor]:
-        values, slopes = (fused or by_autograd)(points(x))
-        values = values.neg().nan_to_num_(torch.inf).reshape(-1, 1, 1)
-        return values, (slopes * downhill).nan_to_num_(0, 0, 0)
+        values, gradients = with_gradient(points(x))
+        losses = values.neg().nan_to_num_(nan=math.inf).reshape(-1, 1, 1)
+        return losses, (gradients.reshape(x.shape) * downhill).nan_to_num_(0, 0, 0)
 
-    x, low, high = (t / width for t in (X.reshape(lower.shape).clamp(lower, upper), lower, upper))
-    deadline = time.monotonic() + (torch.inf if timeout_sec is None else timeout_sec)
-    limits = options.get("maxiter", 200), options.get("ftol", 1e-7), deadline
-    with without_autograd(X) if fused else contextlib.nullcontext():
-        x, value = descend(loss, x, low, high, *limits)
-    return points(x).view(X.shape), -value.view(X.shape[:-2])
+    options = options or {}
+    deadline = math.inf if timeout_sec is None else time.monotonic() + timeout_sec
+    limits = Limits(options.get("maxiter", 200), options.get("ftol", 1e-7), deadline)
+    x = starts.reshape(flat_shape).clamp(lower, upper) / sides
+    runs = starts.shape[1:-2].numel()
+    with without_autograd(starts) if written_out else contextlib.nullcontext():
+        x, losses = descend(loss, x, lower / sides, upper / sides, runs, limits)
+    return points(x), -losses.view(starts.shape[:-2])
+
+
+def _bound(
+    given: Tensor | float | None, default: float, starts: Tensor, fixed: Mapping[int, Any] | None
+) -> Tensor:
+    """One side's bound on each entry of the ``starts``. A ``fixed`` input has its value."""
+    bound = torch.as_tensor(default if given is None else given, dtype=starts.dtype)
+    bound = bound.to(starts.device).expand_as(starts).clone(memory_format=torch.contiguous_format)
+    for index, value in (fixed or {}).items():
+        values = torch.as_tensor(value, dtype=starts.dtype).to(starts.device)
+        bound[..., index] = values.reshape(-1, *[1] * (starts.dim() - 2))
+    return bound
+
+
+def _by_autograd(criterion: Callable[[Tensor], Tensor]) -> Loss:
+    def with_gradient(X: Tensor) -> tuple[Tensor, Tensor]:
+        with torch.enable_grad():
+            values = criterion(X.requires_grad_())
+            (gradient,) = torch.autograd.grad(values.sum(), X)
+        return values.detach(), gradient
+
+    return with_gradient

@@ -11,7 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-HOT = math.sqrt(0.5)
+from torchkrig.core.transfer import upload
+
+ONE_HOT_HEIGHT = math.sqrt(0.5)
 """The height of a one-hot column, which puts two options at a distance of 1."""
 
 
@@ -41,7 +43,7 @@ class Columns:
 
     def _to_device(self, values: np.ndarray) -> Tensor:
         with torch.inference_mode(False):  # It is cached, and may meet autograd later.
-            return torch.from_numpy(values).to(self._device)
+            return upload(values, self._device)
 
     @cached_property
     def owners(self) -> Tensor:
@@ -79,7 +81,7 @@ class Columns:
             return values
         return self.total(values) / self.counts
 
-    def gap(self, power: Tensor | float) -> Tensor | float:
+    def unit_distance(self, power: Tensor | float) -> Tensor | float:
         """Measure a unit change of each input: a step of 1 in a number, or another option.
 
         Args:
@@ -90,6 +92,6 @@ class Columns:
         """
         if not self.sizes:
             return 1.0
-        # Another option moves two columns by HOT = 2^-0.5, which has the length 2^(1/power - 0.5).
+        # Another option moves two columns by 2^-0.5, which has the length 2^(1/power - 0.5).
         columns_moved = 1 + (self.counts > 1).double()
         return columns_moved ** (1 / power - 0.5)

@@ -20,6 +20,7 @@ import torch
 from torch import Tensor
 
 from torchkrig.core.linalg import blocks
+from torchkrig.core.transfer import upload_indices
 
 DEFAULT_POWER = 1.9
 """The power of ``"power_exponential"``, unless another is given."""
@@ -188,7 +189,7 @@ def _apply_by_gathering(
 ) -> None:
     """Copy out the rows that have each family, apply its profile, and copy the results back."""
     for index, kind in enumerate(families):
-        rows = torch.from_numpy(np.flatnonzero(choice == index)).to(D.device)
+        rows = upload_indices(np.flatnonzero(choice == index), D.device)
         gathered = D.index_select(0, rows)
         gathered_slope = correlate_(gathered, [kind])
         slope.index_copy_(0, rows, gathered_slope)

@@ -11,6 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchkrig.core.transfer import upload_indices
+
 T = TypeVar("T")
 
 
@@ -22,18 +24,18 @@ class BatchIndex:
         device: Where the tensors to be indexed are.
 
     Attributes:
-        host: The indices as an array.
+        on_host: The indices as an array.
     """
 
     def __init__(self, indices: np.ndarray, device: torch.device):
-        self.host = indices
-        self._target_device = device
+        self.on_host = indices
+        self._device = device
         self._is_range = indices.tolist() == list(range(len(indices)))
 
     @cached_property
-    def device(self) -> Tensor:
-        """The indices as a tensor on the device."""
-        return torch.from_numpy(self.host).to(self._target_device)
+    def on_device(self) -> Tensor:
+        """The indices as a tensor on the device, which must not be changed."""
+        return upload_indices(self.on_host, self._device)
 
     @classmethod
     def tiled(cls, groups: int, copies: int, device: torch.device) -> "BatchIndex":
@@ -62,12 +64,12 @@ class BatchIndex:
 
     def _rows(self, values: Tensor | np.ndarray) -> Any:
         count = values.shape[0]
-        selects_all = self._is_range and count == len(self.host)
+        selects_all = self._is_range and count == len(self.on_host)
         if count == 1 or selects_all:
             return values
         if isinstance(values, np.ndarray):
-            return values[self.host]
+            return values[self.on_host]
         # Cholesky factors are stored by columns; keep them so.
         if values.dim() == 3 and values.stride(-2) == 1:
-            return values.mT.index_select(0, self.device).mT
-        return values.index_select(0, self.device)
+            return values.mT.index_select(0, self.on_device).mT
+        return values.index_select(0, self.on_device)

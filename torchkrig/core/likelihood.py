@@ -133,8 +133,8 @@ class Likelihood:
         return CoefficientPrior(self.coefficient_mean, root)
 
     @cached_property
-    def _faint_prior(self) -> CoefficientPrior:
-        return CoefficientPrior.faint(self.F)
+    def _vague_prior(self) -> CoefficientPrior:
+        return CoefficientPrior.vague(self.F)
 
     def _noise(self, hyperparameters: Hyperparameters) -> Tensor:
         """Return the error variances in units of ``σ²``. They broadcast to ``B x n``."""
@@ -172,7 +172,7 @@ class Likelihood:
         y = self.targets(K)
         prior = self.coefficient_prior(hyperparameters.variance)
         if prior is None:
-            prior = self._faint_prior
+            prior = self._vague_prior
         trend = TrendFit.solve(factor, self.F, y, prior)
 
         if self.estimator == "loo":

@@ -19,6 +19,7 @@ from torch import Tensor
 from torchkrig.core.batch import Batch
 from torchkrig.core.kernels.base import Site, reshaped
 from torchkrig.core.linalg import Panels, fits_at_once
+from torchkrig.core.transfer import upload_like
 from torchkrig.core.trends import constant
 
 
@@ -86,7 +87,7 @@ class Marginals:
         offset = torch.cat([-1 / batch.trend.R, batch.beta], dim=-1)
         self._offset = torch.constant_pad_nd(reshaped(offset, self._shape, flat, 2), (n, 0))
         # The variance is k(x, x) less the sum of the terms' squares, with these signs.
-        self._signs = eye.new_tensor(np.concatenate([np.ones(n), [-1, 0]]))
+        self._signs = upload_like(np.concatenate([np.ones(n), [-1, 0]]), eye)
 
     def _flat_site(self, x: Tensor) -> Site:
         return self._kernel.site(x.reshape(*self._points_shape, *x.shape[-2:]))

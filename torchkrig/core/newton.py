@@ -16,6 +16,7 @@ from torchkrig.core.indexing import BatchIndex
 from torchkrig.core.likelihood import Evaluation, Likelihood
 from torchkrig.core.linalg import add_diagonal_, blocks, without_autograd
 from torchkrig.core.parameters import Prior
+from torchkrig.core.transfer import upload_like
 
 _MAX_MOVE = 2.0  # of any one parameter in a step
 _MAX_REJECTIONS = 6  # in a row, after which a member stops
@@ -158,7 +159,7 @@ class Modes:
         """
         if len(members) == len(self.phi):
             return rows
-        index = BatchIndex(members, self.phi.device).device
+        index = BatchIndex(members, self.phi.device).on_device
         pairs = zip(self.tensors(), rows.tensors(), strict=True)
         merged = [old.index_copy(0, index, new) for old, new in pairs]
         return Modes(*merged)
@@ -346,7 +347,7 @@ def _descend(
 def _propose(current: Modes, prior: Prior, control: _StepControl) -> tuple[Tensor, Tensor]:
     """Return the next parameters, ``B x P``, and the gain that the gradient predicts, ``B``."""
     # One array makes one transfer to the device.
-    damping, step_size = current.phi.new_tensor(np.array([control.damping, control.step_size]))
+    damping, step_size = upload_like(np.array([control.damping, control.step_size]), current.phi)
     gradient = current.gradient + current.prior_gradient
 
     # A parameter that presses against a bound is held there.
@@ -390,4 +391,4 @@ def _move_if_better(
         movers.of(prior_gradient),
         movers.of(prior_curvature),
     )
-    return current.updated(movers.host, moved), gain
+    return current.updated(movers.on_host, moved), gain

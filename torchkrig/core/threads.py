@@ -7,12 +7,14 @@ so OpenMP and MKL are told directly where they can be.
 
 import contextlib
 import ctypes
+import threading
 from collections.abc import Callable, Iterator
 from functools import cache
 
 import torch
+from threadpoolctl import ThreadpoolController
 
-LARGE = 5e7
+MIN_THREADED_WORK = 5e7
 """Multiplications in a factorisation or a product from which threads pay: about 350 rows."""
 
 _OMP_PAUSE_SOFT = 1  # OpenMP's code for releasing its threads but keeping its settings
@@ -42,13 +44,13 @@ def threads_for(work: float) -> Iterator[None]:
     """Run a block of code on one thread, unless it is large enough to gain from more.
 
     Args:
-        work: The multiplications in its largest operation. From ``LARGE`` on, it keeps torch's
-            threads, which are released when it ends.
+        work: The multiplications in its largest operation. From ``MIN_THREADED_WORK`` on, it
+            keeps torch's threads, which are released when it ends.
     """
     threads = torch.get_num_threads()
     if threads == 1:
         yield
-    elif work >= LARGE:
+    elif work >= MIN_THREADED_WORK:
         try:
             yield
         finally:
@@ -71,3 +73,25 @@ def release_threads() -> None:
     pause = _native("omp_pause_resource_all")
     if pause is not None:
         pause(_OMP_PAUSE_SOFT)
+
+
+@cache
+def _openblas() -> ThreadpoolController:
+    """Return the thread pools of NumPy's and SciPy's OpenBLAS."""
+    return ThreadpoolController().select(internal_api="openblas")
+
+
+@contextlib.contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Run a block of code with one thread in NumPy's and SciPy's OpenBLAS, where that is safe.
+
+    That setting is the whole process's. So it is left alone beside another working thread, which
+    may be running an objective. A notebook's own threads are daemons, and do not count.
+    """
+    me = threading.current_thread()
+    is_alone = all(thread.daemon or thread is me for thread in threading.enumerate())
+    if not is_alone or me is not threading.main_thread():
+        yield
+        return
+    with _openblas().limit(limits=1):
+        yield

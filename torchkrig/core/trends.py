@@ -61,7 +61,7 @@ class CoefficientPrior(NamedTuple):
     root: Tensor
 
     @classmethod
-    def faint(cls, F: Tensor) -> "CoefficientPrior":
+    def vague(cls, F: Tensor) -> "CoefficientPrior":
         """Return a ridge too weak to matter, unless the basis ``... x n x k`` is collinear."""
         magnitude = F.detach().abs().amax(dim=-2)
         magnitude = torch.where(magnitude > 0, magnitude, 1.0)
@@ -97,13 +97,13 @@ class TrendFit:
             factor: The Cholesky factor of their covariance ``K``.
             F: The basis at the training points, ``... x n x k``.
             y: The observations, ``... x n``.
-            prior: A prior on the coefficients. The default is ``CoefficientPrior.faint``.
+            prior: A prior on the coefficients. The default is ``CoefficientPrior.vague``.
 
         Returns:
             The fit.
         """
         if prior is None:
-            prior = CoefficientPrior.faint(F)
+            prior = CoefficientPrior.vague(F)
         whitened_basis = join([factor.whiten(F.mT), prior.root.diag_embed()], dim=-1)
         Q, R = orthonormalise(whitened_basis)
 

@@ -56,10 +56,13 @@ def whole_number(value: object, name: str, least: int = 1) -> int:
 
 
 def usable_device(device: torch.device | str | int) -> torch.device:
-    """Return the device as a tensor on it would name it. Refuse one that this machine lacks."""
+    """Return the device as a tensor on it would name it. Refuse one that cannot serve.
+
+    A device cannot serve if this machine lacks it, or if it lacks float64, as Apple's MPS does.
+    """
     try:
-        return torch.empty(0).to(device).device
-    except (RuntimeError, AssertionError, TypeError) as error:
+        return torch.empty(0, dtype=torch.float64, device="cpu").to(device).device
+    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
         raise ValueError(f"device={device!r} cannot be used here ({error}). Try 'cpu'.") from None
 
 

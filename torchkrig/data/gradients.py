@@ -197,7 +197,7 @@ def _describe_inputs(inputs: np.ndarray, d: int, names: Names | None) -> str:
     return f"the {noun} {', '.join(labels)}"
 
 
-def stretch_of(transform: Callable[[Tensor], Tensor], at: Tensor, name: str) -> Tensor:
+def transform_derivative(transform: Callable[[Tensor], Tensor], at: Tensor, name: str) -> Tensor:
     """Differentiate a transform that acts on each column alone, for the chain rule.
 
     Args:

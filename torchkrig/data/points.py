@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchkrig.data import tables
-from torchkrig.data.categories.options import Categories
+from torchkrig.data.categories.options import OptionCoder
 from torchkrig.data.checks import require_finite
 from torchkrig.data.tables import Array, Table, as_float64
 
@@ -56,6 +56,11 @@ class Notation:
     def stored(self) -> dict[str, object]:
         """Return the fields that a pickle needs. The others follow from the space's inputs."""
         return {"names": self.names, "like": self.like, "labels": self.labels}
+
+    @property
+    def device(self) -> torch.device:
+        """Where the user's points are."""
+        return torch.device("cpu") if self.like is None else self.like.device
 
     @property
     def precision(self) -> float:
@@ -112,7 +117,7 @@ class Notation:
                     f"the index of an option, below {len(options)}. Give a dict to name the option."
                 )
 
-    def own_values(self, x: Sequence[float]) -> list[Any]:
+    def user_values(self, x: Sequence[float]) -> list[Any]:
         """Return the user's value for each of the ``d`` floats of a row."""
         row: list[Any] = list(x)
         for i, to_value in self.values.items():
@@ -151,7 +156,7 @@ class Notation:
         """Return the row ``x``, of length ``d``, as the point that the user's function takes."""
         if self.names is None:
             return self.table(x)
-        return dict(zip(self.names, self.own_values(x.tolist()), strict=True))
+        return dict(zip(self.names, self.user_values(x.tolist()), strict=True))
 
     def points(self, X: np.ndarray) -> Array | list[Point]:
         """Return the rows ``X``, ``N x d``, as the user's points: a table, or a list of dicts."""
@@ -160,7 +165,7 @@ class Notation:
         return [self.point(x) for x in X]
 
 
-class _LongColumnCoder(Categories):
+class _LongColumnCoder(OptionCoder):
     """Finds the indices of options, and looks up each distinct value of a long column only once."""
 
     def __call__(self, values: Any, name: str) -> np.ndarray:

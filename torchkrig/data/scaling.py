@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchkrig.core.columns import Columns
+from torchkrig.core.transfer import upload_like
 from torchkrig.data.categories.one_hot import OneHot
 
 _ROUNDING = 4 * torch.finfo(torch.float64).eps  # Values that differ by less, relatively, are equal.
@@ -69,7 +70,7 @@ class Scaling:
         if self.one_hot is None:
             return self.columns
         with torch.inference_mode(False):  # The cached tensor must serve autograd later.
-            categories = self.columns.new_tensor(list(self.one_hot.sizes))
+            categories = upload_like(list(self.one_hot.sizes), self.columns)
             return torch.cat([self.columns, categories])
 
     def kept(self, values: Tensor) -> Tensor:

@@ -16,7 +16,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchkrig.core.kernels import Kernel
-from torchkrig.data.gradients import stretch_of
+from torchkrig.core.transfer import upload, upload_like
+from torchkrig.data.gradients import transform_derivative
 from torchkrig.data.observations import Observations
 from torchkrig.data.scaling import Scaling
 from torchkrig.methods.base import MISSHAPEN_LENGTHSCALES, ScaledData
@@ -37,7 +38,7 @@ def with_categories(transformed: Tensor, X: Tensor, categories: Collection[int])
     positions = [i for i in categories if i < X.shape[-1]]
     if not positions:
         return transformed
-    index = torch.tensor(positions).to(X.device)
+    index = upload(positions, X.device)
     copies = transformed.shape[-2] // max(X.shape[-2], 1)
     options = X.index_select(-1, index).repeat_interleave(copies, dim=-2)
     return transformed.index_copy(-1, index, options.expand(*transformed.shape[:-1], -1))
@@ -144,20 +145,20 @@ class Units:
         outcome_transform = self.outcome_transform
 
         if self.input_transform is not None:
-            slopes = stretch_of(
+            slopes = transform_derivative(
                 lambda x: preprocess(self.input_transform, x, self._categories),
                 X,
                 "input_transform",
             )
             gradients = gradients / slopes.unsqueeze(-2)
         if outcome_transform is not None:
-            inverse_slopes = stretch_of(
+            inverse_slopes = transform_derivative(
                 lambda y: outcome_transform.untransform(y, X=X)[0], Y, "outcome_transform"
             )
             gradients = gradients / inverse_slopes.unsqueeze(-1)
         return gradients
 
-    def levels(self, values: list[list[float]]) -> Tensor:
+    def scaled_outputs(self, values: list[list[float]]) -> Tensor:
         """Convert thresholds on the outputs to the core's units.
 
         Args:
@@ -167,7 +168,7 @@ class Units:
             That table for each of the ``G`` pairs of a batch entry and an output, ``G x J x c``.
         """
         scaling = self.scaling
-        given = scaling.y_mean.new_tensor(values)
+        given = upload_like(values, scaling.y_mean)
         thresholds = given.reshape(-1, 1).expand(-1, self._num_outputs)
         if self.outcome_transform is not None:
             thresholds, _ = self.outcome_transform(thresholds)
@@ -214,7 +215,7 @@ class Units:
         if not layout.sizes:
             return by_column
         by_input = layout.mean(by_column**-2).rsqrt()
-        return by_input / layout.gap(kernel.power)
+        return by_input / layout.unit_distance(kernel.power)
 
     def rates(self, lengthscales: Tensor, power: float) -> Tensor:
         """Convert the user's lengthscales to the core's rates, ``lengthscale ** -power``.
@@ -226,7 +227,7 @@ class Units:
         Returns:
             The rates, ``... x p x kept``, with 0 for an input that is constant.
         """
-        gain = self.gain * self.scaling.layout.gap(power)
+        gain = self.gain * self.scaling.layout.unit_distance(power)
         given = lengthscales.to(gain)
         lacks_output_dimension = self._num_outputs == 1 and 2 < given.dim() < gain.dim()
         if lacks_output_dimension:

@@ -8,7 +8,13 @@ manual. Their pickles also name modules that have no other use. Those are the fi
 from pathlib import Path
 from types import ModuleType
 
-from torchkrig.legacy.pickles import fit_of_format_2, in_user_units, optimizer, result
+from torchkrig.legacy.pickles import (
+    fit_of_format_2,
+    in_user_units,
+    optimizer,
+    optimizer_of_format_1,
+    result,
+)
 from torchkrig.legacy.subclasses import StateHooks
 
 __all__ = [
@@ -17,6 +23,7 @@ __all__ = [
     "fit_of_format_2",
     "in_user_units",
     "optimizer",
+    "optimizer_of_format_1",
     "result",
 ]
 

@@ -135,6 +135,25 @@ def _design_slots(points: list[tuple], design: np.ndarray, space: Any) -> list[i
     return slots
 
 
+def optimizer_of_format_1(old: dict[str, Any]) -> dict[str, Any]:
+    """Bring an ``Optimizer`` to format 2, which has a list of fits, each for some runs."""
+    fits = old["campaign"]["fits"]
+    records = []
+    if fits is not None:
+        failures = [model for _, model in fits["failures"]]
+        record = {
+            "runs": np.array([0]),
+            "is_last": np.array([True]),
+            "rows": fits["rows"],
+            "offsets": np.array([fits["offsets"]]),
+            "warp_is_chosen": fits["warped_at"] > 0,
+            "parts": fits["parts"],
+            "failures": failures[0] if failures else None,
+        }
+        records.append(record)
+    return old | {"format": 2, "campaign": old["campaign"] | {"fits": records}}
+
+
 def _fits(strategy: Any, history: Any) -> dict[str, Any] | None:
     """Collect the search's latest models with the outputs of each, or None if it has none."""
     models = strategy._surrogate._parts

@@ -21,6 +21,7 @@ from torchkrig.core.kernels import Kernel, Stationary
 from torchkrig.core.likelihood import Likelihood
 from torchkrig.core.parameters import Covariance
 from torchkrig.core.rules import Mixture, relative_noise
+from torchkrig.core.transfer import upload
 from torchkrig.core.trends import Basis, CoefficientPrior, constant
 
 F = TypeVar("F", bound="Fit")
@@ -63,7 +64,7 @@ class ScaledData:
 
     def tensor(self, values: np.ndarray) -> Tensor:
         """Return ``values`` on the data's device, with real numbers in the data's precision."""
-        tensor = torch.as_tensor(values).to(self.y.device)
+        tensor = upload(values, self.y.device)
         if tensor.is_floating_point():
             return tensor.to(self.y.dtype)
         return tensor

@@ -16,6 +16,7 @@ from torchkrig.core.columns import Columns
 from torchkrig.core.likelihood import Likelihood
 from torchkrig.core.newton import Modes, best_modes
 from torchkrig.core.parameters import Layout, Prior
+from torchkrig.core.transfer import upload_like
 from torchkrig.methods.base import Fit, ScaledData, Start
 
 # What the first three starts add to every log rate: nothing, then smoother, then rougher.
@@ -96,7 +97,7 @@ def submodels(likelihood: Likelihood, phi: Tensor) -> dict[str, Tensor]:
     return {name: value.transpose(0, 1).contiguous() for name, value in fields.items()}
 
 
-def neutral_level(X: Tensor, power: float, matrix: Tensor | None = None) -> Tensor:
+def neutral_log_rate(X: Tensor, power: float, matrix: Tensor | None = None) -> Tensor:
     """Find the log rate, shared by all inputs, at which two typical points are 1 apart.
 
     Args:
@@ -146,7 +147,7 @@ def spread_starts(centre: Tensor, count: int, rng: np.random.Generator) -> Tenso
     common = rng.normal(size=(count, 1, 1))
     offsets = separate + common + _RANDOM_OFFSET_MEAN
     offsets[: len(_FIRST_OFFSETS)] = np.array(_FIRST_OFFSETS)[:count, None, None]
-    return centre + centre.new_tensor(offsets)
+    return centre + upload_like(offsets, centre)
 
 
 def cold_starts(layout: Layout, **kernel: Tensor) -> Tensor:
@@ -161,7 +162,7 @@ def cold_starts(layout: Layout, **kernel: Tensor) -> Tensor:
     """
     first_part = next(iter(kernel.values()))
     log_nuggets = np.resize(_START_LOG_NUGGETS, len(first_part))
-    nugget = first_part.new_tensor(log_nuggets).view(-1, 1, 1)
+    nugget = upload_like(log_nuggets, first_part).view(-1, 1, 1)
     return layout.join(**kernel, nugget=nugget, variance=0.0)
 
 

@@ -19,7 +19,7 @@ _MAX_POINTS = 100  # at which the slopes are taken
 _SWAPPED_PAIRS = 200
 
 
-def slopes_of(paths: Path, points: Tensor) -> Tensor:
+def gradients_of(paths: Path, points: Tensor) -> Tensor:
     """Differentiate a batch of functions.
 
     Args:
@@ -84,7 +84,7 @@ def importance_draws(rule: Mixture, columns: Columns) -> Tensor:
     stride = math.ceil(X.shape[-2] / _MAX_POINTS)
     components_shape = rule.errors.alpha.shape[:-2]
     points = X[..., ::stride, :].expand(paths_each, *components_shape, -1, -1)
-    variation = slopes_of(paths, points).square().mean(dim=-2) * X.var(dim=-2, correction=0)
+    variation = gradients_of(paths, points).square().mean(dim=-2) * X.var(dim=-2, correction=0)
     if columns.sizes:
         numeric = variation[..., : columns.numeric]
         variation = torch.cat([numeric, *_category_variations(paths, X, columns)], dim=-1)

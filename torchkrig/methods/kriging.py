@@ -112,7 +112,7 @@ def cold_rate_starts(
     Returns:
         The starts, ``count x G x P``.
     """
-    neutral = estimation.neutral_level(likelihood.X, power)
+    neutral = estimation.neutral_log_rate(likelihood.X, power)
     centre = neutral.expand(len(likelihood.y), columns.inputs)
     log_rates = estimation.spread_starts(centre, count, np.random.default_rng(seed))
     return estimation.cold_starts(likelihood.layout, rates=log_rates)

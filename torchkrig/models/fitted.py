@@ -270,14 +270,14 @@ class Fitted(Generic[F]):
 
     @property
     def linearised(self) -> Callable[[Tensor], Linearised] | None:
-        """A function from points ``N x d`` to their ``marginals``, with a hand-written pullback.
+        """A function from ``batch x N x d`` points to their ``marginals`` and their pullback.
 
-        It spares a search the cost of autograd. It is None if the model has a transform or a
-        batch, or if its rule has no such function.
+        It spares a search the cost of autograd. It is None if the model has a transform or
+        fantasies, or if its rule has no such function.
         """
         units = self.units
         has_transform = units.input_transform is not None or units.outcome_transform is not None
-        if has_transform or self.data.batch_shape:
+        if has_transform or len(self.data.blocks) > 1:
             return None
         core_moments = self.rule.linearised
         if core_moments is None:
@@ -293,11 +293,11 @@ class Fitted(Generic[F]):
             def pullback(by_mean: Tensor, by_variance: Tensor) -> Tensor:
                 by_core_mean = (by_mean * y_scale).mT.to(units.dtype)
                 by_core_variance = (by_variance * y_variance).mT.to(units.dtype)
-                gradient = core_pullback(by_core_mean, by_core_variance).view(len(X), -1)
+                gradient = core_pullback(by_core_mean, by_core_variance).view(*X.shape[:-1], -1)
                 if numeric == X.shape[-1]:
                     return gradient * scaling.gain
                 # Categories and constant inputs get a slope of 0.
-                return scaling.all_inputs(gradient[:, :numeric] * scaling.gain, 0)
+                return scaling.all_inputs(gradient[..., :numeric] * scaling.gain, 0)
 
             mean = scaling.y_mean.addcmul(y_scale, core_mean.mT)
             return Linearised(mean, y_variance * core_variance.mT, pullback)

@@ -12,7 +12,7 @@ from torchkrig.core.kernels import Product, Stationary
 from torchkrig.data import checks
 from torchkrig.data.observations import read_observations
 from torchkrig.data.tables import Table
-from torchkrig.methods.estimation import neutral_level
+from torchkrig.methods.estimation import neutral_log_rate
 from torchkrig.methods.kpls import pls
 
 _MIN_LOG_THETA = -25.0
@@ -64,7 +64,7 @@ class KPLSKernel(Kernel):
         self.register_buffer("rate_matrix", matrix)
         self.register_buffer("centre", X.mean(dim=-2, keepdim=True))
 
-        neutral = neutral_level(X, kernel_family.power, matrix)
+        neutral = neutral_log_rate(X, kernel_family.power, matrix)
         log_theta = torch.nn.Parameter(neutral.expand(matrix.shape[:-1]).clone())
         self.register_parameter("log_theta", log_theta)
         limits = Interval(_MIN_LOG_THETA, _MAX_LOG_THETA, transform=None)

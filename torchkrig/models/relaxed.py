@@ -142,12 +142,12 @@ class RelaxedGP(EstimatedModel[RelaxedFit]):
     def method(self, units: Units) -> RelaxedMethod:
         def scaled(option: str | list[list[float]]) -> str | Tensor:
             """A name as it is, or intervals in the core's units."""
-            return option if isinstance(option, str) else units.levels(option)
+            return option if isinstance(option, str) else units.scaled_outputs(option)
 
         options = self.options
         zero = None
         if options["interest"] == "zero":
-            zero = units.levels([[0.0]])[:, 0]
+            zero = units.scaled_outputs([[0.0]])[:, 0]
         return RelaxedMethod(
             family=self.family,
             trend=self.basis(units),

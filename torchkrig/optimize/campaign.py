@@ -14,8 +14,9 @@ import numpy as np
 
 from torchkrig.optimize.result import Result
 from torchkrig.optimize.trials import Evaluation, Row, State, Trial, Trials, outlooks, table
-from torchkrig.search.belief import Fits, SearchOptions
+from torchkrig.search.goals import goal_for
 from torchkrig.search.history import History, signs
+from torchkrig.search.options import SearchOptions
 from torchkrig.search.search import Search
 from torchkrig.space import rounding
 from torchkrig.space.space import Space
@@ -52,14 +53,15 @@ class Campaign:
 
     def __post_init__(self) -> None:
         self.num_outputs = len(self.directions) + self.num_constraints
-        self.search = Search(self.space, self.options, len(self.design))
+        goal = goal_for(len(self.directions), self.num_constraints)
+        self.search = Search(self.space, goal, self.options, len(self.design), self.seed)
 
     def rows(self, trials: Sequence[Trial | Evaluation]) -> np.ndarray:
         """Return the inputs of ``n`` trials or evaluations, ``n x d``."""
         return table((trial.x for trial in trials), self.space.d)
 
     def history(self, finished: list[Trial]) -> History:
-        """Return finished trials as the search's arrays, in which every objective is minimised."""
+        """Return finished trials as the history of one run, whose objectives are minimised."""
         X = self.rows(finished)
         Y = table((trial.y for trial in finished), self.num_outputs)
         inside = self.space.contains(X)
@@ -74,15 +76,8 @@ class Campaign:
         if any(trial.variance for trial in finished):
             variances = table((trial.variance for trial in finished), self.num_outputs)
 
-        return History(
-            num_objectives=len(self.directions),
-            X=X,
-            Y=Y * signs(self.directions, self.num_outputs),
-            inside=inside,
-            errors=tuple(trial.error for trial in finished),
-            Yvar=variances,
-            asked=asked,
-        )
+        Y *= signs(self.directions, self.num_outputs)
+        return History.of_one_run(X, Y, inside, variances, asked)
 
     def ask(self) -> Trial:
         """Add and return a pending trial: the next point of the design, or the search's proposal.
@@ -101,7 +96,7 @@ class Campaign:
             last_outlook = earlier[-1] if earlier else None
             seed = self.seed + _SEED_STRIDE * len(self.trials.having(State.RETRACTED))
             history = self.history(finished)
-            x, outlook = self.search.propose(history, self.rows(pending), last_outlook, seed)
+            x, outlook = self.search.propose_one(history, self.rows(pending), last_outlook, seed)
         trial = Trial(self.trials.next_id, tuple(x.tolist()), slot=slot, outlook=outlook)
         return self.trials.put(trial)
 
@@ -259,16 +254,15 @@ class Campaign:
         """
         finished = self.trials.finished
         history = self.history(finished)
-        estimates = None if observed else self.search.estimates(history, self.seed)
+        estimates = None if observed else self.search.estimates(history)
 
         # Given points come first and in their order, whichever finished first.
         places = [t.slot if self.given and t.slot is not None else np.inf for t in finished]
         order = np.argsort(places, kind="stable")
-        if estimates is not None:
-            estimates = estimates.take(order)
         return Result(
             space=self.space,
-            history=history.take(order),
+            history=history.of_rows(order[None]),
+            errors=[finished[row].error for row in order],
             estimates=estimates,
             factory=self.options.model,
             seed=self.seed,
@@ -287,16 +281,8 @@ class Campaign:
             "space": self.space.stored(whole=True),
             "options": vars(self.options),
             "trials": [trial.stored() for trial in self.trials],
-            "fits": self._stored_fits(),
+            "fits": self.search.stored(self.history(self.trials.finished)),
         }
-
-    def _stored_fits(self) -> dict[str, Any] | None:
-        """Return the search's last fits as plain data, unless their data has changed since."""
-        fits = self.search.fits
-        if fits is None:
-            return None
-        history = self.history(self.trials.finished).without_penalties()
-        return fits.stored() if history.extends(fits.history) else None
 
     @classmethod
     def restore(cls, stored: dict[str, Any]) -> "Campaign":
@@ -311,7 +297,5 @@ class Campaign:
             given=stored["given"],
             trials=Trials(Trial.restore(trial) for trial in stored["trials"]),
         )
-        if stored["fits"] is not None:
-            history = campaign.history(campaign.trials.finished)
-            campaign.search.fits = Fits.restore(stored["fits"], history, campaign.options)
+        campaign.search.restore(stored["fits"], campaign.history(campaign.trials.finished))
         return campaign

@@ -5,7 +5,7 @@ and negated. So a model is first built on that. A model that scales its data its
 library's do, is then built again on the user's data. Any other is wrapped in ``InUserUnits``.
 """
 
-import math
+import warnings
 from typing import Any
 
 import numpy as np
@@ -18,11 +18,18 @@ from botorch.posteriors import Posterior
 from torch import Tensor
 
 from torchkrig import legacy
+from torchkrig.data.observations import MAX_ROWS
 from torchkrig.data.tables import Array, Table, like_input
-from torchkrig.search import surrogate
+from torchkrig.search.goals import Goal, goal_for
 from torchkrig.search.history import History, signs
 from torchkrig.search.isolation import isolated
-from torchkrig.search.warps import warped
+from torchkrig.search.options import view_for
+from torchkrig.search.penalties import without_penalties
+from torchkrig.search.relevance import relevant_rows
+from torchkrig.search.search import Search
+from torchkrig.search.surrogates import ModelFactory, Part, factory
+from torchkrig.search.surrogates.parts import Rows, as_one, groups
+from torchkrig.search.warps import Warps
 from torchkrig.space.coding import View
 from torchkrig.space.space import Space
 
@@ -35,7 +42,7 @@ def final_model(
     space: Space,
     history: History,
     directions: list[str],
-    factory: surrogate.ModelFactory,
+    build: ModelFactory,
     seed: int,
     device: torch.device,
 ) -> Model:
@@ -43,40 +50,39 @@ def final_model(
 
     Args:
         space: The inputs.
-        history: The evaluations.
+        history: The evaluations of one run.
         directions: ``"minimize"`` or ``"maximize"``, for each objective.
-        factory: The user's ``model``.
+        build: The user's ``model``.
         seed: The seed of the fit.
         device: Where the model is computed.
 
     Returns:
         A model of all the outputs that has ``predict``, and works in the user's units and signs.
     """
-    data = history.without_penalties()
-    space = space.seeing(history.X)
-    if np.isnan(data.Y).all(axis=0).any():
+    m = len(directions)
+    goal = goal_for(m, history.Y.shape[-1] - m)
+    space = space.including_observed(history.X[0])
+    data = without_penalties(history, goal.is_objective, Search.settings)
+    data = _within_row_limit(data, space, goal, build)
+    if np.isnan(data.Y).all(axis=1).any():
         raise ValueError("No evaluation has succeeded, so there is nothing to fit a model to.")
 
-    view = View(space, surrogate.takes(factory, "cat_dims"))
-    working_X = view(torch.tensor(space.encode(data.X)).to(device))
-    working_Y, working_Yvar, ends = _standardise(data, directions)
-
-    model_class = getattr(factory, "func", factory)  # It may be a functools.partial.
-    foreign = not isinstance(model_class, surrogate.SelfScaling)
-    with isolated(len(data), seed, foreign=foreign):
+    view = view_for(build, space)
+    working, ends = _standardise(data, goal, directions)
+    working = working._replace(X=view(torch.from_numpy(space.encode(data.X))).numpy())
+    is_foreign = not factory.scales_itself(factory.kind_of(build))
+    with isolated(1, data.n, seed, is_foreign):
         parts = []
         takes_user_data = False
-        for outputs in surrogate.groups(data.Y, data.Yvar):
-            rows, arrays = surrogate.columns(working_Y, working_Yvar, outputs)
-            tables = [working_X.new_tensor(array) for array in arrays]
-            model = surrogate.build(factory, working_X[rows], tables, view.cat_dims, seed)
+        for group in groups(data.Y[0], data.variances[0]):
+            outputs = list(group.outputs)
+            model = factory.build(build, working.observations(outputs, device), view.cat_dims, seed)
             takes_user_data = _takes_any_units(model)
             if takes_user_data:
                 parts += _rebuild_on_user_data(model, space, data, outputs, directions, device)
             else:
-                parts.append(surrogate.Part(outputs, model))
-        fitted = [part._replace(model=surrogate.fit(part.model)) for part in parts]
-        joined = surrogate.as_one(fitted)
+                parts.append(Part(outputs, model))
+        joined = as_one([Part(outputs, factory.train(model)) for outputs, model in parts])
 
     if not takes_user_data:
         return InUserUnits(joined, space, ends, indices=bool(view.cat_dims))
@@ -85,30 +91,39 @@ def final_model(
     return joined
 
 
-def _standardise(
-    data: History, directions: list[str]
-) -> tuple[np.ndarray, np.ndarray | None, np.ndarray]:
+def _within_row_limit(data: History, space: Space, goal: Goal, build: ModelFactory) -> History:
+    """Keep the rows that matter, with a warning, if there are more than the model takes."""
+    most = factory.given_options(build).get("max_rows", MAX_ROWS)
+    if most is None or data.n <= most:
+        return data
+    warnings.warn(
+        f"result.model is fitted to {most:,} of the {data.n:,} evaluations: the best, those near "
+        "it, the latest and a sample. To use all, fit a model to result.X and result.Y yourself, "
+        "with max_rows=None.",
+        stacklevel=5,
+    )
+    return data.of_rows(relevant_rows(data, space, goal, most))
+
+
+def _standardise(data: History, goal: Goal, directions: list[str]) -> tuple[Rows, np.ndarray]:
     """Map the outputs linearly to working units.
 
     Returns:
-        The working values and any known variances, each ``n x m``, and the user's values of a
-        working 0 and 1, ``m x 2``.
+        The data with those values and variances, and the user's values of a working 0 and 1,
+        ``outputs x 2``.
     """
-    m = data.Y.shape[1]
-    linear = [math.inf] * m  # A warp with an infinite offset is a straight line.
-    warps, Y = warped(data.Y, data.num_objectives, linear)
-    ends = np.array([warp.inverse(np.array([0.0, 1.0])) for warp in warps])
-    ends = ends * signs(directions, m)[:, None]
-    if data.Yvar is None:
-        return Y, None, ends
-    scale = ends[:, 1] - ends[:, 0]
-    return Y, data.Yvar / scale**2, ends
+    outputs = data.Y.shape[-1]
+    linear = np.full((1, outputs), np.inf)  # A warp with an infinite offset is a straight line.
+    warps = Warps.of(data.Y, goal.is_objective, linear)
+    ends = warps.inverse(np.array([[0.0], [1.0]]))[0] * signs(directions, outputs)
+    Yvar = None if data.Yvar is None else data.Yvar * warps.slope(data.Y) ** 2
+    return Rows(data.X, warps(data.Y), Yvar), ends.T
 
 
 def _takes_any_units(model: Model) -> bool:
     """Whether the model scales its data itself, and has no transform meant for working data."""
     transformed = hasattr(model, "input_transform") or hasattr(model, "outcome_transform")
-    return isinstance(model, surrogate.SelfScaling) and not transformed
+    return factory.scales_itself(model) and not transformed
 
 
 def _rebuild_on_user_data(
@@ -118,21 +133,20 @@ def _rebuild_on_user_data(
     outputs: list[int],
     directions: list[str],
     device: torch.device,
-) -> list[surrogate.Part]:
+) -> list[Part]:
     """Return unfitted models like this one, of these outputs in the user's units and signs."""
-    Y = data.Y * signs(directions, data.Y.shape[1])
-    rows, arrays = surrogate.columns(Y, data.Yvar, outputs)
-    tables = [torch.tensor(array, device=device) for array in arrays]
-    X, cat_dims = _user_inputs(space, data.X[rows], device)
+    sign = signs(directions, data.Y.shape[-1])
+    rows, Y, Yvar = Rows(data.X, data.Y * sign, data.Yvar).observations(outputs, device)
+    X, cat_dims = _user_inputs(space, rows.cpu().numpy(), device)
 
     changes: dict[str, Any] = {"cat_dims": cat_dims}
     log_columns = [i for i, kind in enumerate(space.inputs) if kind.log and kind.low < kind.high]
     if log_columns:
         changes["input_transform"] = Log10(log_columns)
-    model = model.similar(X, *tables, **changes)
-    if isinstance(model, surrogate.GoalOriented):
-        return surrogate.by_role(model, X, tables, outputs, directions)
-    return [surrogate.Part(outputs, model)]
+    model = model.similar(X, Y, Yvar, **changes)
+    roles = [directions[j] if j < len(directions) else "constraint" for j in outputs]
+    parts = factory.split_by_role(model, X, Y, Yvar, roles)
+    return [Part([outputs[i] for i in places], model) for places, model in parts]
 
 
 def _user_inputs(

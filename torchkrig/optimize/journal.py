@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchkrig.data.categories.options import Categories, key
+from torchkrig.data.categories.options import OptionCoder, key
 from torchkrig.optimize.campaign import Campaign
 from torchkrig.optimize.journal_file import JournalFile
 from torchkrig.optimize.journal_header import FORMAT, check_header, new_header
@@ -74,7 +74,7 @@ class Journal:
         self._space = space
         self._num_outputs = len(directions) + num_constraints
         self._categories = {
-            column: Categories(options) for column, options in space.notation.options.items()
+            column: OptionCoder(options) for column, options in space.notation.options.items()
         }
         self.header = new_header(space, directions, num_constraints, seed, initial, central)
         self._file = JournalFile(path, _identity)
@@ -190,7 +190,7 @@ class Journal:
     def _to_record(self, trial: Trial) -> dict[str, Any]:
         """Return the record of a trial's present state, with its point in the user's values."""
         kind = _KIND_OF_STATE[trial.state]
-        record = {"trial": trial.id, kind: self._space.notation.own_values(trial.x)}
+        record = {"trial": trial.id, kind: self._space.notation.user_values(trial.x)}
         if kind == _TELL:
             record["y"] = None if trial.y is None else _nan_to_null(trial.y)
             if trial.variance is not None:

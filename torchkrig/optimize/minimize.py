@@ -17,7 +17,7 @@ from torchkrig.models.adaptive import AdaptiveKriging
 from torchkrig.optimize.optimizer import Initial, Optimizer
 from torchkrig.optimize.result import Result
 from torchkrig.optimize.workers import Objective
-from torchkrig.search.surrogate import ModelFactory
+from torchkrig.search.surrogates import ModelFactory
 from torchkrig.space.known import Constraint
 
 

@@ -25,6 +25,7 @@ from torchkrig.data.points import Point, is_evaluated
 from torchkrig.data.ranges import Bounds
 from torchkrig.data.tables import Array, Table
 from torchkrig.models.adaptive import AdaptiveKriging
+from torchkrig.optimize import portable
 from torchkrig.optimize.campaign import Campaign
 from torchkrig.optimize.interrupts import uninterrupted
 from torchkrig.optimize.journal import Journal
@@ -32,14 +33,15 @@ from torchkrig.optimize.result import Result
 from torchkrig.optimize.runner import MIN_OUTAGE_FAILURES, Runner, RunOptions
 from torchkrig.optimize.trials import Evaluation, State, Trial
 from torchkrig.optimize.workers import Objective
-from torchkrig.search.belief import SearchOptions
-from torchkrig.search.search import default_design
-from torchkrig.search.surrogate import ModelFactory
+from torchkrig.search.goals import Goal, goal_for
+from torchkrig.search.options import SearchOptions
+from torchkrig.search.search import Search
+from torchkrig.search.surrogates import ModelFactory
 from torchkrig.space.known import Constraint
 from torchkrig.space.reading import read_space
 from torchkrig.space.space import Space, UsedUp
 
-FORMAT = 1
+FORMAT = 2
 Initial: TypeAlias = int | Table | tuple[Table, Table] | None
 
 
@@ -96,17 +98,16 @@ class Optimizer:
         self._run_options = RunOptions(budget, batch_size, executor, progress, callback, tolerance)
 
         space = read_space(bounds, known_constraints, candidates)
-        if device is None:
-            device = getattr(space.notation.like, "device", "cpu")
-        device = checks.usable_device(device)
+        device = checks.usable_device(space.notation.device if device is None else device)
         options = SearchOptions(model, acquisition, region, warp, noisy, device)
         options.check(space)
 
         self._output_names = outputs.output_names(num_objectives, num_objectives + num_constraints)
         self._output_labels: list[Hashable] | None = None  # The user's, once outputs have had any.
-        design = self._read_initial(initial, space, num_objectives, budget)
+        goal = goal_for(num_objectives, num_constraints)
+        design = self._read_initial(initial, space, goal, budget)
         seed_is_given = seed is not None
-        seed = _read_seed(seed)
+        seed = read_seed(seed)
 
         self._journal: Journal | None = None
         if journal is not None:
@@ -133,12 +134,12 @@ class Optimizer:
             self._tell(self._not_in_journal(design.evaluations))
 
     def _read_initial(
-        self, initial: Any, space: Space, num_objectives: int, budget: int | None
+        self, initial: Any, space: Space, goal: Goal, budget: int | None
     ) -> _InitialDesign:
         """Read ``initial``, which is None, a size, points, or points with their values."""
         central = False
         if initial is None:
-            initial, central = default_design(space, num_objectives, budget)
+            initial, central = Search.default_design(space, goal, budget)
 
         if isinstance(initial, numbers.Number):
             size = checks.whole_number(initial, "initial", 0)
@@ -266,7 +267,7 @@ class Optimizer:
             self._tell([])  # This writes what is waiting.
             return
         for trial in self._tell(told, ids):
-            complaint = space.between_levels(np.array(trial.x))
+            complaint = space.describe_off_grid(np.array(trial.x))
             if complaint:
                 warnings.warn(
                     f"{complaint} The evaluation is kept and informs the model, but cannot win.",
@@ -400,7 +401,7 @@ class Optimizer:
         self._retract_journalled_outage()
         self._in_run = True
         # The tolerance is compared with the improvement that each proposal expects.
-        self._campaign.search.foresees = self._run_options.tolerance is not None
+        self._campaign.search.reports_improvement = self._run_options.tolerance is not None
         try:
             runner = Runner(fun, self, self._run_options, self._campaign.space, self._read_outputs)
             return runner.until_done()
@@ -458,17 +459,22 @@ class Optimizer:
             )
         if self._run_options.executor is not None:
             warnings.warn("The executor is left out of the copy of an Optimizer.", stacklevel=2)
-        return {
+        campaign = self._campaign
+        state = {
             "format": FORMAT,
             "running": vars(self._run_options) | {"executor": None},
             "labels": self._output_labels,
-            "campaign": self._campaign.stored(),
+            "campaign": campaign.stored(),
         }
+        return portable.packed(state, campaign.options.device, campaign.space.notation.device)
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
         if "format" not in stored:
             stored = legacy.optimizer(stored)
         checks.known_format(stored["format"], FORMAT, "Optimizer")
+        stored = portable.unpacked(stored)
+        if stored["format"] == 1:
+            stored = legacy.optimizer_of_format_1(stored)
         self._run_options = RunOptions(**stored["running"])
         self._journal = None
         self._campaign = Campaign.restore(stored["campaign"])
@@ -486,7 +492,7 @@ def _check_tolerance(tolerance: float, num_objectives: int, acquisition: object)
         raise ValueError("tolerance must be >= 0, with one objective and acquisition='auto'.")
 
 
-def _read_seed(seed: int | None) -> int:
+def read_seed(seed: int | None) -> int:
     """Check the seed, or draw one from torch's global generator."""
     if seed is None:
         return int(torch.randint(2**31, size=(), device="cpu"))

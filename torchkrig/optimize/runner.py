@@ -11,7 +11,6 @@ for what it did (docs/campaigns.md has the cases):
 
 import contextlib
 import reprlib
-import threading
 from collections import Counter, deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
@@ -19,11 +18,11 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
-from tqdm.auto import tqdm
 
 from torchkrig.data import checks
 from torchkrig.data.tables import Table, as_float64
 from torchkrig.optimize.interrupts import uninterrupted
+from torchkrig.optimize.progress import ProgressBar
 from torchkrig.optimize.result import Result
 from torchkrig.optimize.trials import Row, State, Trial, outlooks
 from torchkrig.optimize.workers import Objective, Outcome, Status, Workers
@@ -82,12 +81,6 @@ class RunOptions:
                 "executor must be a concurrent.futures.Executor. For Dask, pass "
                 "client.get_executor()."
             )
-
-
-class _ProgressBar(tqdm):
-    monitor_interval = 0  # Or it leaves a thread behind.
-    # tqdm's own lock fixes multiprocessing's start method, and a killed child keeps it for ever.
-    _lock = threading.RLock()
 
 
 @dataclass
@@ -166,7 +159,9 @@ class Runner:
         After Ctrl-C that is the result so far. Any other error is raised with it as ``result``.
         """
         try:
-            with self._progress_bar() as self._bar:
+            with ProgressBar(
+                self._budget, self._optimizer.nfev, self._options.progress
+            ) as self._bar:
                 self._loop()
         except KeyboardInterrupt:
             self._stop_reason = "interrupted"
@@ -186,15 +181,6 @@ class Runner:
             result = self._optimizer.result(observed=True)
         result.message = self._stop_reason or "the budget is spent"
         return result
-
-    def _progress_bar(self) -> _ProgressBar:
-        progress = self._options.progress
-        return _ProgressBar(
-            total=self._budget,
-            initial=min(self._optimizer.nfev, self._budget),
-            unit="eval",
-            disable=None if progress is None else not progress,  # None leaves it to tqdm.
-        )
 
     def _loop(self) -> None:
         """Start jobs and handle their outcomes, until none is left to start or to wait for."""

@@ -1,116 +1,126 @@
-"""The evaluations so far, and which of them are best."""
+"""The evaluations of each run so far: all that a search learns from."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass, fields
 
 import numpy as np
-import torch
-from botorch.utils.multi_objective import is_non_dominated
 
-from torchkrig.search.penalties import are_penalties
+from torchkrig.search.arrays import take_rows
 
-_HUGE = 1e150  # Its square is still a number.
+HUGE = 1e150
+"""Values are clipped to this size, whose square is still a number."""
 
 
 def signs(directions: list[str], outputs: int) -> np.ndarray:
-    """What turns the user's outputs into ones to minimise, and back."""
-    objectives = [-1.0 if direction == "maximize" else 1.0 for direction in directions]
-    return np.r_[objectives, np.ones(outputs - len(directions))]
+    """The factor of each output that turns the user's values into ones to minimise, and back."""
+    factors = np.ones(outputs)
+    for j, direction in enumerate(directions):
+        if direction == "maximize":
+            factors[j] = -1
+    return factors
 
 
 @dataclass(frozen=True)
 class History:
     """Evaluations in the user's units and in the order told. Every objective is minimised."""
 
-    num_objectives: int
-    X: np.ndarray  # n x d
-    Y: np.ndarray  # n x outputs, NaN where missing
-    inside: np.ndarray  # n, whether it is a point of the space
-    errors: tuple[str | None, ...] = ()
+    X: np.ndarray  # runs x n x d
+    Y: np.ndarray  # runs x n x outputs, NaN where missing
+    inside: np.ndarray  # runs x n, whether the row is a point of the space
     Yvar: np.ndarray | None = None  # as Y, NaN where not known
     asked: np.ndarray | None = None  # as X, before the user rounded them
 
-    def __len__(self) -> int:
-        return len(self.X)
+    @classmethod
+    def of_one_run(
+        cls,
+        X: np.ndarray,
+        Y: np.ndarray,
+        inside: np.ndarray,
+        Yvar: np.ndarray | None = None,
+        asked: np.ndarray | None = None,
+    ) -> "History":
+        """The history of a single search, from arrays that lack the dimension of runs."""
+        return cls(X, Y, inside, Yvar, asked)._map(lambda values: values[None])
+
+    def only_run(self) -> dict[str, np.ndarray]:
+        """Undo ``of_one_run``: its arguments by name, without those that are None."""
+        return {name: values[0] for name, values in vars(self).items() if values is not None}
 
     @property
-    def succeeded(self) -> np.ndarray:
-        """The indices of the evaluations that gave every value."""
-        return np.flatnonzero(~np.isnan(self.Y).any(1))
+    def runs(self) -> int:
+        """The number of runs."""
+        return self.X.shape[0]
 
-    def taken(self, pending: np.ndarray) -> np.ndarray:
-        """The rows that are not to be proposed again."""
-        return np.vstack([self.X, pending] + ([] if self.asked is None else [self.asked]))
+    @property
+    def n(self) -> int:
+        """The number of evaluations of each run."""
+        return self.X.shape[1]
 
-    def extends(self, other: "History") -> bool:
-        """Whether it starts with those evaluations."""
-        own = self.first(len(other))
-        variances = [np.nan * h.Y if h.Yvar is None else h.Yvar for h in (own, other)]
-        pairs = (own.X, other.X), (own.Y, other.Y), variances
-        return all(np.array_equal(ours, theirs, equal_nan=True) for ours, theirs in pairs)
+    @property
+    def complete(self) -> np.ndarray:
+        """Which evaluations gave every output, ``runs x n``."""
+        return ~np.isnan(self.Y).any(axis=-1)
+
+    @property
+    def eligible(self) -> np.ndarray:
+        """Which evaluations may win, ``runs x n``."""
+        return self.complete & self.inside
 
     def first(self, n: int) -> "History":
-        """As it was after ``n`` evaluations, without a copy."""
-        return self._at(slice(n), self.errors[:n])
+        """The history as it was after ``n`` evaluations, without a copy."""
+        return self._map(lambda values: values[:, :n])
 
-    def take(self, rows: np.ndarray) -> "History":
-        """Those evaluations, in that order."""
-        return self._at(rows, tuple(self.errors[i] for i in rows))
+    def of_runs(self, runs: np.ndarray) -> "History":
+        """The history of some of the runs."""
+        return self._map(lambda values: values[runs])
 
-    def _at(self, rows: slice | np.ndarray, errors: tuple[str | None, ...]) -> "History":
-        Yvar, asked = (None if own is None else own[rows] for own in (self.Yvar, self.asked))
-        return History(
-            self.num_objectives, self.X[rows], self.Y[rows], self.inside[rows], errors, Yvar, asked
-        )
+    def of_rows(self, rows: np.ndarray) -> "History":
+        """Some evaluations of each run, by their indices, ``runs x k``."""
+        return self._map(lambda values: take_rows(values, rows))
 
-    def without_penalties(self) -> "History":
-        """With NaN for the values that stand for "invalid", which would flatten a model."""
-        Y = self.Y.clip(-_HUGE, _HUGE)
-        for j, y in enumerate(Y.T):
-            y[are_penalties(self.X, y, j < self.num_objectives)] = np.nan
-        return replace(self, Y=Y)
+    def followed_by(self, more: "History") -> "History":
+        """The history after ``more`` evaluations of each run."""
+        both = [self, more]
+        Yvar = None
+        if any(part.Yvar is not None for part in both):
+            Yvar = np.concatenate([part.variances for part in both], axis=1)
+        asked = None
+        if any(part.asked is not None for part in both):
+            asked = np.concatenate([h.X if h.asked is None else h.asked for h in both], axis=1)
+        X = np.concatenate([self.X, more.X], axis=1)
+        Y = np.concatenate([self.Y, more.Y], axis=1)
+        return History(X, Y, np.concatenate([self.inside, more.inside], axis=1), Yvar, asked)
 
-    def violation(self) -> np.ndarray:
-        """Each row's broken constraints, summed on their own scales; infinite if it cannot win."""
-        rows, total = self.succeeded, np.full(len(self), np.inf)
-        constraints = self.Y[rows, self.num_objectives :].clip(-_HUGE, _HUGE)
-        if len(rows):
-            scale = abs(constraints).mean(0)
-            total[rows] = (constraints.clip(0) / np.where(scale > 0, scale, 1)).sum(1)
-        return np.where(self.inside, total, np.inf)
+    def _map(self, change: Callable[[np.ndarray], np.ndarray]) -> "History":
+        changed = {}
+        for field in fields(self):
+            values = getattr(self, field.name)
+            if values is not None:
+                changed[field.name] = change(values)
+        return History(**changed)
 
-    def pareto(self) -> np.ndarray:
-        """The indices of the feasible rows that no other beats, by their first objective."""
-        rows = np.flatnonzero(self.violation() == 0)
-        objectives = self.Y[rows, : self.num_objectives]
-        if len(rows) and self.num_objectives == 1:
-            return rows[[objectives.argmin()]]
-        rows = rows[is_non_dominated(torch.from_numpy(-objectives)).numpy()]
-        return rows[np.argsort(self.Y[rows, 0], kind="stable")]
+    def taken(self, pending: np.ndarray) -> np.ndarray:
+        """The rows that were evaluated or asked for, and then the ``pending`` ones."""
+        evaluated = [self.X] if self.asked is None else [self.X, self.asked]
+        return np.concatenate([*evaluated, pending], axis=1)
 
-    def ranking(self) -> np.ndarray:
-        """Indices from best to worst: the Pareto set, the other feasible rows, then by violation.
+    def extends(self, earlier: "History") -> np.ndarray:
+        """Whether each run starts with the evaluations that it had ``earlier``."""
+        if earlier.n > self.n:
+            return np.zeros(self.runs, bool)
+        start = self.first(earlier.n)
+        same = _equal(start.X, earlier.X) & _equal(start.Y, earlier.Y)
+        if self.Yvar is None and earlier.Yvar is None:
+            return same
+        return same & _equal(start.variances, earlier.variances)
 
-        Among several objectives, the best has the least sum once the front spans the unit cube.
-        """
-        violation, front = self.violation(), self.pareto()
-        objectives = self.Y[:, : self.num_objectives]
-        if len(front) > 1:
-            span = np.ptp(objectives[front], axis=0)
-            objectives = objectives / np.where(span > 0, span, 1)
-        order = np.lexsort([objectives.sum(1), ~np.isin(np.arange(len(self)), front), violation])
-        return order[np.isfinite(violation[order])]
+    @property
+    def variances(self) -> np.ndarray:
+        """``Yvar``, with NaN throughout if there is none."""
+        return np.full_like(self.Y, np.nan) if self.Yvar is None else self.Yvar
 
-    def progress(self) -> float:
-        """How much the last row improves on the others, in deviations of the outputs."""
-        violation = self.violation()
-        feasible = np.flatnonzero(violation[:-1] == 0)
-        if not np.isfinite(violation[-1]):
-            return 0.0
-        if not len(feasible):
-            return float(max(violation[:-1].min(initial=np.inf) - violation[-1], 0))
-        if violation[-1] > 0:
-            return 0.0
-        objectives = self.Y[:, : self.num_objectives]
-        scale = objectives[self.succeeded].std(0)
-        gains = (objectives[feasible] - objectives[-1]) / np.where(scale > 0, scale, 1)
-        return float(max(gains.max(1).min(), 0))
+
+def _equal(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Whether each run has the same entries in both, NaN included."""
+    same = (first == second) | (np.isnan(first) & np.isnan(second))
+    return same.all(axis=(1, 2))

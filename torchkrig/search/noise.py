@@ -1,76 +1,95 @@
-"""Telling noise from roughness and from chaos.
+"""Telling noise from roughness and from chaos, by evaluations at one place or a hair apart."""
 
-A model fitted to few points takes any fine detail for noise. Two evaluations a hair apart clear
-most functions. Where they differ, the function may still be chaotic, and only a true repeat tells.
-"""
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
 
+from torchkrig.search import arrays
 from torchkrig.search.history import History
-from torchkrig.space.space import Space
+from torchkrig.search.settings import Settings
 
-SUSPECT = 0.02
-"""An inferred noise above this share of the outputs' deviation is worth an evaluation to check."""
-
-_HAIR = 2e-6
-_FIRST = 10  # evaluations, which are spread out
+_SPREAD_OUT = 10  # The first so many evaluations lie apart.
 
 
-def _repeats(X: np.ndarray) -> np.ndarray:
-    """Each row that repeats an earlier one, with that one: ``k x 2``."""
-    first: dict[bytes, int] = {}
-    pairs = np.array([(first.setdefault(x.tobytes(), i), i) for i, x in enumerate(X + 0.0)], int)
-    return pairs[pairs[:, 0] != pairs[:, 1]] if len(X) else np.empty((0, 2), int)
+class Pairs(NamedTuple):
+    """Pairs of rows, each within one run. The three arrays have an entry for each pair."""
+
+    run: np.ndarray
+    first: np.ndarray
+    second: np.ndarray
+
+    def exist(self, runs: int) -> np.ndarray:
+        """Whether each of so many runs has a pair."""
+        return np.bincount(self.run, minlength=runs) > 0
 
 
-def _spread(y: np.ndarray) -> float:
-    return float(np.median(abs(y - np.median(y))) or y.std())
+def repeats(X: np.ndarray) -> Pairs:
+    """Each row of ``X`` (``runs x n x d``) that repeats an earlier one, paired with the first."""
+    order = np.lexsort(np.moveaxis(X, -1, 0))
+    rows = arrays.take_rows(X, order)
+    is_repeat = np.zeros(order.shape, bool)
+    is_repeat[:, 1:] = (rows[:, 1:] == rows[:, :-1]).all(axis=-1)
+    places = np.arange(X.shape[1])
+    original = np.maximum.accumulate(np.where(is_repeat, 0, places), axis=1)
+    run, place = np.nonzero(is_repeat)
+    return Pairs(run, order[run, original[run, place]], order[run, place])
 
 
-def _differ(Y: np.ndarray, pairs: np.ndarray, apart: bool = False) -> np.ndarray:
-    """For each output, the share of the pairs that differ beyond rounding; NaN without a pair.
+def twins(codes: np.ndarray, distance: float) -> Pairs:
+    """The pairs of ``codes`` (``runs x n x width``) within a ``distance`` that is less than 1."""
+    runs, n, width = codes.shape
+    # With its run as one more coordinate, one tree serves all the runs.
+    points = np.column_stack([codes.reshape(-1, width), np.arange(runs).repeat(n)])
+    first, second = KDTree(points).query_pairs(distance, output_type="ndarray").T
+    return Pairs(first // n, first % n, second % n)
+
+
+def differ(Y: np.ndarray, pairs: Pairs, settings: Settings, apart: bool = False) -> np.ndarray:
+    """Whether half of a run's pairs or more differ beyond rounding, ``runs x outputs``.
 
     Pairs that lie ``apart`` differ by the slope too, which does not shrink as a search converges.
     """
-    shares = np.full(Y.shape[1], np.nan)
-    for j, y in enumerate(Y.T):
-        gaps, known = abs(y[pairs[:, 0]] - y[pairs[:, 1]]), y[~np.isnan(y)]
-        if len(gaps := gaps[~np.isnan(gaps)]):
-            typical = max(_spread(known), apart * _spread(known[:_FIRST]))
-            shares[j] = (gaps > 1e-4 * typical).mean()
-    return shares
+    compared = np.zeros((len(Y), Y.shape[-1]))
+    if not len(pairs.run):
+        return compared > 0
+    typical = _spread(Y)
+    if apart:
+        typical = np.fmax(typical, _spread(Y[:, :_SPREAD_OUT]))
+    gaps = abs(Y[pairs.run, pairs.first] - Y[pairs.run, pairs.second])
+    different = compared.copy()
+    np.add.at(compared, pairs.run, ~np.isnan(gaps))
+    np.add.at(different, pairs.run, gaps > settings.rounding * typical[pairs.run, 0])
+    return (compared > 0) & (2 * different >= compared)
 
 
-def is_pass_or_fail(history: History) -> np.ndarray:
-    """Which outputs are constraints that take one value where they hold, and one where not."""
-    m, constraints = history.num_objectives, history.Y.T[history.num_objectives :]
-    two = [len(set(y[y <= 0])) <= 1 and len(set(y[y > 0])) <= 1 for y in constraints]
-    return np.array([False] * m + two)
+def _spread(Y: np.ndarray) -> np.ndarray:
+    """The median absolute deviation or, where that is 0, the standard one."""
+    robust = arrays.median(abs(Y - arrays.median(Y)))
+    return arrays.positive_or(robust, arrays.deviation(Y))
 
 
-def noisy_outputs(history: History, said: bool | None) -> np.ndarray:
-    """Which outputs are noisy: by what the user ``said``, by ``Yvar``, or by their repeats."""
-    if said is False:
-        return np.zeros(history.Y.shape[1], bool)
-    shares = _differ(history.Y, _repeats(history.X))
-    noisy = np.ones(len(shares), bool) if said else shares >= 0.5
-    if history.Yvar is not None:
-        noisy = np.where(np.isnan(history.Yvar).all(0), noisy, (history.Yvar > 0).any(0))
-    return noisy & ~is_pass_or_fail(history)  # An observed pass stands.
+def is_pass_or_fail(Y: np.ndarray, is_objective: np.ndarray) -> np.ndarray:
+    """Which constraints take one value where they hold and one where not, ``runs x outputs``."""
+    two_valued = np.tile(~is_objective, (len(Y), 1))
+    if not two_valued.any():
+        return two_valued
+    for side in Y <= 0, Y > 0:
+        values = np.where(side, Y, np.nan)
+        varies = arrays.greatest(values) > arrays.least(values)
+        two_valued &= ~varies[:, 0]
+    return two_valued
 
 
-def check(
-    space: Space, history: History, pending: np.ndarray, best: np.ndarray
-) -> np.ndarray | None:
-    """The row to evaluate next if noise is suspected: a twin of the ``best``, or a repeat."""
-    done = history.take(history.succeeded)
-    X = np.vstack([history.X, pending])
-    if len(_repeats(X)):
-        return None
-    near = KDTree(space.encode(X)).query_pairs(2 * _HAIR, output_type="ndarray")
-    if not len(near):
-        return space.nudge(best, _HAIR)
-    pairs = KDTree(space.encode(done.X)).query_pairs(2 * _HAIR, output_type="ndarray")
-    differ = (_differ(done.Y, pairs, apart=True) >= 0.5) & ~is_pass_or_fail(done)
-    return best if differ.any() and space.contains(best[None])[0] else None
+def noisy_outputs(
+    history: History, is_objective: np.ndarray, declared: bool | None, settings: Settings
+) -> np.ndarray:
+    """Which outputs are noisy, ``runs x outputs``: as ``declared``, by ``Yvar`` or by repeats."""
+    if declared is None:
+        noisy = differ(history.Y, repeats(history.X), settings)
+    else:
+        noisy = np.full((history.runs, len(is_objective)), declared)
+    if history.Yvar is not None and declared is not False:
+        unknown = np.isnan(history.Yvar).all(axis=1)
+        noisy = np.where(unknown, noisy, (history.Yvar > 0).any(axis=1))
+    return noisy & ~is_pass_or_fail(history.Y, is_objective)  # An observed pass stands.

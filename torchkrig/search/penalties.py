@@ -4,36 +4,64 @@ Penalties lie beyond a gap that dwarfs the range of all the values below it. A s
 converged leaves such a gap too, so the values below must also come from different places.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
-_REPEATED, _ALIKE, _VARIED = 5.0, 1e2, 1e5  # the gap that each kind of penalty needs, in ranges
-_LARGE = 1e5
-_APART = 0.2  # of the inputs' ranges
+from torchkrig.search import arrays
+from torchkrig.search.history import HUGE, History
+from torchkrig.search.settings import Settings
+
+# The spread of the values beyond a gap, in units of the gap:
+_ALIKE = 1e-3  # They are nearly one number.
+_VARIED = 1e2  # They vary, but do not look like the tail of the ordinary values.
 
 
-def are_penalties(X: np.ndarray, y: np.ndarray, objective: bool) -> np.ndarray:
-    """Which of the values ``y`` at the rows ``X`` are penalties. NaN is not one."""
-    levels, counts = np.unique(y[~np.isnan(y)], return_counts=True)
-    while len(levels) > 2 and (size := _ordinary(X, y, levels, counts, objective)) < len(levels):
-        levels, counts = levels[:size], counts[:size]
-    return y > levels.max(initial=-np.inf)
+def without_penalties(history: History, is_objective: np.ndarray, settings: Settings) -> History:
+    """The history with NaN in place of its penalties, which would flatten a model."""
+    Y = history.Y.clip(-HUGE, HUGE)
+    while history.n > 2:  # Penalties may come in several sizes, and the highest go first.
+        are_penalties = _highest_ordinary(history.X, Y, is_objective, settings) < Y
+        if not are_penalties.any():
+            break
+        Y = np.where(are_penalties, np.nan, Y)
+    return replace(history, Y=Y)
 
 
-def _ordinary(
-    X: np.ndarray, y: np.ndarray, levels: np.ndarray, counts: np.ndarray, objective: bool
-) -> int:
-    """How many of the ascending ``levels`` are left once the highest penalties are gone."""
-    last, first = levels[1:-1], levels[2:]  # on either side of each gap
-    gaps, spreads = first - last, levels[-1] - first
-    ranges = last - levels[0] if objective else np.maximum(last - levels[0], abs(last))
-    alike = spreads <= 1e-3 * gaps
-    needed = np.where(alike, _ALIKE, np.where(spreads <= 1e2 * gaps, _VARIED, np.inf))
-    if counts[-1] > 1 and len(levels) > 3:
-        needed[-1] = _REPEATED
-    for i in np.flatnonzero((gaps > needed * ranges) & (objective | (first > 0)))[::-1]:
-        whole, below = np.ptp(X, axis=0), np.ptp(X[y <= last[i]], axis=0)
-        apart = (below[whole > 0] / whole[whole > 0]).sum() > _APART * (whole > 0).sum()
-        large = first[i] >= _LARGE
-        if (apart or large) if alike[i] else (apart and large):
-            return int(i) + 2
-    return len(levels)
+def _highest_ordinary(
+    X: np.ndarray, Y: np.ndarray, is_objective: np.ndarray, settings: Settings
+) -> np.ndarray:
+    """The value just below the highest gap that sets off penalties, ``runs x 1 x outputs``."""
+    ascending = np.sort(Y, axis=1)
+    below = ascending[:, :-1]
+    above = ascending[:, 1:]
+    gaps = above - below
+    spreads = arrays.greatest(Y) - above
+    ranges = below - ascending[:, :1]
+    sizes = np.where(is_objective, ranges, np.maximum(ranges, abs(below)))
+
+    alike = spreads <= _ALIKE * gaps
+    needed = np.where(alike, settings.alike_penalty_gap, settings.varied_penalty_gap)
+    repeated = (spreads == 0) & ((above == arrays.greatest(Y)).sum(axis=1, keepdims=True) > 1)
+    has_three_below = (gaps > 0).cumsum(axis=1) >= 3
+    needed = np.where(repeated & has_three_below, settings.repeated_penalty_gap, needed)
+
+    wide = (ranges > 0) & (gaps > needed * sizes) & (spreads <= _VARIED * gaps)
+    wide &= is_objective | (above > 0)  # A constraint that holds is no penalty.
+    ordinary = np.full((len(Y), 1, Y.shape[-1]), np.inf)
+    for run, place, output in np.argwhere(wide):  # rare, and in ascending order
+        rows = Y[run, :, output] <= below[run, place, output]
+        apart = _extent(X[run], rows) > settings.ordinary_extent
+        large = above[run, place, output] >= settings.large_penalty
+        convincing = (apart or large) if alike[run, place, output] else (apart and large)
+        if convincing:
+            ordinary[run, 0, output] = below[run, place, output]
+    return ordinary
+
+
+def _extent(X: np.ndarray, rows: np.ndarray) -> float:
+    """The mean share of an input's range that some ``rows`` of ``X`` (``n x d``) cover."""
+    whole = np.ptp(X, axis=0)
+    varies = whole > 0
+    shares = np.ptp(X[rows], axis=0)[varies] / whole[varies]
+    return shares.sum() / max(len(shares), 1)

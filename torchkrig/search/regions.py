@@ -1,135 +1,168 @@
-"""Where to look next: the whole space, or a region around the best point.
+"""Trust regions: the box around each run's best point in which it takes its local steps.
 
-A region learns only from each evaluation's progress, in deviations of the outputs, so replaying
-the trials restores it.
+A region learns only from the progress of each evaluation, in deviations of the outputs, so
+replaying a history restores it. Its state is an array with an entry for each run.
 """
 
-from typing import NamedTuple
+import copy
+from typing import Self
 
 import numpy as np
 
-
-class Landscape(NamedTuple):
-    """What the model sees of the first objective."""
-
-    lengthscales: np.ndarray | None = None  # of the codes
-    roughness: float = 0.0  # what it cannot explain, in deviations of the outputs
+from torchkrig.search import arrays
+from torchkrig.search.settings import Settings
 
 
-def _stretched(side: float, lengthscales: np.ndarray | None, most: float) -> np.ndarray:
-    """Radii of about ``side^d`` in volume, longer where the lengthscales are."""
-    if lengthscales is None or np.isnan(lengthscales).all():
-        return np.array(side / 2)
-    logs = np.log(lengthscales.clip(1e-4, 1e4))
-    return side / 2 * np.exp(np.nan_to_num(logs - np.nanmean(logs))).clip(1 / most, most)
+class TrustRegion:
+    """The base class has no box, so every step is global: the papers' EGO."""
+
+    def __init__(self, runs: int, width: int, settings: Settings):
+        self.width = width
+        self.settings = settings
+        self.steps = np.zeros(runs, int)
+        self.steps_in_vain = np.zeros(runs, int)  # since the last gain
+
+    def is_local(self, ahead: int) -> np.ndarray:
+        """Whether the proposal of each run that follows ``ahead`` pending ones keeps to the box."""
+        return np.zeros(len(self.steps), bool)
+
+    def radii(self, lengthscales: np.ndarray, roughness: np.ndarray) -> np.ndarray:
+        """Half the sides of each run's box, ``runs x width``.
+
+        Args:
+            lengthscales: Those of the codes, ``runs x width``; NaN where there is none.
+            roughness: The deviation that the model of each run cannot explain.
+        """
+        return np.full(lengthscales.shape, np.inf)
+
+    def update(self, progress: np.ndarray) -> None:
+        """Take note of one more evaluation of each run."""
+        self.steps = self.steps + 1
+        self.steps_in_vain = np.where(progress > 0, 0, self.steps_in_vain + 1)
+
+    def of_runs(self, runs: np.ndarray) -> Self:
+        """The regions of some of the runs."""
+        chosen = copy.copy(self)
+        for name, value in vars(self).items():
+            if isinstance(value, np.ndarray):
+                setattr(chosen, name, value[runs])
+        return chosen
 
 
-class Everywhere:
-    """No region: the papers' EGO."""
-
-    def __init__(self, d: int):
-        self.d = d
-
-    def radii(self, landscape: Landscape, ahead: int) -> np.ndarray | None:
-        """Around the best code, for the proposal after ``ahead`` pending ones; None is no limit."""
-        return None
-
-    def margin(self, landscape: Landscape) -> float:
-        """By how much a proposal should promise to beat the best value."""
-        return 0.0
-
-    def leap(self, landscape: Landscape, ahead: int) -> float | None:
-        """How far from the best code the proposal must lie, if a nearer one would be in vain."""
-        return None
-
-    def update(self, progress: float) -> None:
-        """Take note of an evaluation."""
-
-
-class Trego(Everywhere):
+class Trego(TrustRegion):
     """One global step and, if that fails, four local ones (Diouane et al. 2023)."""
 
-    def __init__(self, d: int):
-        super().__init__(d)
-        self.radius = 0.5 * 0.2 ** (1 / d)
-        self._step, self._progress = 0, 0.0
+    CYCLE = 5
+    FIRST_VOLUME = 0.2
+    SHRINKAGE = 0.9
+    SUFFICIENT_DECREASE = 1e-4  # times the squared radius
 
-    def radii(self, landscape: Landscape, ahead: int) -> np.ndarray | None:
-        if (self._step + ahead) % 5 == 0:
-            return None
-        return np.array(self.radius)
+    def __init__(self, runs: int, width: int, settings: Settings):
+        super().__init__(runs, width, settings)
+        self.radius = np.full(runs, 0.5 * self.FIRST_VOLUME ** (1 / width))
+        self.phase = np.zeros(runs, int)  # the steps of this cycle so far
+        self.decrease = np.zeros(runs)  # over those steps
 
-    def update(self, progress: float) -> None:
-        self._step, self._progress = self._step + 1, self._progress + progress
-        enough = self._progress >= 1e-4 * self.radius**2
-        if self._step == 5 or (self._step == 1 and enough):
-            self.radius *= 1 / 0.9 if enough else 0.9
-            self._step, self._progress = 0, 0.0
+    def is_local(self, ahead: int) -> np.ndarray:
+        return (self.phase + ahead) % self.CYCLE != 0
+
+    def radii(self, lengthscales: np.ndarray, roughness: np.ndarray) -> np.ndarray:
+        return np.broadcast_to(self.radius[:, None], lengthscales.shape)
+
+    def update(self, progress: np.ndarray) -> None:
+        super().update(progress)
+        phase = self.phase + 1
+        decrease = self.decrease + progress
+        sufficient = decrease >= self.SUFFICIENT_DECREASE * self.radius**2
+        cycle_ends = (phase == self.CYCLE) | ((phase == 1) & sufficient)
+        factor = np.where(sufficient, 1 / self.SHRINKAGE, self.SHRINKAGE)
+        self.radius = np.where(cycle_ends, factor * self.radius, self.radius)
+        self.phase = np.where(cycle_ends, 0, phase)
+        self.decrease = np.where(cycle_ends, 0, decrease)
 
 
-class Turbo(Everywhere):
+class Turbo(TrustRegion):
     """One trust region (Eriksson et al. 2019). When it collapses it reopens, and keeps its data."""
 
-    START, SMALLEST, LARGEST = 0.8, 2.0**-7, 1.6
-    growth, successes_to_grow, stretch, enough = 2.0, 3, 100.0, 1e-3
+    FIRST_SIDE = 0.8
+    SMALLEST_SIDE = 2.0**-7
+    LARGEST_SIDE = 1.6
+    SUCCESSES_TO_GROW = 3
+    FEWEST_FAILURES_TO_SHRINK = 4
+    LEAST_SUCCESS = 1e-3
+    LONGEST_STRETCH = 100.0
 
-    def __init__(self, d: int):
-        super().__init__(d)
-        self.side, self.failures_to_shrink = self.START, max(4, d)
-        self._successes = self._failures = 0
+    def __init__(self, runs: int, width: int, settings: Settings):
+        super().__init__(runs, width, settings)
+        self.side = np.full(runs, self.FIRST_SIDE)
+        self.successes = np.zeros(runs, int)
+        self.failures = np.zeros(runs, int)
 
-    def radii(self, landscape: Landscape, ahead: int) -> np.ndarray | None:
-        return _stretched(self.side, landscape.lengthscales, self.stretch)
+    def is_local(self, ahead: int) -> np.ndarray:
+        return np.ones(len(self.side), bool)
 
-    def update(self, progress: float) -> None:
-        success = progress > self.enough
-        self._successes = self._successes + 1 if success else 0
-        self._failures = 0 if success else self._failures + 1
-        if self._successes == self.successes_to_grow:
-            self.side, self._successes = min(self.growth * self.side, self.LARGEST), 0
-        if self._failures == self.failures_to_shrink:
-            self.side, self._failures = self.side / 2, 0
-        if self.side < self.SMALLEST:
-            self.side = self.START
+    def radii(self, lengthscales: np.ndarray, roughness: np.ndarray) -> np.ndarray:
+        return _stretched(self.side, lengthscales, self.LONGEST_STRETCH)
+
+    def update(self, progress: np.ndarray) -> None:
+        super().update(progress)
+        success = progress > self.LEAST_SUCCESS
+        successes = np.where(success, self.successes + 1, 0)
+        failures = np.where(success, 0, self.failures + 1)
+        grows = successes == self.SUCCESSES_TO_GROW
+        shrinks = failures == max(self.FEWEST_FAILURES_TO_SHRINK, self.width)
+        side = np.where(grows, np.minimum(2 * self.side, self.LARGEST_SIDE), self.side)
+        side = np.where(shrinks, side / 2, side)
+        self.side = np.where(side < self.SMALLEST_SIDE, self.FIRST_SIDE, side)
+        self.successes = np.where(grows, 0, successes)
+        self.failures = np.where(shrinks, 0, failures)
 
 
-class Alternating(Turbo):
-    """The default: a quick trust region, with a global step now and then.
+class Alternating(TrustRegion):
+    """The default: a box that grows on every success, with a global step now and then.
 
-    On a rough or noisy function a short step teaches nothing. So the region stays wide enough to
-    show more than the roughness, and asks for a gain of about that size. Short steps also shorten
-    the lengthscales, which shortens the next steps, so after some failures every other is a leap.
+    On a rough or noisy function a short step teaches nothing, so the box stays wide enough to
+    show more than the roughness.
     """
 
-    growth, successes_to_grow, stretch, enough = 1.5, 1, 4.0, 0.0
-    period, fails, clearance, ambition = 5, 3, 2.5, 0.7
-    patience, reach, sight, fewest_inputs = 10, 0.5, 0.6, 5
+    def __init__(self, runs: int, width: int, settings: Settings):
+        super().__init__(runs, width, settings)
+        self.side = np.full(runs, settings.first_side)
+        self.failures = np.zeros(runs, int)
 
-    def __init__(self, d: int):
-        super().__init__(d)
-        self.failures_to_shrink, self._step, self._in_vain = self.fails, 0, 0
+    def is_local(self, ahead: int) -> np.ndarray:
+        return (self.steps + ahead) % self.settings.global_period != 0
 
-    def radii(self, landscape: Landscape, ahead: int) -> np.ndarray | None:
-        if (self._step + ahead) % self.period == 0:
-            return None
-        side = max(self.side, min(self.clearance * landscape.roughness, self.START))
-        return _stretched(side, landscape.lengthscales, self.stretch)
+    def radii(self, lengthscales: np.ndarray, roughness: np.ndarray) -> np.ndarray:
+        settings = self.settings
+        least_side = np.minimum(settings.side_per_roughness * roughness, settings.first_side)
+        side = np.maximum(self.side, least_side)
+        return _stretched(side, lengthscales, settings.longest_stretch)
 
-    def margin(self, landscape: Landscape) -> float:
-        return self.ambition * landscape.roughness
-
-    def leap(self, landscape: Landscape, ahead: int) -> float | None:
-        due = self._in_vain >= self.patience and (self._step + ahead) % 2 == 0
-        if not due or self.d < self.fewest_inputs or landscape.lengthscales is None:
-            return None
-        # A model that sees so far has already weighed such a step.
-        return self.reach if np.median(landscape.lengthscales) <= self.sight else None
-
-    def update(self, progress: float) -> None:
-        self._in_vain = 0 if progress > 0 else self._in_vain + 1
-        if self._step % self.period:
-            super().update(progress)
-        self._step += 1
+    def update(self, progress: np.ndarray) -> None:
+        settings = self.settings
+        was_local = self.is_local(ahead=0)  # A global step says nothing of the box.
+        super().update(progress)
+        grows = was_local & (progress > 0)
+        failures = np.where(grows, 0, self.failures + was_local)
+        shrinks = failures == settings.failures_to_shrink
+        grown = np.minimum(settings.side_growth * self.side, settings.largest_side)
+        side = np.where(grows, grown, self.side)
+        side = np.where(shrinks, side / 2, side)
+        self.side = np.where(side < settings.smallest_side, settings.first_side, side)
+        self.failures = np.where(shrinks, 0, failures)
 
 
-REGIONS = {"auto": Alternating, "trego": Trego, "turbo": Turbo, None: Everywhere}
+def _stretched(side: np.ndarray, lengthscales: np.ndarray, longest: float) -> np.ndarray:
+    """Radii of boxes of about ``side^width`` in volume, longer where the lengthscales are."""
+    logs = np.log(lengthscales.clip(1e-4, 1e4))
+    stretch = np.exp(np.nan_to_num(logs - arrays.mean(logs)))
+    return side[:, None] / 2 * stretch.clip(1 / longest, longest)
+
+
+REGIONS: dict[str | None, type[TrustRegion]] = {
+    "auto": Alternating,
+    "trego": Trego,
+    "turbo": Turbo,
+    None: TrustRegion,
+}

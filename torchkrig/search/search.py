@@ -1,213 +1,294 @@
-"""How the next point is chosen from the evaluations so far."""
+"""The entrance to the search: the next row of every run, from the evaluations so far."""
 
-import contextlib
-import math
 import warnings
+from collections.abc import Sequence
+from contextlib import AbstractContextManager, suppress
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from torch import Tensor
+import torch
 
-from torchkrig.acquisition import criteria
-from torchkrig.acquisition.maximise import Maximiser
+from torchkrig.core.linalg import blocks
 from torchkrig.data.checks import OptionError
-from torchkrig.search import noise, surrogate
-from torchkrig.search.belief import Belief, Fits, SearchOptions, believe, fit
+from torchkrig.search import arrays, noise
+from torchkrig.search.belief import Belief, believe
+from torchkrig.search.cohorts import Memory, Record
+from torchkrig.search.goals import Goal
 from torchkrig.search.history import History
 from torchkrig.search.isolation import isolated
-from torchkrig.search.regions import REGIONS, Everywhere
+from torchkrig.search.options import SearchOptions, Setup
+from torchkrig.search.penalties import without_penalties
+from torchkrig.search.regions import TrustRegion
+from torchkrig.search.relevance import relevant_rows
+from torchkrig.search.rules import Situation, strategy
+from torchkrig.search.settings import Settings
+from torchkrig.search.step import Proposals, step
+from torchkrig.search.surrogates import Earlier, factory
+from torchkrig.space.box import Generators
 from torchkrig.space.space import Space, UsedUp
 
-_CENTRAL_POINTS = 10
-_STEPS_BEFORE_TWIN = 6
-_RESOLUTION = 3e-5  # of the outputs' deviation: a few times the root of the smallest nugget
-_LEAST_MARGIN = 10 * _RESOLUTION
 _MISTAKES = (TypeError, NameError, AttributeError, ImportError)
-_FIRST_FAILURES, _LATER_FAILURES = 3, 10  # of proposals in a row, that end a search
+# So many proposals of a run may fail in a row, before any has worked and after.
+_FIRST_FAILURES = 3
+_LATER_FAILURES = 10
+_FEWEST_ROWS_TO_ESTIMATE = 3
+_LONGEST_REPLAY = 1_000  # evaluations; a trust region has long forgotten those before them
+_SUBMODELS = 4  # about how many covariance matrices an output needs at once
 
 
 class Outlook(NamedTuple):
-    """What was expected of a proposal."""
+    """What was expected of one run's proposal."""
 
     improvement: float  # in the user's units
     stalled: bool  # It was below the model's resolution, so the next one looks for a real gain.
 
 
-def default_design(space: Space, num_objectives: int, budget: int | None) -> tuple[int, bool]:
-    """How many points to evaluate before there is a model, and whether to keep to the middle.
+class _Request(NamedTuple):
+    """One call for proposals."""
 
-    No design fills a box of many inputs, so a search learns more by starting sooner, from points
-    that are near enough to inform each other. A front, or a set of options, needs the spread.
-    """
-    size = 2 * space.width + 2
-    central = space.is_box and num_objectives == 1 and size > _CENTRAL_POINTS
-    most = 50 if budget is None else min(budget, max(budget // 3, 3))
-    return min(_CENTRAL_POINTS if central else size, most), central
+    history: History  # without penalties
+    rows: History  # those of its evaluations that the models see
+    pending: np.ndarray
+    stalled: np.ndarray
+    seeds: Sequence[int]
 
-
-def can_guide(history: History) -> bool:
-    """Whether the values say anything of where to go: towards feasibility first, then downhill."""
-    if not len(history.succeeded) or (~np.isnan(history.Y)).sum(0).min() < 2:
-        return False
-    least, m = np.nanmin(history.Y, 0), history.num_objectives
-    varies = np.nanmax(history.Y, 0) > least
-    if (history.Y[history.succeeded, m:] <= 0).all(1).any():
-        return bool(varies[:m].any())
-    return bool((varies[m:] | (least[m:] <= 0)).all())
+    def generators(self, runs: np.ndarray) -> Generators:
+        """New generators for some runs, which depend on their seeds and on the place in the run."""
+        place = (self.history.n, self.pending.shape[1])
+        return Generators([np.random.default_rng([self.seeds[run], *place]) for run in runs])
 
 
 class Search:
-    """Proposes points after a design of ``start`` evaluations.
+    """Proposes a row for each of some runs, after a design of ``design_size`` evaluations.
 
-    It keeps only caches (the last ``fits``, the belief that follows from them, and the region)
-    and a count of the proposals that failed. Unless it ``foresees``, it gives an outlook only
-    where the next proposal depends on it.
+    A proposal depends on the run's history and seed, and on its last fits, from which the next
+    ones start. Those are all that a search keeps, beside caches and a count of failed proposals.
+
+    Attributes:
+        reports_improvement: Whether to work out the expected improvement of every proposal.
+        most_runs: How many runs may be fitted as one batch; None leaves it to the memory.
     """
 
-    foresees = False
+    settings = Settings()
+    reports_improvement = False
+    most_runs: int | None = None
 
-    def __init__(self, space: Space, options: SearchOptions, start: int):
-        self.space, self.options, self.start = space, options, start
-        self.fits: Fits | None = None
-        self._belief: Belief | None = None
-        self._replayed: tuple[History, Everywhere] | None = None
-        self._failures, self._worked = 0, False
+    def __init__(
+        self,
+        space: Space,
+        goal: Goal,
+        options: SearchOptions,
+        design_size: int,
+        seed: int,
+        runs: int = 1,
+    ):
+        self.setup = Setup(space, goal, options, self.settings, seed)
+        self.design_size = design_size
+        self._region_kind, self._rules = strategy(self.setup)
+        self._memory = Memory(runs)
+        self._replayed: tuple[History, TrustRegion] | None = None
+        self._failures = np.zeros(runs, int)
+        self._has_worked = False
+
+    @classmethod
+    def default_design(cls, space: Space, goal: Goal, budget: int | None) -> tuple[int, bool]:
+        """How many points to evaluate before there is a model, and whether to keep to the middle.
+
+        No design fills a box of many inputs, so a search learns more by starting sooner, from
+        points near enough to inform each other. A front, or a set of options, needs the spread.
+        """
+        settings = cls.settings
+        size = 2 * space.width + 2
+        central = space.is_box and goal.has_one_optimum and size > settings.central_points
+        if central:
+            size = settings.central_points
+        if budget is None:
+            return min(size, settings.largest_design), central
+        share = max(int(budget * settings.design_share), settings.smallest_design)
+        return min(size, share, budget), central
 
     def propose(
+        self, history: History, pending: np.ndarray, stalled: np.ndarray, seeds: Sequence[int]
+    ) -> Proposals:
+        """The next row of every run.
+
+        Args:
+            history: The finished evaluations.
+            pending: The rows that were proposed and are not yet finished, ``runs x k x d``.
+            stalled: For each run, what the last proposal with an improvement said.
+            seeds: One for each run.
+
+        Raises:
+            UsedUp: If a run has no point left in a finite space.
+        """
+        history = self._without_penalties(history)
+        request = _Request(history, self._relevant(history), pending, stalled, seeds)
+        self._memory = self._memory.current(history)
+        proposals = Proposals.none(history.runs, self.setup.space.d)
+        guided = np.flatnonzero(self._can_guide(request.rows))
+        for cohort in self._memory.cohorts(self.setup, request.rows, guided):
+            for runs in self._chunks(cohort, request.rows.n):
+                self._propose_for(runs, request, proposals)
+        for runs in np.argwhere(np.isnan(proposals.X[:, 0])):  # one at a time
+            rng = request.generators(runs).each[0]
+            proposals.X[runs] = self.explore(history.of_runs(runs), pending[runs], rng)
+        return proposals
+
+    def propose_one(
         self, history: History, pending: np.ndarray, last: Outlook | None, seed: int
     ) -> tuple[np.ndarray, Outlook | None]:
-        """The next row, given the ``pending`` ones and the outlook of the ``last`` proposal."""
-        seed = int(np.random.SeedSequence([seed, len(history), len(pending)]).generate_state(1)[0])
-        rng, history = np.random.default_rng(seed), history.without_penalties()
-        if can_guide(history):
-            try:
-                with self._isolated(history, seed):
-                    proposal = self._by_model(
-                        history, pending, bool(last and last.stalled), seed, rng
-                    )
-                self._failures, self._worked = 0, True
-                return proposal
-            except (OptionError, UsedUp):
-                raise
-            except Exception as error:
-                self._fall_back(error)
-        return self.explore(history, pending, rng), None
+        """``propose`` for a single run, whose ``pending`` rows are ``k x d``."""
+        stalled = np.array([last is not None and last.stalled])
+        (x,), (improvement,), (stalls,) = self.propose(history, pending[None], stalled, [seed])
+        if np.isnan(improvement):
+            return x, None
+        return x, Outlook(float(improvement), bool(stalls))
 
     def explore(
         self, history: History, pending: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
-        """A row far from all the others."""
-        repeats = self.options.noisy or noise.noisy_outputs(history, self.options.noisy).any()
-        return self.space.farthest(history.taken(pending), rng, bool(repeats))
+        """A row far from all those of a single run. A noisy run may repeat one if it must."""
+        may_repeat = bool(self.setup.options.noisy or self._noisy_outputs(history).any())
+        return self.setup.space.farthest(history.taken(pending)[0], rng, may_repeat)
 
-    def estimates(self, history: History, seed: int) -> History | None:
-        """The history with the model's values, if it is noisy. This leaves the caches alone."""
-        plain, space = history.without_penalties(), self.space.seeing(history.X)
-        if len(plain.succeeded) < 3 or not noise.noisy_outputs(plain, self.options.noisy).any():
+    def estimates(self, history: History, run: int = 0) -> History | None:
+        """One run's evaluations with the model's values, if it is noisy. No fit is kept."""
+        runs = np.array([run])
+        observed = history.of_runs(runs)
+        plain = self._without_penalties(observed)
+        if plain.complete.sum() < _FEWEST_ROWS_TO_ESTIMATE or not self._noisy_outputs(plain).any():
             return None
+        earlier = self._memory.current(self._without_penalties(history)).recall(runs)
+        kept = relevant_rows(plain, self.setup.space, self.setup.goal, self.setup.most_rows)
         # If the model cannot be fitted, the observed values stand.
-        with contextlib.suppress(Exception), self._isolated(history, seed):
-            Y = believe(
-                space, self.options, fit(space, self.options, plain, self.fits, seed)
-            ).history.Y
-            return replace(history, Y=np.where(np.isnan(Y), history.Y, Y))
+        with suppress(Exception), self._isolated(plain, earlier, self.setup.seed):
+            estimated = self._believe(plain, plain.of_rows(kept), earlier)[1].rows.Y
+            observed = observed.of_rows(kept)
+            return replace(observed, Y=np.where(np.isnan(estimated), observed.Y, estimated))
         return None
 
-    def _isolated(self, history: History, seed: int) -> contextlib.AbstractContextManager[None]:
-        factory = self.options.model
-        kind = self.fits.parts[0].model if self.fits else getattr(factory, "func", factory)
-        foreign = callable(self.options.acquisition) or not isinstance(kind, surrogate.SelfScaling)
-        return isolated(len(history), seed, foreign)
+    def stored(self, history: History) -> list[dict[str, Any]]:
+        """The last fits as plain data, from which a copy goes on exactly as this search would."""
+        return self._memory.current(self._without_penalties(history)).stored()
 
-    def _fall_back(self, error: Exception) -> None:
-        """Warn of a failed proposal, or stop if it seems that none will work."""
-        self._failures += 1
+    def restore(self, stored: list[dict[str, Any]], history: History) -> None:
+        """Take over the fits that ``stored`` gave for this history."""
+        self._memory = Memory.restore(stored, self._without_penalties(history))
+
+    def _without_penalties(self, history: History) -> History:
+        return without_penalties(history, self.setup.goal.is_objective, self.settings)
+
+    def _noisy_outputs(self, history: History) -> np.ndarray:
+        is_objective = self.setup.goal.is_objective
+        return noise.noisy_outputs(history, is_objective, self.setup.options.noisy, self.settings)
+
+    def _relevant(self, history: History) -> History:
+        setup = self.setup
+        if history.n <= setup.most_rows:
+            return history
+        return history.of_rows(relevant_rows(history, setup.space, setup.goal, setup.most_rows))
+
+    def _can_guide(self, history: History) -> np.ndarray:
+        """Whether each run has the values for a model, and they say anything of where to go."""
+        has_values = history.complete.any(axis=1) & (arrays.count(history.Y) >= 2).all(axis=(1, 2))
+        return has_values & self.setup.goal.can_guide(history)
+
+    def _chunks(self, cohort: np.ndarray, n: int) -> list[np.ndarray]:
+        """Split a cohort into as few equal parts as the device's memory allows."""
+        outputs = len(self.setup.goal.is_objective)
+        size = _SUBMODELS * outputs * n * max(n, 2 * self.settings.raw_samples)
+        count = len(list(blocks(len(cohort), size, self.setup.options.device)))
+        if self.most_runs is not None:
+            count = max(count, -(-len(cohort) // self.most_runs))
+        return np.array_split(cohort, count)
+
+    def _propose_for(self, runs: np.ndarray, request: _Request, proposals: Proposals) -> None:
+        """Fill in the proposals of a cohort. If its step fails, find the runs that are to blame."""
+        try:
+            found = self._step(runs, request)
+        except (OptionError, UsedUp):
+            raise
+        except Exception as error:
+            if len(runs) == 1:
+                self._give_up_step(runs, error)
+                return
+            if isinstance(error, torch.OutOfMemoryError | MemoryError):
+                self.most_runs = (len(runs) + 1) // 2
+        else:
+            for whole, part in zip(proposals, found, strict=True):
+                whole[runs] = part
+            self._failures[runs] = 0
+            self._has_worked = True
+            return
+        for half in np.array_split(runs, 2):  # out here, where the error's tensors are free
+            self._propose_for(half, request, proposals)
+
+    def _step(self, runs: np.ndarray, request: _Request) -> Proposals:
+        history = request.history.of_runs(runs)
+        earlier = self._memory.recall(runs)
+        rng = request.generators(runs)
+        trust_region = self._trust_region(request.history).of_runs(runs)
+        torch_seed = rng.each[0].bit_generator.seed_seq.generate_state(1).item()
+        with self._isolated(history, earlier, torch_seed):
+            setup, belief = self._believe(history, request.rows.of_runs(runs), earlier)
+            situation = Situation(setup, belief, request.pending[runs], trust_region, rng)
+            proposals = step(
+                situation, self._rules, request.stalled[runs], self.reports_improvement
+            )
+        self._memory.keep(Record(runs, belief.fits, belief))
+        return proposals
+
+    def _believe(
+        self, history: History, rows: History, earlier: list[Earlier[Record]]
+    ) -> tuple[Setup, Belief]:
+        """The belief of a cohort, and the setup in whose codes it is."""
+        setup = self.setup
+        space = setup.space.including_observed(history.X[0])
+        if space is not setup.space:
+            setup = replace(setup, space=space)
+        if len(earlier) == 1:
+            record = earlier[0].source
+            is_unchanged = record.fits.history.Y.shape == history.Y.shape
+            if is_unchanged and record.belief is not None:
+                return setup, record.belief
+        fits = [Earlier(record.fits, positions) for record, positions in earlier]
+        return setup, believe(setup, history, rows, fits)
+
+    def _trust_region(self, history: History) -> TrustRegion:
+        """The regions after the progress of each evaluation that followed the design."""
+        if self._replayed is not None and self._replayed[0] is history:
+            return self._replayed[1]
+        if self._replayed is not None and history.extends(self._replayed[0]).all():
+            seen = max(self._replayed[0].n, self.design_size)
+            region = self._replayed[1]
+        else:
+            seen = self.design_size
+            region = self._region_kind(history.runs, self.setup.space.width, self.settings)
+        self._replayed = None  # An interrupt must not leave a region half updated.
+        for n in range(max(seen, history.n - _LONGEST_REPLAY), history.n):
+            region.update(self.setup.goal.progress(history.first(n + 1)))
+        self._replayed = history, region
+        return region
+
+    def _isolated(
+        self, history: History, earlier: list[Earlier[Record]], seed: int
+    ) -> AbstractContextManager[None]:
+        options = self.setup.options
+        # What a function builds is known only once it has been called.
+        model = earlier[0].source.fits.parts[0].model if earlier else factory.kind_of(options.model)
+        is_foreign = options.criterion is not None or not factory.scales_itself(model)
+        return isolated(history.runs, history.n, seed, is_foreign)
+
+    def _give_up_step(self, runs: np.ndarray, error: Exception) -> None:
+        """Warn of one run's failed proposal, or stop if it seems that none will work."""
+        self._memory.forget(runs)
+        self._failures[runs] += 1
         cause = f"The model's proposal failed ({type(error).__name__}: {error})."
-        mistake = isinstance(error, _MISTAKES) and not self._worked
-        if mistake or self._failures >= (_LATER_FAILURES if self._worked else _FIRST_FAILURES):
+        is_mistake = isinstance(error, _MISTAKES) and not self._has_worked
+        allowed = _LATER_FAILURES if self._has_worked else _FIRST_FAILURES
+        if is_mistake or self._failures[runs].item() >= allowed:
             raise OptionError(
                 f"{cause} No later one would work: check model and acquisition."
             ) from error
-        warnings.warn(f"{cause} Taking a space-filling point.", RuntimeWarning, stacklevel=5)
-
-    def _believe(self, space: Space, history: History, seed: int) -> tuple[Fits, Belief]:
-        earlier, belief = self.fits, self._belief
-        self.fits = self._belief = None  # After a failure, start afresh.
-        fits = fit(space, self.options, history, earlier, seed)
-        if belief is None or fits is not earlier:
-            belief = believe(space, self.options, fits)
-        self.fits, self._belief = fits, belief
-        return fits, belief
-
-    def _schedule(self, history: History) -> Everywhere:
-        """The region's state after the progress of each evaluation that followed the design."""
-        if self._replayed is not None and history.extends(self._replayed[0]):
-            seen, schedule = self._replayed
-        else:
-            # A box around one point would starve the rest of a Pareto front.
-            wide = history.num_objectives > 1 or self.space.listing is not None
-            kind = None if wide and self.options.region == "auto" else self.options.region
-            seen, schedule = history.first(0), REGIONS[kind](self.space.width)
-        self._replayed = None
-        for n in range(max(len(seen), self.start), len(history)):
-            schedule.update(history.first(n + 1).progress())
-        self._replayed = history, schedule
-        return schedule
-
-    def _by_model(
-        self,
-        history: History,
-        pending: np.ndarray,
-        stalled: bool,
-        seed: int,
-        rng: np.random.Generator,
-    ) -> tuple[np.ndarray, Outlook | None]:
-        space, options, m = self.space.seeing(history.X), self.options, history.num_objectives
-        (fits, belief), view = self._believe(space, history, seed), options.view(space)
-        front = len(belief.history.pareto()) if m > 1 else 0
-        best = history.X[belief.order[: max(3, front)]]
-        due = belief.suspects_noise and len(history) >= self.start + _STEPS_BEFORE_TWIN
-        if due and (twin := noise.check(space, history, pending, best[0])) is not None:
-            return twin, None
-
-        def seen(X: np.ndarray) -> Tensor:
-            return view(options.tensor(space.encode(X)))
-
-        now = criteria.CriterionInputs(
-            belief.model,
-            *(seen(history.X[belief.order]), options.tensor(belief.Y), seen(pending), m),
-            sample=lambda count: seen(space.sample(count, space.everywhere, rng)),
-            margin=_LEAST_MARGIN * (stalled or len(pending) > 0),
-        )
-        own = options.acquisition if callable(options.acquisition) else None
-        schedule = self._schedule(history)
-        # Along an output constraint, small gains are the only ones.
-        bold = not now.limits and (extra := schedule.margin(belief.landscape)) > _LEAST_MARGIN
-        if own is None:
-            plain = criteria.default(replace(now, margin=now.margin + extra) if bold else now)
-        else:
-            plain = criteria.build(own, now)
-        criterion = (
-            criteria.AvoidingFailures(plain, fits.failures[0].model) if fits.failures else plain
-        )
-        radii = schedule.radii(belief.landscape, len(pending))
-        centre = best[rng.integers(max(front, 1))]
-        taken = pending if belief.noisy else history.taken(pending)
-        maximiser = Maximiser(criterion, space, view, taken, options.tensor, rng)
-        may_leap = space.is_box and not (own or belief.noisy)
-        size = schedule.leap(belief.landscape, len(pending)) if may_leap else None
-        if size and (leap := maximiser.leap(centre, size)):
-            return leap[0], None
-        found = None if radii is None else maximiser.run(space.around(centre, radii), best)
-        if (found := found or maximiser.run(space.everywhere, best)) is None:
-            return self.explore(history, pending, rng), None
-        x, value = found
-        if own or m > 1 or not len(now.feasible) or (bold and not self.foresees):
-            return x, None
-        if fits.failures or bold:  # The outlook is of any gain at all.
-            value = float(criteria.default(now)(seen(x[None])[None]).detach())
-        ends = belief.Y[0, 0] + np.array([0, math.exp(min(value, 5))])
-        before, after = belief.warps[0].inverse(ends)
-        stalls = not (stalled or bold) and value < math.log(_RESOLUTION)
-        return x, Outlook(float(before - after), stalls)
+        warnings.warn(f"{cause} Taking a space-filling point.", RuntimeWarning, stacklevel=7)

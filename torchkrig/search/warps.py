@@ -1,114 +1,137 @@
 """From the user's outputs to working ones, through a warp that is chosen by the evidence."""
 
-import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 
 from torchkrig.core.indexing import BatchIndex
 from torchkrig.core.newton import find_modes
+from torchkrig.core.transfer import upload
 from torchkrig.methods.adaptive.prior import AdaptivePrior
 from torchkrig.methods.base import ScaledData
+from torchkrig.search import arrays
+from torchkrig.search.settings import Settings
 
-OFFSETS = (math.inf, 1.0, 0.2, 0.03, -1.0, -0.2)
-"""The candidates for ``c`` in ``Warp``; infinity is no warp, and a negative one mirrors it."""
-
-_MOST_ROWS = 300  # A choice among six needs no more.
-
-
-def _positive(*scales: float) -> float:
-    return next((float(scale) for scale in scales if scale > 0), 1.0)
+_TOLERANCE = 1.0  # nats; a choice among a few warps needs no closer fit
 
 
 @dataclass(frozen=True)
-class Warp:
-    """A monotone map of one output, then a scaling.
+class Warps:
+    """A monotone map of each output of each run, followed by a scaling.
 
     An objective becomes ``log(z + c)`` with ``z = (y - min)/(median - min)``, standardised and
     negated, which tames high walls. The mirror image, from the maximum, tames a deep well in a
     plateau. A constraint becomes ``asinh(z/c)`` with ``z = y/median|y|``, and keeps its sign.
+    An infinite offset ``c`` leaves ``z`` as it is.
+
+    The fields are ``runs x 1 x outputs``, and the values that they act on ``runs x n x outputs``.
     """
 
-    objective: bool
-    offset: float
-    origin: float
-    unit: float
-    centre: float = 0.0
-    scale: float = 1.0
+    is_objective: np.ndarray  # outputs
+    offset: np.ndarray
+    origin: np.ndarray
+    unit: np.ndarray  # negative for a mirror image
+    centre: np.ndarray | float = 0.0
+    scale: np.ndarray | float = 1.0
 
     @classmethod
-    def of(cls, y: np.ndarray, objective: bool, offset: float) -> "Warp":
-        """The warp with that offset, scaled to the values ``y``."""
-        sign, offset = (-1 if objective and offset < 0 else 1), abs(offset)
-        origin = sign * float((sign * y).min()) if objective else 0.0
-        sizes = abs(y - origin)
-        unit = sign * (
-            _positive(sizes.max())
-            if math.isinf(offset)
-            else _positive(np.median(sizes), sizes.max())
-        )
-        bent = cls(objective, offset, origin, unit)._bend(y)
-        spread = _positive(bent.std(ddof=min(1, len(y) - 1)), 0 if objective else abs(bent).max())
-        if objective:
-            return cls(True, offset, origin, unit, float(bent.mean()), -sign * spread)
-        return cls(False, offset, origin, unit, 0.0, spread)
+    def of(cls, Y: np.ndarray, is_objective: np.ndarray, offsets: np.ndarray) -> "Warps":
+        """The warps with these ``offsets`` (``runs x outputs``), scaled to the values ``Y``.
 
-    def _bend(self, y: np.ndarray) -> np.ndarray:
-        z = (y - self.origin) / self.unit
-        if math.isinf(self.offset):
-            return z
-        return np.log(z + self.offset) if self.objective else np.arcsinh(z / self.offset)
+        A negative offset stands for the mirror image.
+        """
+        offsets = offsets[:, None]
+        sign = np.where(is_objective & (offsets < 0), -1.0, 1.0)
+        origin = np.where(is_objective, sign * arrays.least(sign * Y), 0.0)
+        sizes = abs(Y - origin)
+        largest = arrays.positive_or(arrays.greatest(sizes))
+        typical = arrays.positive_or(arrays.median(sizes), largest)
+        unit = sign * np.where(np.isinf(offsets), largest, typical)
+        unscaled = cls(is_objective, abs(offsets), origin, unit)
 
-    def __call__(self, y: np.ndarray) -> np.ndarray:
-        return (self._bend(y) - self.centre) / self.scale
+        bent = unscaled(Y)
+        flat_scale = np.where(is_objective, 1.0, arrays.positive_or(arrays.greatest(abs(bent))))
+        spread = arrays.positive_or(arrays.deviation(bent, lost_degrees=1), flat_scale)
+        centre = np.where(is_objective, arrays.mean(bent), 0.0)
+        return replace(unscaled, centre=centre, scale=np.where(is_objective, -sign, 1) * spread)
+
+    def __call__(self, Y: np.ndarray) -> np.ndarray:
+        """The user's values in working units."""
+        z = (Y - self.origin) / self.unit
+        with np.errstate(all="ignore"):  # Each output keeps only one of the three maps.
+            bent = self._choose(z, np.log(z + self.offset), np.arcsinh(z / self.offset))
+        return (bent - self.centre) / self.scale
 
     def inverse(self, working: np.ndarray) -> np.ndarray:
         """Working values in the user's units."""
-        z = working * self.scale + self.centre
-        if math.isfinite(self.offset):
-            z = np.exp(z) - self.offset if self.objective else np.sinh(z) * self.offset
+        bent = working * self.scale + self.centre
+        with np.errstate(all="ignore"):
+            z = self._choose(bent, np.exp(bent) - self.offset, np.sinh(bent) * self.offset)
         return self.origin + self.unit * z
 
-    def slope(self, y: np.ndarray) -> np.ndarray:
-        """The size of the map's slope at the values."""
-        z, gain = (y - self.origin) / self.unit, 1 / abs(self.unit * self.scale)
-        if math.isinf(self.offset):
-            return np.full(len(y), gain)
-        return gain / (z + self.offset if self.objective else np.hypot(z, self.offset))
+    def slope(self, Y: np.ndarray) -> np.ndarray:
+        """The size of the map's derivative at the user's values."""
+        z = (Y - self.origin) / self.unit
+        stretch = self._choose(np.ones_like(z), z + self.offset, np.hypot(z, self.offset))
+        return 1 / abs(self.unit * self.scale * stretch)
 
-    def log_jacobian(self, y: np.ndarray) -> float:
-        """Its log, summed over the values."""
-        return float(np.log(self.slope(y)).sum())
-
-
-def warped(
-    Y: np.ndarray, num_objectives: int, offsets: list[float]
-) -> tuple[list[Warp], np.ndarray]:
-    """A warp for each column of ``Y``, and the working values."""
-    warps = [Warp.of(y[~np.isnan(y)], j < num_objectives, offsets[j]) for j, y in enumerate(Y.T)]
-    return warps, np.stack([warp(y) for warp, y in zip(warps, Y.T, strict=True)], -1)
+    def _choose(
+        self, unwarped: np.ndarray, objective: np.ndarray, constraint: np.ndarray
+    ) -> np.ndarray:
+        warped = np.where(self.is_objective, objective, constraint)
+        return np.where(np.isinf(self.offset), unwarped, warped)
 
 
-def choose_offsets(U: torch.Tensor, Y: np.ndarray, num_objectives: int) -> list[float]:
-    """For each column of ``Y``, the offset under which Kriging explains the values best.
+def choose_offsets(
+    points: np.ndarray,
+    Y: np.ndarray,
+    is_objective: np.ndarray,
+    device: torch.device,
+    settings: Settings,
+) -> np.ndarray:
+    """The offset under which Kriging best explains each output, ``runs x outputs``.
+
+    Args:
+        points: ``runs x n x width``, in the unit cube.
+        Y: Their values, ``runs x n x outputs``, with none missing.
+    """
+    runs, n, _ = Y.shape
+    offsets = np.array(settings.warp_offsets)
+    # A candidate is an output and an offset. A constraint has no mirror image.
+    is_candidate = is_objective[:, None] | (offsets > 0)
+    output, which = np.nonzero(is_candidate)
+    values = Y[..., output]
+    warps = Warps.of(values, is_objective[output], np.tile(offsets[which], (runs, 1)))
+
+    rows = np.sort(np.random.default_rng(0).permutation(n)[: settings.most_rows_to_warp])
+    values = values[:, rows]
+    evidence = _log_evidence(points[:, rows], warps(values), device, settings)
+    # REML integrates the mean out, which takes one point's worth of the Jacobian with it.
+    evidence += np.log(warps.slope(values)).sum(axis=1) * (1 - 1 / len(rows))
+    evidence -= settings.warp_penalty * np.isfinite(offsets[which])
+
+    table = np.full((runs, *is_candidate.shape), -np.inf)
+    table[:, output, which] = evidence
+    return offsets[table.argmax(axis=-1)]
+
+
+def _log_evidence(
+    points: np.ndarray, working: np.ndarray, device: torch.device, settings: Settings
+) -> np.ndarray:
+    """That of each column of ``working`` (``runs x n x candidates``), ``runs x candidates``.
 
     All are fitted in one batch, under one middling hypothesis of the adaptive combination.
     """
-    candidates = [(j, c) for j in range(Y.shape[1]) for c in OFFSETS if c > 0 or j < num_objectives]
-    rows = np.sort(np.random.default_rng(0).permutation(len(Y))[:_MOST_ROWS])
-    warps = [(Warp.of(Y[:, j], j < num_objectives, c), Y[rows, j]) for j, c in candidates]
-    U = U[rows.tolist()] if len(rows) < len(Y) else U
-    X, targets = (U - U.mean(0))[None, None], U.new_tensor(np.array([[w(y)] for w, y in warps]))
-    model, count = AdaptivePrior(ScaledData(X, targets, None, True), bowl=True), len(warps)
-    members = BatchIndex(np.arange(count), U.device)
-    prior, start = model.prior(members, np.full(count, 1.5)), model.start(members, np.zeros(count))
-    modes = find_modes(model.likelihood, prior, start, steps=8, tolerance=1.0)
-    # REML integrates the mean out, which takes one point's worth of the Jacobian with it.
-    jacobians = np.array([warp.log_jacobian(y) for warp, y in warps]) * (1 - 1 / len(rows))
-    columns, offsets = np.array(candidates).T
-    # A warp has to earn its place, by a nat.
-    evidence = modes.log_evidence().cpu().numpy() + jacobians + np.isinf(offsets)
-    return [
-        float(offsets[columns == j][evidence[columns == j].argmax()]) for j in range(Y.shape[1])
-    ]
+    centred = points - points.mean(axis=1, keepdims=True)
+    X = upload(centred[:, None, None], device)
+    y = upload(working.transpose(0, 2, 1)[:, :, None], device)
+    model = AdaptivePrior(ScaledData(X, y, noise=None, infer_noise=True), bowl=True)
+    count = y.shape[:2].numel()
+    members = BatchIndex(np.arange(count), device)
+    prior = model.prior(members, np.full(count, settings.warp_spread))
+    start = model.start(members, np.zeros(count))
+    modes = find_modes(
+        model.likelihood, prior, start, steps=settings.warp_steps, tolerance=_TOLERANCE
+    )
+    return modes.log_evidence().view(y.shape[:2]).cpu().numpy()

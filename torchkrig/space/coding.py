@@ -16,6 +16,7 @@ import torch
 from scipy.spatial.distance import cdist
 from torch import Tensor
 
+from torchkrig.core.transfer import upload_like
 from torchkrig.data.points import Notation
 from torchkrig.space.inputs import Choice, Discrete, Input, Real
 
@@ -126,8 +127,9 @@ class Coding:
         return (numbers - X.new_tensor(self._origin)) / X.new_tensor(self._span)
 
     def decode(self, U: np.ndarray) -> np.ndarray:
-        """Return the nearest rows that the inputs allow, ``n x d``, to codes, ``n x width``."""
-        return self.snap(self.unrounded(U))
+        """Return the nearest rows that the inputs allow, ``... x d``, to codes, ``... x width``."""
+        X = self.snap(self.unrounded(U.reshape(-1, self.width)))
+        return X.reshape(*U.shape[:-1], self.d)
 
     def unrounded(self, U: np.ndarray) -> np.ndarray:
         """Invert ``encode``, without rounding the discrete inputs.
@@ -240,20 +242,20 @@ class View:
         parts = [U[..., self.kept]]
         for j, table in self._tables.items():
             options = U[..., j].round().long()
-            parts.append(U.new_tensor(table)[options])
+            parts.append(upload_like(table, U)[options])
         return torch.cat(parts, dim=-1)
 
     def of_codes(self, lengthscales: np.ndarray) -> np.ndarray:
         """Match a model's lengthscales to the columns of the codes.
 
         Args:
-            lengthscales: One for each of the model's columns.
+            lengthscales: One for each of the model's columns, ``... x width``.
 
         Returns:
             One for each column of the codes, with NaN for a ``Choice``.
         """
-        by_column = np.full(len(self._ordered), np.nan)
-        by_column[self.kept] = lengthscales[: len(self.kept)]
+        by_column = np.full((*lengthscales.shape[:-1], len(self._ordered)), np.nan)
+        by_column[..., self.kept] = lengthscales[..., : len(self.kept)]
         return np.where(self._ordered, by_column, np.nan)
 
 

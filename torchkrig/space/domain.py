@@ -7,7 +7,7 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.spatial.distance import cdist
+import torch
 
 from torchkrig.data.points import Notation
 from torchkrig.space import design, equalities, feasible
@@ -21,6 +21,7 @@ _DRAWS_PER_MEMBER = 4  # of the feasible population
 
 # Codes that are no further apart than this are the same: in a real input, and in any other.
 _REAL_RESOLUTION = 1e-6
+_FAR_AWAY = 1e300
 _EXACT_RESOLUTION = 1e-14
 
 
@@ -121,7 +122,7 @@ class Domain(Coding):
         X = equalities.restored(self, self.known, X)
         return X[self.known.hold(X)]
 
-    def between_levels(self, x: np.ndarray) -> str | None:
+    def describe_off_grid(self, x: np.ndarray) -> str | None:
         """Describe an entry of the row ``x`` that lies between two values of a discrete input.
 
         Returns:
@@ -137,7 +138,7 @@ class Domain(Coding):
                 return f"The input {label!r} has no value {x[i]:g}; the nearest is {nearest:g}."
         return None
 
-    def lists(self, X: np.ndarray) -> np.ndarray:
+    def is_candidate(self, X: np.ndarray) -> np.ndarray:
         """Return a mask, ``n``, of the rows that are in the table of candidates."""
         found = np.zeros(len(X), bool)
         if self.candidates is None:
@@ -152,26 +153,28 @@ class Domain(Coding):
         """Tell which rows repeat no earlier one.
 
         Args:
-            X: Rows, ``n x d``.
-            taken: The rows that have been evaluated or are pending, ``N x d``.
+            X: Rows, ``... x n x d``.
+            taken: The rows that have been evaluated or are pending, ``... x N x d``. A row of NaN
+                is padding.
 
         Returns:
-            A mask, ``n``. Real inputs that are a millionth of their range apart count as equal,
-            unless the rows come from a table.
+            A mask, ``... x n``. Real inputs that are a millionth of their range apart count as
+            equal, unless the rows come from a table.
         """
-        if not len(taken):
-            return np.ones(len(X), bool)
+        if not taken.shape[-2]:
+            return np.ones(X.shape[:-1], bool)
         freely_chosen = self.continuous & (self.candidates is None)
         weights = np.where(freely_chosen, 1 / _REAL_RESOLUTION, 1 / _EXACT_RESOLUTION)
-        gaps = cdist(self.encode(X) * weights, self.encode(taken) * weights, "chebyshev")
-        return gaps.min(axis=1) > 1
+        codes = torch.from_numpy(self.encode(X) * weights)
+        taken_codes = torch.from_numpy(self.encode(taken) * weights).nan_to_num_(nan=_FAR_AWAY)
+        return torch.cdist(codes, taken_codes, p=torch.inf).amin(dim=-1).numpy() > 1
 
     def around(self, centre: np.ndarray, radii: np.ndarray) -> Region:
-        """Build a region around a row.
+        """Build a region around a row, or around each of several.
 
         Args:
-            centre: The row, ``d``.
-            radii: The region's half-widths in the codes: one number, or ``width``.
+            centre: The rows, ``... x d``.
+            radii: The half-widths in the codes, which broadcast to ``... x width``.
 
         Returns:
             The region, cut to the space. However small the radii, it holds every option of a
@@ -179,9 +182,10 @@ class Domain(Coding):
         """
         centre = centre.clip(self.low, self.high)
         adjacent = np.array([centre, centre])
+        strides = np.array([-1, 1]).reshape(2, *[1] * (centre.ndim - 1))
         for j, spec in self.discrete.items():
             i = self.columns[j]
-            adjacent[:, i] = spec.moved(adjacent[:, i], np.array([-1, 1]))
+            adjacent[..., i] = spec.moved(adjacent[..., i], strides)
         next_below, next_above = self.encode(adjacent)
 
         u = self.encode(centre)

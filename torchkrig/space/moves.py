@@ -2,21 +2,11 @@
 
 import numpy as np
 
-from torchkrig.space import equalities
+from torchkrig.space import box, equalities
 from torchkrig.space.coding import Region
 from torchkrig.space.domain import Domain
 
-# A neighbour differs in about this many ordered inputs, and in up to about this many discrete ones.
-_PERTURBED_INPUTS = 20
-_CHANGED_DISCRETE_INPUTS = 3
-
-# The size of a perturbation is log-uniform, as a share of the region. Few inputs allow finer ones.
-_LOG10_SIZES = (-2, -0.5)
-_LOG10_SIZES_IN_FEW_INPUTS = (-3, -0.5)
-_FEW_INPUTS = 4
-
-_LEAPING_INPUTS = 3  # A leap moves one input, and about this many more.
-_SHORTEST_LEAP = 0.6  # of the length that was asked for, after the bounds have cut it short
+_CHANGED_DISCRETE_INPUTS = 3  # of a neighbour: up to about this many
 _MOST_STEPS = 256  # from one row
 _NUDGES_TOWARDS_MEMBERS = 16
 _LONGEST_NUDGE = 1.9  # times the distance that was asked for, after any equalities are restored
@@ -27,16 +17,9 @@ def neighbours(
     domain: Domain, X: np.ndarray, count: int, region: Region, rng: np.random.Generator
 ) -> np.ndarray:
     """Return up to ``count`` random perturbations of the rows ``X``, of widely varying size."""
-    shape = count, domain.width
-    directions = rng.normal(size=shape)
-    perturbed = rng.random(shape) < _PERTURBED_INPUTS / domain.width
-    log10_sizes = _LOG10_SIZES_IN_FEW_INPUTS if domain.width <= _FEW_INPUTS else _LOG10_SIZES
-    sizes = 10 ** rng.uniform(*log10_sizes, size=(count, 1))
-    codes = domain.encode(X.clip(domain.low, domain.high))
-    starts = codes[rng.integers(len(X), size=count)]
-
-    shifts = directions * perturbed
-    shifts *= sizes * (region.high - region.low) * domain.ordered
+    starts = box.picked(domain.encode(X.clip(domain.low, domain.high)), count, rng)
+    sizes = box.move_sizes(count, domain.width, rng)
+    shifts = box.moves(region, sizes, rng) * domain.ordered
     if domain.population is not None:
         # In a small feasible set only moves towards its members stay inside, so make half such.
         members = domain.population[rng.integers(len(domain.population), size=count)]
@@ -59,21 +42,6 @@ def _change_discrete_inputs(domain: Domain, X: np.ndarray, rng: np.random.Genera
         i = domain.columns[j]
         strides = spec.strides() if j in domain.choices else [-1, 1]
         X[:, i] = spec.moved(X[:, i], changed[:, j] * rng.choice(strides, size=count))
-
-
-def leaps(
-    domain: Domain, x: np.ndarray, count: int, size: float, rng: np.random.Generator
-) -> np.ndarray:
-    """Return up to ``count`` rows of a box whose codes lie about ``size`` from that of ``x``."""
-    moved = rng.random((count, domain.width)) < _LEAPING_INPUTS / domain.width
-    moved[np.arange(count), rng.integers(domain.width, size=count)] = True
-    directions = rng.normal(size=moved.shape) * moved
-    shifts = size * directions / np.linalg.norm(directions, axis=1, keepdims=True)
-
-    u = domain.encode(x.clip(domain.low, domain.high))
-    U = (u + shifts).clip(*domain.everywhere)
-    long_enough = np.linalg.norm(U - u, axis=1) > _SHORTEST_LEAP * size
-    return domain.decode(U[long_enough])
 
 
 def steps(

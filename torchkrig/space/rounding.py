@@ -60,7 +60,7 @@ def _is_meant_exactly(space: Space, X: np.ndarray) -> np.ndarray:
     """Mark the entries, ``n x d``, that are one of few valid values, or in a candidate's row."""
     has_few_values = np.zeros(space.d, bool)
     has_few_values[space.inputs_with_few_values(_MOST_EXACT_VALUES)] = True
-    return (has_few_values & space.allows(X)) | space.lists(X)[:, None]
+    return (has_few_values & space.allows(X)) | space.is_candidate(X)[:, None]
 
 
 def could_be(space: Space, told: np.ndarray, earlier: np.ndarray, nearby: bool) -> np.ndarray:

@@ -56,7 +56,7 @@ class Space(Domain):
         seen = {i: Real(low, high) for i, (low, high) in stored.get("seen", {}).items()}
         return space._recoded(seen)
 
-    def seeing(self, X: np.ndarray) -> Self:
+    def including_observed(self, X: np.ndarray) -> Self:
         """Let a model see the fixed inputs that have other values in the data.
 
         Args:
@@ -149,20 +149,6 @@ class Space(Domain):
             Up to ``count`` rows, ``n x d``.
         """
         return moves.neighbours(self, X, count, region, rng)
-
-    def leaps(self, x: np.ndarray, count: int, size: float, rng: np.random.Generator) -> np.ndarray:
-        """Move a few inputs of a row by a given distance. The space must be a box.
-
-        Args:
-            x: The row to start from, ``d``.
-            count: The number of draws.
-            size: The length of each move, in the codes.
-            rng: The source of randomness.
-
-        Returns:
-            Up to ``count`` rows, ``n x d``. Moves that the bounds cut too short are left out.
-        """
-        return moves.leaps(self, x, count, size, rng)
 
     def steps(
         self, X: np.ndarray, region: Region, rng: np.random.Generator

@@ -11,7 +11,6 @@ import torch
 import torchkrig
 from benchmarks.common import Record, geometric_mean, study_parser, table, timed
 from benchmarks.problems.timing import timing_data
-from torchkrig.search.surrogate import SEARCHING
 
 INPUTS = 50
 MODELS = (torchkrig.AdaptiveKriging, torchkrig.CombinedKriging)
@@ -32,7 +31,7 @@ def time_model(Model, X, Y, test_X, seed: int, device: str, dtype: torch.dtype) 
 def time_proposal(X, Y, seed: int, device: str, dtype: torch.dtype) -> float:
     """Return the seconds of a search's first step from these rows, with its cold fit."""
     bounds = [(0, 1)] * INPUTS
-    model = partial(SEARCHING, bounds=bounds, dtype=dtype)
+    model = partial(torchkrig.AdaptiveKriging, dtype=dtype)
     optimizer = torchkrig.Optimizer(bounds, initial=(X, Y), model=model, device=device, seed=seed)
     _, seconds = timed(optimizer.ask, device)
     return seconds

@@ -27,6 +27,7 @@ from torchkrig.core.kernels.extrapolating import BoxCoordinates, Extrapolating
 from torchkrig.core.kernels.stationary import Stationary
 from torchkrig.core.kernels.terms import WithTerms
 from torchkrig.core.linalg import add_diagonal_, join, matmul
+from torchkrig.core.transfer import upload
 
 
 class Functionals(NamedTuple):
@@ -144,7 +145,7 @@ class WithDerivatives(Kernel):
         choice = 0 if kernel.choice is None else kernel.choice
         by_entry = np.asarray(by_family[choice])
         with torch.inference_mode(False):  # It is cached, and may meet autograd later.
-            return torch.from_numpy(by_entry[..., None, None]).to(self.slope_noise.device)
+            return upload(by_entry[..., None, None], self.slope_noise.device)
 
     def _profile(self, a: _StationarySite, b: _StationarySite) -> _Profile:
         """Evaluate ``k`` and its derivatives. Autograd can differentiate ``k`` and ``k'``.

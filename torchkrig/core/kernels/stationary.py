@@ -16,6 +16,7 @@ from torchkrig.core import fourier
 from torchkrig.core.correlations import Family, correlate_, correlation
 from torchkrig.core.kernels.base import Kernel, Path, Site, contract, gaps, reshaped, weighted_sum
 from torchkrig.core.linalg import join, matmul
+from torchkrig.core.transfer import upload_like
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,7 @@ class Stationary(Kernel):
         if len(set(powers)) == 1:
             return powers[0]
         chosen = np.array(powers)[self.choice]
-        return self.rates.new_tensor(chosen).unsqueeze(-1)
+        return upload_like(chosen, self.rates).unsqueeze(-1)
 
     def site(self, x: Tensor) -> Site:
         if 2 not in self._rates_by_power:
@@ -127,7 +128,7 @@ class Stationary(Kernel):
             if ridges is not None:
                 scaled = scaled + unit_frequencies[..., d:] @ ridges
             if self.choice is not None:
-                has_family = rates.new_tensor(self.choice == index)
+                has_family = upload_like(self.choice == index, rates)
                 scaled = scaled * has_family[..., None, None]
             frequencies += scaled
         return fourier.path(frequencies, 1.0, samples)

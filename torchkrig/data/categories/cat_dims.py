@@ -16,7 +16,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchkrig.data.categories.options import Categories, is_missing, key
+from torchkrig.data.categories.options import OptionCoder, is_missing, key
 from torchkrig.data.tables import (
     Names,
     NotNumbers,
@@ -34,7 +34,7 @@ UNSEEN = -1.0
 """The index of any option that is not in an open list."""
 
 
-class _OpenCategories(Categories):
+class _OpenCoder(OptionCoder):
     """Gives any new option the index ``UNSEEN``. A missing value is NaN, unless it is an option."""
 
     def __init__(self, options: Iterable[Any]):
@@ -68,9 +68,9 @@ class Options:
         return [float(code) for code in codes]
 
     @cached_property
-    def coder(self) -> Categories:
+    def coder(self) -> OptionCoder:
         """The function that turns options into their indices."""
-        return Categories(self.values) if self.closed else _OpenCategories(self.values)
+        return OptionCoder(self.values) if self.closed else _OpenCoder(self.values)
 
     def including(self, cells: Iterable[Any], *, ordered: bool = False) -> "Options":
         """Add the options that a column brings, unless the list is closed.

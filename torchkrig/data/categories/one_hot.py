@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchkrig.core.columns import HOT
+from torchkrig.core.columns import ONE_HOT_HEIGHT
 from torchkrig.data.categories.cat_dims import UNSEEN, CategoryInputs
 
 _FLOAT32_EPS = torch.finfo(torch.float32).eps
@@ -137,7 +137,7 @@ class OneHot:
             same_input = (self.owners.unsqueeze(-1) == self.owners).double()
             # With these heights, any two options are 1 apart.
             is_only_column = same_input.sum(dim=-1) == 1
-            heights = torch.where(is_only_column, torch.ones_like(self.codes), HOT)
+            heights = torch.where(is_only_column, torch.ones_like(self.codes), ONE_HOT_HEIGHT)
             # A fraction such as 0.1 is the same option in float32.
             is_fraction = self.codes != self.codes.round()
             tolerances = is_fraction * self.codes.abs() * _FLOAT32_EPS

@@ -38,7 +38,7 @@ def key(value: Any) -> Hashable:
     return object, id(value)
 
 
-class Categories:
+class OptionCoder:
     """Turns a value, or a column of them, into indices of options.
 
     Args:

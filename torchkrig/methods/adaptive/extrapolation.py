@@ -108,7 +108,7 @@ def _slopes(batch: Batch, kernel: WithTerms, numeric: int) -> _Slopes:
     return _Slopes(squares[..., 0, :], bends, error)
 
 
-def with_limits(fit: F, batch: Batch, kernel: WithTerms, box: Tensor, numeric: int) -> F:
+def with_slopes_beyond(fit: F, batch: Batch, kernel: WithTerms, box: Tensor, numeric: int) -> F:
     """Judge from each sub-model how each numeric input acts beyond the box.
 
     Args:
@@ -151,13 +151,13 @@ def with_extrapolation(fit: F, rule: Mixture, numeric: int, bowl: bool = False) 
         bowl: Whether the function is expected to go on curving.
 
     Returns:
-        The fit from ``with_limits``, and the rule with the same factors and that fit's kernel.
+        The fit from ``with_slopes_beyond``, and the rule with its kernel and the same factors.
     """
     batch = rule.batch
     assert isinstance(batch.kernel, WithTerms)
     if not numeric:
         return Estimate(fit, rule)
     box = box_around(batch.site.x.squeeze(-3), numeric, bowl)
-    fit = with_limits(fit, batch, batch.kernel, box, numeric)
+    fit = with_slopes_beyond(fit, batch, batch.kernel, box, numeric)
     kernel = extrapolating_kernel(batch.kernel, fit)
     return Estimate(fit, replace(rule, batch=batch.with_kernel(kernel)))

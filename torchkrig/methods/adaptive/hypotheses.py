@@ -17,6 +17,7 @@ from torchkrig.core.indexing import BatchIndex
 from torchkrig.core.likelihood import Likelihood
 from torchkrig.core.newton import Modes, find_modes
 from torchkrig.core.parameters import Prior
+from torchkrig.core.transfer import upload_like
 from torchkrig.methods.adaptive.prior import SPREADS, AdaptivePrior
 from torchkrig.methods.base import ScaledData
 from torchkrig.methods.estimation import Solution
@@ -114,7 +115,7 @@ class Hypotheses:
     def look_up(self, table: Tensor, groups: np.ndarray, which: np.ndarray) -> Tensor:
         """Return a copy of ``table[groups, which]``, ``B x ...``, from a table ``G x 9 x ...``."""
         index = self._index(groups * COUNT + which)
-        return table.flatten(0, 1).index_select(0, index.device)
+        return table.flatten(0, 1).index_select(0, index.on_device)
 
     def best_plain(self) -> tuple[Solution, np.ndarray]:
         """Fit the hypotheses that have no ridge.
@@ -214,8 +215,8 @@ class Hypotheses:
         better = np.flatnonzero(evidence > self.evidence[groups, which])
         self.evidence[groups[better], which[better]] = evidence[better]
 
-        source = self._index(better).device
-        target = self._index(groups[better] * COUNT + which[better]).device
+        source = self._index(better).on_device
+        target = self._index(groups[better] * COUNT + which[better]).on_device
         size = modes.phi.shape[1]
         self.phi.flatten(0, 1)[target, :size] = modes.phi[source]
         self.information_root.flatten(0, 1)[target, :size] = modes.information_root[source]
@@ -237,7 +238,7 @@ class Hypotheses:
         wanted[ridge_leads, RIDGE] = 0
         new_ridges = np.flatnonzero(wanted[:, RIDGE])
         if len(new_ridges):
-            index = self._index(new_ridges).device
+            index = self._index(new_ridges).on_device
             self.ridge_unit[index] = subset.ridge_unit[index]
             self.ridge_spread[new_ridges] = subset.ridge_spread[new_ridges]
             self.evidence[new_ridges, RIDGE] = -np.inf
@@ -276,7 +277,7 @@ class Hypotheses:
         Left free, it would explain everything as noise before it found the inputs that matter.
         """
         likelihood, prior = self._problem(groups, which)
-        is_sparse = start.new_tensor(which == _SPARSE).unsqueeze(-1) > 0
+        is_sparse = upload_like(which == _SPARSE, start).unsqueeze(-1) > 0
         upper = torch.where(is_sparse, start, prior.upper)
         rates = self.model.layout["rates"]
         upper[:, rates] = prior.upper[:, rates]
@@ -326,7 +327,7 @@ class Hypotheses:
 
         chosen = self._index(promising)
         groups = groups[promising]
-        self.ridge_unit[self._index(groups).device] = chosen.of(unit)
+        self.ridge_unit[self._index(groups).on_device] = chosen.of(unit)
         self.ridge_spread[groups] = _spread_of(best[promising])
         self.evidence[groups, RIDGE] = -np.inf
         self._fit(groups, np.full(len(groups), RIDGE), chosen.of(start), _RIDGE_STEPS)

@@ -5,7 +5,7 @@ behaviour far from the data. See docs/adaptive.md.
 """
 
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -25,7 +25,8 @@ from torchkrig.methods.adaptive.terms import Terms
 from torchkrig.methods.base import Estimate, Method, ScaledData, Start
 from torchkrig.methods.estimation import submodels
 
-# A refit explores the hypotheses again after either of these:
+# A refit explores the hypotheses again after any of these:
+_MAX_GROWTH = 0.2  # of the rows
 _MAX_WARM_REFITS = 9  # in a row
 _MAX_SURPRISE = 10.0  # nats for each new row: the evidence lost, or twice what the steps gained
 
@@ -33,9 +34,9 @@ _MAX_SURPRISE = 10.0  # nats for each new row: the evidence lost, or twice what 
 _MAX_ROWS_TO_DRAW = 1000
 _MAX_ROWS_PER_PARAMETER = 25
 
-# Earlier hyperparameters are reused while log σ² moves by less than the larger of these:
-_REUSE_CHANGE_TIMES_ROWS = 12.0
-_REUSE_CHANGE = 0.06
+# The fields of a fit that have an entry for each sub-model
+_BY_SUBMODEL = {"rates", "weights", "variance", "nugget", "ridge", "terms", "family"}
+_BY_SUBMODEL |= {"straight", "doubt"}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,6 +63,19 @@ class AdaptiveFit(ExtrapolatingFit):
     explored_at: Tensor  # the number of rows at the last exploration
     warm_refits: Tensor  # the number of refits since then
 
+    def padded(self, p: int) -> Self:
+        """Return the same model with ``p`` sub-models, of which the new ones have no weight."""
+        dim = self.weights.dim() - 1
+        missing = p - self.weights.shape[dim]
+        if not missing:
+            return self
+        tensors = self.tensors()
+        for name in tensors.keys() & _BY_SUBMODEL:
+            first = tensors[name].narrow(dim, 0, 1)
+            filler = torch.zeros_like(first) if name == "weights" else first
+            tensors[name] = torch.cat([tensors[name], *[filler] * missing], dim=dim)
+        return self.of(tensors)
+
 
 class _Schedule(NamedTuple):
     """Which groups explore in this fit, and the counts that the others keep. Each is ``G``."""
@@ -80,9 +94,7 @@ class AdaptiveMethod(Method[AdaptiveFit]):
         draw: Whether the sub-models are draws. Otherwise they are the weighted modes.
         bowl: Whether the inputs are expected to curve the same way.
         columns: Which columns belong to which input.
-        growth: A refit explores the hypotheses again once the rows have changed by this share.
-        patience: If ``bounded``, earlier hyperparameters are reused until the rows have grown by
-            this share, unless the new data contradicts them.
+        explore: Whether a refit is due to explore again. None leaves that to the rows' growth.
         bounded: Whether all queries will lie in the data's unit box, so that none extrapolates.
         always_draw: Whether to draw even with so many rows that the draws hardly differ.
     """
@@ -92,8 +104,7 @@ class AdaptiveMethod(Method[AdaptiveFit]):
     draw: bool
     bowl: bool
     columns: Columns
-    growth: float = 0.2
-    patience: float = 0.0
+    explore: bool | None = None
     bounded: bool = False
     always_draw: bool = False
 
@@ -109,11 +120,7 @@ class AdaptiveMethod(Method[AdaptiveFit]):
 
     def estimate(self, data: ScaledData, start: Start | None, seed: int) -> Estimate[AdaptiveFit]:
         """Return the fit to ``data``, with its factorised sub-models."""
-        if start is not None:
-            reused = self._reuse(data, start)
-            if reused is not None:
-                return reused
-        fit = self.drawn(Hypotheses(data, self.bowl), data, start, seed)
+        fit = self.fit_submodels(Hypotheses(data, self.bowl), data, start, seed)
         rule = None
         if data.noise is None:
             fit, rule = self.profiled(data, fit, _degrees_of_freedom(data))
@@ -123,7 +130,7 @@ class AdaptiveMethod(Method[AdaptiveFit]):
             return Estimate(fit, rule)
         return with_extrapolation(fit, rule, self.columns.numeric, self.bowl)
 
-    def drawn(
+    def fit_submodels(
         self, hypotheses: Hypotheses, data: ScaledData, start: Start | None, seed: int
     ) -> AdaptiveFit:
         """Fit the hypotheses, and take sub-models from them.
@@ -140,7 +147,7 @@ class AdaptiveMethod(Method[AdaptiveFit]):
         n = data.y.shape[-1]
         G = data.shape.numel()
         if start is not None and start.fit.modes.shape[-1] == hypotheses.phi.shape[-1]:
-            schedule = _resume(hypotheses, data, start, self.growth)
+            schedule = _resume(hypotheses, data, start, self.explore)
         else:
             schedule = _Schedule(np.ones(G, dtype=bool), np.zeros(G), np.zeros(G))
         if schedule.must_explore.any():
@@ -172,25 +179,6 @@ class AdaptiveMethod(Method[AdaptiveFit]):
             return antithetic_draws(hypotheses, self.num_submodels, np.random.default_rng(seed))
         return weighted_modes(hypotheses, self.num_submodels)
 
-    def _reuse(self, data: ScaledData, start: Start[AdaptiveFit]) -> Estimate[AdaptiveFit] | None:
-        """Return the earlier fit with a new ``σ²``, or None if the data needs a real refit."""
-        may_reuse = self.patience and self.bounded and start.sound and data.noise is None
-        if not may_reuse:
-            return None
-        earlier = start.fit
-        n = data.y.shape[-1]
-        earlier_rows = int(earlier.rows.flatten()[0])
-        if not 0 <= n - earlier_rows < self.patience * earlier_rows:
-            return None
-
-        # A new row far from its prediction adds its squared z-score to nσ², as does a new warp.
-        estimate = self.profiled(data, earlier, _degrees_of_freedom(data))
-        log_ratio = (estimate.fit.variance / earlier.variance).log()
-        change = (earlier.weights * log_ratio).sum(dim=-1).abs().max()
-        if change < max(_REUSE_CHANGE_TIMES_ROWS / n, _REUSE_CHANGE):
-            return estimate
-        return None
-
 
 def _degrees_of_freedom(data: ScaledData) -> int:
     """Count the rows, less one for the constant mean."""
@@ -198,7 +186,7 @@ def _degrees_of_freedom(data: ScaledData) -> int:
 
 
 def _resume(
-    hypotheses: Hypotheses, data: ScaledData, start: Start[AdaptiveFit], growth: float
+    hypotheses: Hypotheses, data: ScaledData, start: Start[AdaptiveFit], explore: bool | None
 ) -> _Schedule:
     """Fit the hypotheses from an earlier fit's modes, and decide which groups must also explore."""
     earlier = data.by_group(start.fit)
@@ -217,5 +205,5 @@ def _resume(
     evidence_lost = earlier_evidence - hypotheses.evidence.max(axis=1)
     surprised = np.maximum(evidence_lost, 2 * gained) / new_rows > _MAX_SURPRISE
     overdue = warm_refits >= _MAX_WARM_REFITS
-    outgrown = abs(n - explored_at) > growth * explored_at
+    outgrown = abs(n - explored_at) > _MAX_GROWTH * explored_at if explore is None else explore
     return _Schedule(surprised | overdue | outgrown, warm_refits + 1, explored_at)

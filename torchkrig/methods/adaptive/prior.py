@@ -20,6 +20,7 @@ from torchkrig.core.likelihood import Likelihood
 from torchkrig.core.linalg import matmul, nugget_floor
 from torchkrig.core.newton import Curvature
 from torchkrig.core.parameters import Layout, Parts, Prior
+from torchkrig.core.transfer import upload_like
 from torchkrig.methods.adaptive.terms import Terms
 from torchkrig.methods.base import ScaledData
 
@@ -250,8 +251,8 @@ class AdaptivePrior:
 
     def _parameters(self, values: np.ndarray, groups: BatchIndex) -> Tensor:
         """Turn values from the table into ``B x P`` parameters, by adding each group's ``m₀``."""
-        shape = (len(groups.host), values.shape[-1])
-        phi = self._neutral_log_rate.new_tensor(np.broadcast_to(values, shape).copy())
+        shape = (len(groups.on_host), values.shape[-1])
+        phi = upload_like(np.broadcast_to(values, shape).copy(), self._neutral_log_rate)
         phi[:, self.layout["common_rate"]] += groups.of(self._neutral_log_rate)
         return phi
 
@@ -284,7 +285,7 @@ class AdaptivePrior:
         upper[:, self.layout["terms"]] = heaviest
         return Prior(
             mean=self._parameters(self._means[:size], groups),
-            precision=like.new_tensor(1 / variance),
+            precision=upload_like(1 / variance, like),
             lower=like.new_full((1, 1), -_PARAMETER_LIMIT),
-            upper=like.new_tensor(upper),
+            upper=upload_like(upper, like),
         )

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchkrig.core.indexing import BatchIndex
 from torchkrig.core.newton import Curvature
+from torchkrig.core.transfer import upload_like
 from torchkrig.methods.adaptive.hypotheses import COUNT, MIN_WEIGHT, RIDGE, Hypotheses
 
 # Without this on the precision's diagonal, a draw would bring back inputs that the mode ignores.
@@ -70,12 +71,12 @@ def _laplace_offsets(hypotheses: Hypotheses, which: np.ndarray, rng: np.random.G
     # The ridge's normals are always drawn, so that no group's draws depend on another's ridge.
     normals = rng.normal(size=(1, k, full_size + root.shape[-1]))
     normals = np.delete(normals, slice(size, full_size), axis=-1)
-    candidates = precision.sample(root.new_tensor(normals))  # k for each distinct hypothesis
+    candidates = precision.sample(upload_like(normals, root))  # k for each distinct hypothesis
 
     rows = place.reshape(G, k) * k + np.arange(k)
-    offsets = candidates.flatten(0, 1)[BatchIndex(rows.ravel(), root.device).device]
+    offsets = candidates.flatten(0, 1)[BatchIndex(rows.ravel(), root.device).on_device]
     offsets = torch.nn.functional.pad(offsets, (0, full_size - size))
-    has_ridge = offsets.new_tensor(which.ravel() == RIDGE).unsqueeze(-1)
+    has_ridge = upload_like(which.ravel() == RIDGE, offsets).unsqueeze(-1)
     offsets[:, model.layout["ridge"]] *= has_ridge
     return offsets.view(G, k, -1)
 
@@ -101,6 +102,6 @@ def antithetic_draws(hypotheses: Hypotheses, p: int, rng: np.random.Generator) -
     centres = _modes_of(hypotheses, which).repeat_interleave(2, dim=1)
     signs = np.tile([1.0, -1.0], pairs)
     signs[2 * (p // 2) :] = 0
-    phi = centres + offsets * offsets.new_tensor(signs).unsqueeze(-1)
+    phi = centres + offsets * upload_like(signs, offsets).unsqueeze(-1)
     weights = np.full((len(which), p), 1 / p)
     return Selection(phi[:, :p], which.repeat(2, axis=1)[:, :p], weights)

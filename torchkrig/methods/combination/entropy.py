@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torchkrig.core.columns import Columns
 from torchkrig.core.correlations import Family, correlate_
+from torchkrig.core.transfer import upload, upload_like
 
 _GRID_SIZE = 200
 _MAX_PAIRS = 10_000
@@ -56,7 +57,7 @@ def draw_lengthscales(
         A lengthscale for each sub-model and input, ``... x p x d``.
     """
     d = columns.inputs
-    uniform = X.new_tensor(rng.random(p * d))
+    uniform = upload_like(rng.random(p * d), X)
     variances = columns.total(X.var(dim=-2, correction=0))
     deviation = variances.mean(dim=-1, keepdim=True).sqrt().clamp_min(_MIN_DEVIATION)
     distances = pair_distances(X, family.power, rng)
@@ -78,12 +79,12 @@ def pair_distances(X: Tensor, power: float, rng: np.random.Generator) -> Tensor:
     The result is ``... x quantiles``, in ascending order.
     """
     pairs = _pairs_of_rows(X.shape[-2], rng)
-    first, second = torch.from_numpy(pairs).to(X.device)
+    first, second = upload(pairs, X.device)
     differences = X.index_select(-2, first).sub_(X.index_select(-2, second))
     distances = differences.abs_().pow_(power).sum(dim=-1)
     midpoints = np.arange(_NUM_QUANTILES) + 0.5
     ranks = (midpoints * len(first) / _NUM_QUANTILES).astype(int)
-    return distances.sort().values.index_select(-1, torch.from_numpy(ranks).to(X.device))
+    return distances.sort().values.index_select(-1, upload(ranks, X.device))
 
 
 def _pairs_of_rows(n: int, rng: np.random.Generator) -> np.ndarray:

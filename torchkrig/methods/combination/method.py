@@ -14,6 +14,7 @@ from torchkrig.core.batch import Batch
 from torchkrig.core.kernels import Stationary, Summed
 from torchkrig.core.linalg import Factor, add_diagonal_, cholesky
 from torchkrig.core.rules import Combination, relative_noise
+from torchkrig.core.transfer import upload_like
 from torchkrig.core.trends import constant, no_trend
 from torchkrig.methods.base import Estimate, Fit, Method, ScaledData, Start
 from torchkrig.methods.combination import tree
@@ -133,7 +134,7 @@ class CombinationMethod(Method[CombinationFit]):
             combined_residuals = weights.unsqueeze(-2) @ residuals
             errors.append(combined_residuals.square().sum(dim=-1))
         best = torch.stack(errors).argmin(dim=0)
-        return data.y.new_tensor(_CANDIDATE_NUGGETS)[best]
+        return upload_like(_CANDIDATE_NUGGETS, data.y)[best]
 
     def _combine(
         self, data: ScaledData, kernel: Stationary, noise: Tensor

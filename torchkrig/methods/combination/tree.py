@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torchkrig.core.batch import MIN_VARIANCE
 from torchkrig.core.linalg import add_diagonal_, blocks, cholesky, inverse, join
+from torchkrig.core.transfer import upload_like
 
 _NORMAL_IQR = 1.3489795003921634  # the interquartile range of a standard normal
 _RELATIVE_RIDGE = 1e-13  # Sub-models can be so alike that their residuals are collinear.
@@ -192,7 +193,7 @@ def amplitude(residuals: Tensor, variances: Tensor) -> Tensor:
         ``σ²``, of shape ``...``.
     """
     normalised = residuals / variances.sqrt()
-    lower, upper = normalised.quantile(normalised.new_tensor([0.25, 0.75]), dim=-1)
+    lower, upper = normalised.quantile(upload_like([0.25, 0.75], normalised), dim=-1)
     robust = ((upper - lower) / _NORMAL_IQR).square()
     mean_square = normalised.square().mean(dim=-1)
     has_range = robust > _NEGLIGIBLE_RATIO * mean_square

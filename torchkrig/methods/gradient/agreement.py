@@ -19,7 +19,7 @@ from torchkrig.core.rules import Mixture
 from torchkrig.core.trends import TrendFit
 from torchkrig.methods.base import ScaledData
 from torchkrig.methods.gradient.observations import TINY
-from torchkrig.methods.importance import slopes_of
+from torchkrig.methods.importance import gradients_of
 
 _MAX_POINTS = 40  # The gradients are compared at no more points than this.
 _MIN_PATHS = 32  # This many posterior paths measure what the values leave uncertain.
@@ -234,7 +234,7 @@ def _mean_gradients(rule: Mixture, X: Tensor) -> Tensor:
     def weighted_means(x: Tensor) -> Tensor:
         return rule.weights.unsqueeze(-1) * rule.means(x)[0]
 
-    return slopes_of(weighted_means, X)[0, 0]
+    return gradients_of(weighted_means, X)[0, 0]
 
 
 def _sampled_gradients(rule: Mixture, X: Tensor, seed: int) -> Tensor:
@@ -243,7 +243,7 @@ def _sampled_gradients(rule: Mixture, X: Tensor, seed: int) -> Tensor:
     per_submodel = math.ceil(_MIN_PATHS / p)
     with Seeded(seed):
         paths = component_paths(rule, torch.Size([per_submodel]))
-    return slopes_of(paths, X.expand(per_submodel, 1, p, -1, -1)).flatten(0, 2)
+    return gradients_of(paths, X.expand(per_submodel, 1, p, -1, -1)).flatten(0, 2)
 
 
 def _regress(

@@ -17,7 +17,7 @@ from torchkrig.core.kernels import ActiveSubspace, WithDerivatives, WithTerms
 from torchkrig.core.kernels.derivative import split_rows
 from torchkrig.core.linalg import nugget_floor
 from torchkrig.core.rules import Mixture, relative_noise
-from torchkrig.methods.adaptive.extrapolation import box_around, with_limits
+from torchkrig.methods.adaptive.extrapolation import box_around, with_slopes_beyond
 from torchkrig.methods.adaptive.hypotheses import Hypotheses
 from torchkrig.methods.adaptive.method import AdaptiveFit, AdaptiveMethod
 from torchkrig.methods.base import Estimate, Method, ScaledData, Start
@@ -204,7 +204,7 @@ class GradientMethod(Method[GradientFit]):
         num_rows = joint.y.shape[-1]
         subset = joint.fewer(_MAX_ESTIMATION_ROWS) if num_rows > _MAX_ESTIMATION_ROWS else joint
         hypotheses = Hypotheses(subset, method.bowl, DerivativePrior)
-        drawn = method.drawn(hypotheses, subset, start, seed)
+        drawn = method.fit_submodels(hypotheses, subset, start, seed)
         fit = GradientFit.of(drawn.tensors() | {"trusted": mask, "axes": joint.axes[0]})
 
         rule = self._condition_jointly(joint, fit)
@@ -217,7 +217,7 @@ class GradientMethod(Method[GradientFit]):
         # Extrapolation changes the kernel only outside the box, so the factors stay valid.
         numeric = data.columns.numeric
         box = box_around(data.X.squeeze(-3), numeric, method.bowl)
-        fit = with_limits(fit, rule.batch, self.kernel(fit), box, numeric)
+        fit = with_slopes_beyond(fit, rule.batch, self.kernel(fit), box, numeric)
         batch = rule.batch.with_kernel(self._joint_kernel(fit))
         return _Candidate(trusted, fit, replace(rule, batch=batch), check)
 

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torchkrig.core.kernels.derivative import split_rows, value_rows
 from torchkrig.core.rules import Mixture
+from torchkrig.core.transfer import upload
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ class DerivativeMixture(Mixture):
 
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
         """Predict each value without it and without the derivatives at its point."""
-        blocks = torch.from_numpy(self._rows_by_point()).to(self.weights.device)
+        blocks = upload(self._rows_by_point(), self.weights.device)
         residuals, variances = self.batch.leave_blocks_out(blocks)
         means = self.batch.y[..., self._num_derivatives :] - residuals
         return self.mixed(means, self.variance.unsqueeze(-1) * variances)

@@ -15,6 +15,7 @@ from torch.nn.functional import pad
 
 from torchkrig.core.columns import Columns
 from torchkrig.core.kernels.derivative import derivative_rows, value_rows
+from torchkrig.core.transfer import upload_like
 from torchkrig.methods.base import ScaledData
 
 TINY = 1e-30  # The floor of a denominator, which is 0 for a constant output.
@@ -168,7 +169,7 @@ def _projection_directions(G: Tensor, count: int) -> Tensor:
     input_sizes = filled.square().mean(dim=0).sqrt()
     input_weights = input_sizes / input_sizes.max().clamp_min(TINY) + _MIN_INPUT_WEIGHT
     normals = np.random.default_rng(0).normal(size=(n, count, d))
-    directions = G.new_tensor(normals) * input_weights
+    directions = upload_like(normals, G) * input_weights
 
     common = min(int(count * _PRINCIPAL_SHARE), n)
     principal = torch.linalg.svd(filled, full_matrices=False).Vh[:common]

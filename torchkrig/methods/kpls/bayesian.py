@@ -17,6 +17,7 @@ from torchkrig.core.batch import MIN_VARIANCE
 from torchkrig.core.indexing import BatchIndex
 from torchkrig.core.likelihood import Likelihood
 from torchkrig.core.parameters import FreeRates, Layout
+from torchkrig.core.transfer import upload, upload_like
 from torchkrig.core.trends import POLYNOMIALS, Basis, CoefficientPrior
 from torchkrig.methods import estimation
 from torchkrig.methods.base import Estimate, ScaledData, Start
@@ -178,7 +179,7 @@ class BayesianMethod(PLSMethod[BayesianFit]):
         longest_probable = math.ceil(mean + _LENGTH_RANGE * math.sqrt(mean))
         longest_determined = 1 + (n - 1) // d  # It has no more terms than there are rows.
         max_length = min(longest_probable, longest_determined)
-        lengths = u.new_tensor(np.arange(1, max_length + 1))
+        lengths = upload_like(np.arange(1, max_length + 1), u)
         return lengths, priors.nested_basis(u, self.trend_name, lengths.unsqueeze(-1), max_length)
 
     def _posterior(self, plain: Likelihood, num_terms: int, rotations: Tensor) -> _Posterior:
@@ -248,7 +249,7 @@ class BayesianMethod(PLSMethod[BayesianFit]):
             return draws.logsumexp(dim=1, keepdim=True) - math.log(count)
         p = self.num_submodels
         evenly_spaced = (np.arange(1, p + 1) * count - 1) // p
-        return draws.index_select(1, torch.from_numpy(evenly_spaced).to(draws.device))
+        return draws.index_select(1, upload(evenly_spaced, draws.device))
 
     def _with_conjugate_variance(self, data: ScaledData, fit: BayesianFit) -> BayesianFit:
         """The fit with each sub-model's ``σ²`` estimated given its ``θ`` (section 3.2)."""

@@ -18,6 +18,7 @@ from torchkrig.core.kernels import Kernel, Product
 from torchkrig.core.likelihood import Likelihood
 from torchkrig.core.parameters import LinearRates, Prior, ProductRates
 from torchkrig.core.rules import relative_noise
+from torchkrig.core.transfer import upload, upload_like
 from torchkrig.methods import estimation
 from torchkrig.methods.base import Fit, Method, ScaledData, Start
 from torchkrig.methods.estimation import Solution
@@ -127,7 +128,7 @@ class PLSMethod(Method[PLSFitT]):
         else:
             likelihood = replace(plain, covariance=LinearRates(self.family, matrix))
         h = matrix.shape[-2]
-        neutral = estimation.neutral_level(plain.X, self.family.power, matrix).expand(-1, h)
+        neutral = estimation.neutral_log_rate(plain.X, self.family.power, matrix).expand(-1, h)
         limits = (neutral - _MAX_LOG_THETA_DROP, neutral + _MAX_LOG_THETA_RISE)
         prior = estimation.flat_prior(likelihood.layout, theta=limits)
         return ThetaProblem(likelihood, prior, neutral)
@@ -204,7 +205,7 @@ def _split_folds(
     Each row of ``orders`` (``folds x n``) is an order of the data that has one fold first.
     """
     G, n = plain.y.shape
-    rows = torch.from_numpy(orders).to(plain.y.device)
+    rows = upload(orders, plain.y.device)
 
     def split(values: Tensor) -> tuple[Tensor, ...]:
         by_group = values.expand(G, *values.shape[1:])
@@ -231,4 +232,4 @@ def _count_is_recent(fit: PLSFit, n: int) -> bool:
 def _keep_first(rotations: Tensor, counts: np.ndarray) -> Tensor:
     """``rotations`` (``G x h x d``) with 0 for all but each group's first ``counts`` components."""
     used = np.arange(rotations.shape[-2]) < counts[:, None]
-    return rotations * rotations.new_tensor(used).unsqueeze(-1)
+    return rotations * upload_like(used, rotations).unsqueeze(-1)

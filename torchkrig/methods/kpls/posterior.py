@@ -16,6 +16,7 @@ from torch import Tensor
 
 from torchkrig.core.indexing import BatchIndex
 from torchkrig.core.linalg import blocks
+from torchkrig.core.transfer import upload_like
 from torchkrig.methods.estimation import Solution
 from torchkrig.methods.kpls import sampling
 
@@ -111,7 +112,7 @@ def _first_proposal(solution: Solution) -> sampling.StudentMixture:
     h = theta.stop - theta.start
     k = len(_WIDENINGS)
 
-    shear_jacobian = mode.new_tensor(np.eye(P)).repeat(G, 1, 1)
+    shear_jacobian = upload_like(np.eye(P), mode).repeat(G, 1, 1)
     shear_jacobian[:, theta, theta] += mode[:, None, theta].softmax(dim=-1) - 1 / h
     root = solution.modes.curvature().covariance_root() @ shear_jacobian.mT
     laplace_covariance = root.mT @ root
@@ -120,11 +121,11 @@ def _first_proposal(solution: Solution) -> sampling.StudentMixture:
     prior_variances = precision.where(precision > 0, _FLAT_PRECISION).double() ** -1
     prior_covariance = prior_variances.diag_embed()
     onto_ratios = torch.zeros_like(shear_jacobian)  # projects onto the log θ less their mean
-    onto_ratios[:, theta, theta] = mode.new_tensor(np.eye(h) - 1 / h)
+    onto_ratios[:, theta, theta] = upload_like(np.eye(h) - 1 / h, mode)
     in_ratios = onto_ratios @ prior_covariance @ onto_ratios
     overall = prior_covariance.expand(G, P, P)
     widenings = torch.einsum(
-        "kj,jgpq->gkpq", mode.new_tensor(_WIDENINGS), torch.stack([in_ratios, overall])
+        "kj,jgpq->gkpq", upload_like(_WIDENINGS, mode), torch.stack([in_ratios, overall])
     )
 
     return sampling.StudentMixture(

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from torchkrig.core.linalg import add_diagonal_
+from torchkrig.core.transfer import upload, upload_like
 
 _MIN_ROUNDS = 5
 _MAX_ROUNDS = 10
@@ -41,7 +42,7 @@ class StudentMixture:
         """Draw ``G x count x P`` points, from each component in proportion to its share."""
         normals = rng.normal(size=(count, self.centres.shape[-1]))
         chi_squares = rng.chisquare(_DEGREES_OF_FREEDOM, size=(count, 1))
-        standard = self.centres.new_tensor(normals / np.sqrt(chi_squares / _DEGREES_OF_FREEDOM))
+        standard = upload_like(normals / np.sqrt(chi_squares / _DEGREES_OF_FREEDOM), self.centres)
         by_component = self.centres.unsqueeze(-2) + standard @ self._scale_roots().mT
         components = _systematic_indices(self.shares, count, rng)
         return by_component.take_along_dim(components[:, None, :, None], dim=1).squeeze(1)
@@ -151,13 +152,13 @@ def _systematic_indices(weights: Tensor, count: int, rng: np.random.Generator) -
     """``G x count`` ascending indices, each about as often as its share of ``G x N`` weights."""
     G, N = weights.shape
     evenly_spaced = (np.arange(count) + rng.random()) / count
-    uniforms = weights.new_tensor(evenly_spaced).repeat(G, 1)
+    uniforms = upload_like(evenly_spaced, weights).repeat(G, 1)
     return torch.searchsorted(weights.cumsum(dim=-1), uniforms).clamp_max(N - 1)
 
 
 def _resample(x: Tensor, weights: Tensor, count: int, rng: np.random.Generator) -> Tensor:
     """``G x count x P`` equally weighted points, from ``G x N x P`` with ``G x N`` weights."""
-    shuffle = torch.from_numpy(rng.permutation(x.shape[1])).to(x.device)
+    shuffle = upload(rng.permutation(x.shape[1]), x.device)
     picks = _systematic_indices(weights[:, shuffle], count, rng)
     return x[:, shuffle].take_along_dim(picks.unsqueeze(-1), dim=1)
 

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchkrig.core.linalg import cholesky
 from torchkrig.core.rules import Mixture
+from torchkrig.core.transfer import upload_like
 
 _BISECTIONS = 60  # enough to exhaust the 53 bits of a float64
 
@@ -27,7 +28,7 @@ def quantile(means: Tensor, deviations: Tensor, weights: Tensor, probability: fl
         The quantiles, of shape ``...``.
     """
     # A mixture's quantile lies between the least and the greatest of its components' quantiles.
-    component_quantiles = means + deviations * torch.special.ndtri(means.new_tensor(probability))
+    component_quantiles = means + deviations * torch.special.ndtri(upload_like(probability, means))
     low = component_quantiles.amin(dim=-1, keepdim=True)
     high = component_quantiles.amax(dim=-1, keepdim=True)
     for _ in range(_BISECTIONS):
@@ -61,8 +62,8 @@ def sample(rule: Mixture, x: Tensor, count: int, rng: np.random.Generator) -> Te
     covariances = rule.errors.covariance(query, one_expert_each)  # p x ... x N x N
     roots = cholesky(covariances.movedim(0, -3).contiguous())
 
-    normals = means.new_tensor(rng.normal(size=(*batch, 1, N, count)))
+    normals = upload_like(rng.normal(size=(*batch, 1, N, count)), means)
     errors = (roots @ normals).movedim(-1, 0)  # count x ... x p x N
     samples = means + rule.variance.sqrt().unsqueeze(-1) * errors
-    expert = rule.pick(means.new_tensor(rng.random((count, *batch, 1))))
+    expert = rule.pick(upload_like(rng.random((count, *batch, 1)), means))
     return samples.take_along_dim(expert.unsqueeze(-1), dim=-2).squeeze(-2)

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 
 from torchkrig.core.kernels import Stationary
+from torchkrig.core.transfer import upload_like
 from torchkrig.methods.base import Estimate, Method, ScaledData, Start
 from torchkrig.methods.estimation import LikelihoodFit
 from torchkrig.methods.kriging import KrigingMethod
@@ -40,7 +41,7 @@ class MixtureMethod(Method[LikelihoodFit]):
             batch = self.condition(data, fit).batch
             weights = batch.log_likelihood(fit.variance).softmax(dim=-1)
         else:
-            weights = fit.weights * fit.weights.new_tensor(self.weights)
+            weights = fit.weights * upload_like(self.weights, fit.weights)
         weights = weights / weights.sum(dim=-1, keepdim=True)
         return Estimate(replace(fit, weights=weights))
 

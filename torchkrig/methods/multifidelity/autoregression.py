@@ -21,7 +21,7 @@ from torchkrig.core.linalg import Factor, add_diagonal_, cholesky, join, matmul
 from torchkrig.core.parameters import Prior
 from torchkrig.core.rules import relative_noise
 from torchkrig.core.trends import constant
-from torchkrig.methods.adaptive.extrapolation import with_limits
+from torchkrig.methods.adaptive.extrapolation import with_slopes_beyond
 from torchkrig.methods.adaptive.hypotheses import Hypotheses
 from torchkrig.methods.adaptive.method import AdaptiveFit, AdaptiveMethod
 from torchkrig.methods.adaptive.prior import (
@@ -161,7 +161,7 @@ def estimate_level(
     rho_deviation = (fit.variance * rho_variance.squeeze(-1)).sqrt()
     normals = data.tensor(_antithetic_normals(method.num_submodels, seed))
     rho = rho_mean.squeeze(-1) + normals * rho_deviation
-    return with_limits(fit, batch, kernel, box, data.columns.numeric), rho
+    return with_slopes_beyond(fit, batch, kernel, box, data.columns.numeric), rho
 
 
 def _draw_submodels(
@@ -185,7 +185,7 @@ def _draw_submodels(
         relevance=data.tensor(_SAME_INPUTS_MATTER).view(-1, 1, 1, 1) * relevance.unsqueeze(1),
     )
     hypotheses = Hypotheses(coupled, method.bowl, AutoregressivePrior)
-    drawn = method.drawn(hypotheses, coupled, None, seed)  # couplings x m x p x ...
+    drawn = method.fit_submodels(hypotheses, coupled, None, seed)  # couplings x m x p x ...
 
     m = data.y.shape[0]
     p = method.num_submodels

@@ -18,6 +18,7 @@ from torchkrig.core.kernels import Kernel
 from torchkrig.core.linalg import nugget_floor
 from torchkrig.core.parameters import Prior
 from torchkrig.core.rules import Mixture
+from torchkrig.core.transfer import upload_like
 from torchkrig.methods import estimation
 from torchkrig.methods.adaptive.extrapolation import (
     ExtrapolatingFit,
@@ -194,7 +195,7 @@ class RelaxedMethod(Method[RelaxedFit]):
 
     def _candidate_sets(self, y: Tensor, interest: Tensor) -> Tensor:
         """The relaxation sets to fit, ``c x G x J x 2``, of which the first is empty."""
-        empty = y.new_tensor(EMPTY_INTERVAL)
+        empty = upload_like(EMPTY_INTERVAL, y)
         if self.relaxation is None:
             return empty.expand(1, len(y), 1, 2)
         if isinstance(self.relaxation, str):

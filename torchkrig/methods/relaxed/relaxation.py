@@ -19,6 +19,7 @@ from torch import Tensor
 from torchkrig.core.indexing import BatchIndex
 from torchkrig.core.likelihood import Likelihood
 from torchkrig.core.linalg import Factor, add_diagonal_, nugget_floor, try_cholesky
+from torchkrig.core.transfer import upload_like
 from torchkrig.core.trends import TrendFit
 
 _PATIENCE = 3  # how many exchanges in a row may fail to help, before fewer values are pivoted
@@ -72,7 +73,7 @@ def relax(K: Tensor, F: Tensor, lower: Tensor, upper: Tensor, side: Tensor) -> T
         wrong = (inward_move > _RELEASE_TOLERANCE * tolerance) | (violation > tolerance)
         wrong = wrong & ~(fixed | failed.unsqueeze(-1))
 
-        rows = BatchIndex(remaining, device).device
+        rows = BatchIndex(remaining, device).on_device
         unsolved = (failed | wrong.any(dim=-1)).unsqueeze(-1)
         result[rows] = z.clamp(lower, upper).masked_fill_(unsolved, math.nan)
         side[rows] = trial_side
@@ -84,7 +85,7 @@ def relax(K: Tensor, F: Tensor, lower: Tensor, upper: Tensor, side: Tensor) -> T
         fewest_wrong = np.minimum(fewest_wrong, num_wrong)
         pivots = wrong
         if (stalls > _PATIENCE).any():
-            pivots = _fewer_pivots(wrong, at_limit, violation, trial_side.new_tensor(stalls))
+            pivots = _fewer_pivots(wrong, at_limit, violation, upload_like(stalls, trial_side))
         violated_side = (z - z.clamp(lower, upper)).sign()
         pivoted_side = torch.where(at_limit, 0.0, violated_side)
         trial_side = torch.where(pivots, pivoted_side, trial_side)
@@ -94,9 +95,9 @@ def relax(K: Tensor, F: Tensor, lower: Tensor, upper: Tensor, side: Tensor) -> T
             K, F, lower, upper = map(rest.of, (K, F, lower, upper))
             fixed = rest.of(fixed)
             trial_side = rest.of(trial_side)
-            remaining = remaining[rest.host]
-            fewest_wrong = fewest_wrong[rest.host]
-            stalls = stalls[rest.host]
+            remaining = remaining[rest.on_host]
+            fewest_wrong = fewest_wrong[rest.on_host]
+            stalls = stalls[rest.on_host]
     return result
 
 

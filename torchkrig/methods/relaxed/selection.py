@@ -19,6 +19,7 @@ from torchkrig.core.indexing import BatchIndex
 from torchkrig.core.likelihood import Likelihood
 from torchkrig.core.newton import best_modes
 from torchkrig.core.parameters import FreeRates, Prior
+from torchkrig.core.transfer import upload_like
 from torchkrig.methods import estimation
 from torchkrig.methods.relaxed import censoring
 from torchkrig.methods.relaxed.regularity import REGULARITIES, MaternRates
@@ -60,7 +61,7 @@ class Optima:
 
     def updated(self, members: BatchIndex, new: "Optima") -> "Optima":
         """A copy in which the rows of ``new`` take the place of those ``members``."""
-        index = members.device
+        index = members.on_device
         return Optima(
             phi=self.phi.index_copy(0, index, new.phi),
             variance=self.variance.index_copy(0, index, new.variance),
@@ -160,7 +161,7 @@ class JointProblem:
         members = winning_members(winner, groups, sets.device)
         winning_sets = members.of(sets.flatten(0, 1)).unsqueeze(0)
         rough = members.of(optima.phi).unsqueeze(0)
-        starts = torch.cat([rough, fresh.index_select(1, in_groups.device)])
+        starts = torch.cat([rough, fresh.index_select(1, in_groups.on_device)])
         close = in_groups.of(self)._minimise(winning_sets, starts, _WINNER_TOLERANCE)
         return optima.updated(members, close)
 
@@ -225,7 +226,7 @@ class JointProblem:
         # Every other move is from the mean rate, which brings back the inputs that the fit ignores.
         log_rates[::2] = log_rates[::2].exp().mean(dim=-1, keepdim=True).log()
         moves = rng.normal(0, _HOP_STD, size=(_HOPS_PER_ROUND, 1, log_rates.shape[-1]))
-        log_rates += log_rates.new_tensor(moves)
+        log_rates += upload_like(moves, log_rates)
         return starts
 
     def _tiled_likelihood(self, copies: int, regularity: Tensor) -> Likelihood:
@@ -258,7 +259,7 @@ class JointProblem:
         B = starts.shape[1]
         if regularity is None:
             choices = REGULARITIES if self.free_regularity else np.array([math.nan])
-            regularity = starts.new_tensor(choices.repeat(B))
+            regularity = upload_like(choices.repeat(B), starts)
             sets = sets.repeat(len(choices), 1, 1, 1)
             starts = starts.repeat(1, len(choices), 1)
         likelihood = self._relaxed_likelihood(sets, regularity)

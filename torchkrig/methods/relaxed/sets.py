@@ -13,6 +13,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchkrig.core.transfer import upload_like
+
 EMPTY_INTERVAL = (math.inf, -math.inf)
 
 _NUM_CANDIDATES = 10
@@ -116,7 +118,7 @@ def _growth(y: Tensor, low: Tensor, high: Tensor) -> Tensor:
     reach_above = (greatest - centre) * bounded_above
     reach_below = (centre - least) * bounded_below
     full_ratio = (torch.maximum(reach_above, reach_below) / radius).clamp_min(1)
-    exponents = y.new_tensor(np.arange(_NUM_CANDIDATES) / _NUM_CANDIDATES)
+    exponents = upload_like(np.arange(_NUM_CANDIDATES) / _NUM_CANDIDATES, y)
     exponents = exponents.view(-1, *[1] * low.dim())
     growth = radius * (full_ratio**exponents - 1)
     return growth.nan_to_num(nan=0, posinf=0, neginf=0)

@@ -1,0 +1,199 @@
+"""The books of many runs that move in step: each has as many evaluations and pending points.
+
+``Replicates`` reads what the user passes, and hands it on as arrays, as ``Optimizer`` does to a
+``Campaign``.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from torchkrig.optimize.result import Result
+from torchkrig.search.goals import goal_for
+from torchkrig.search.history import History, signs
+from torchkrig.search.options import SearchOptions
+from torchkrig.search.search import Search
+from torchkrig.space import rounding
+from torchkrig.space.space import Space
+
+_NO_SLOT = -1  # of a pending point that the search proposed
+
+
+def run_seeds(seed: int, runs: int) -> list[int]:
+    """The seed of each run. The first has ``seed`` itself, and so repeats a single search."""
+    sequences = [np.random.SeedSequence([seed, run]) for run in range(1, runs)]
+    return [seed, *(int(sequence.generate_state(1, np.uint64)[0]) >> 1 for sequence in sequences)]
+
+
+class Lockstep:
+    """The state of ``runs`` searches of one space.
+
+    Attributes:
+        history: The finished evaluations, with every objective minimised.
+        pending: The rows that were asked for and not told, ``runs x k x d``.
+        design: The rows to evaluate first, ``runs x size x d``; None until it is settled.
+        design_is_given: If so, each of its rows is evaluated, whatever else is told.
+    """
+
+    def __init__(
+        self,
+        space: Space,
+        directions: list[str],
+        num_constraints: int,
+        options: SearchOptions,
+        seed: int,
+        runs: int,
+    ):
+        self.space = space
+        self.directions = directions
+        self.options = options
+        self.seeds = run_seeds(seed, runs)
+        self.goal = goal_for(len(directions), num_constraints)
+        outputs = len(directions) + num_constraints
+        self.signs = signs(directions, outputs)
+        self.search = Search(space, self.goal, options, design_size=0, seed=seed, runs=runs)
+
+        self.pending = np.empty((runs, 0, space.d))
+        self.history = History(
+            self.pending, np.empty((runs, 0, outputs)), np.empty((runs, 0), bool)
+        )
+        self.design: np.ndarray | None = None
+        self.design_is_given = False
+        self._free_slots: list[int] = []  # of the design
+        self._pending_slots = np.empty((runs, 0), int)
+        self._stalled = np.zeros(runs, bool)
+
+    def start_from(self, design: np.ndarray, is_given: bool) -> None:
+        """Settle the design, ``runs x size x d``."""
+        self.design = design
+        self.design_is_given = is_given
+        self._free_slots = list(range(design.shape[1]))
+        self.search.design_size = design.shape[1]
+
+    def draw_design(self, size: int, central: bool) -> None:
+        """Give each run a design of its own. A small space may allow fewer rows."""
+        designs = [self.space.design(size, seed, central) for seed in self.seeds]
+        size = min(len(design) for design in designs)
+        self.start_from(np.array([design[:size] for design in designs]), is_given=False)
+
+    def ask(self) -> None:
+        """Add a pending row to each run: the next of the design, or the search's proposal.
+
+        Raises:
+            UsedUp: If a finite space has no point left.
+        """
+        assert self.design is not None
+        taken = self.history.n + self.pending.shape[1]
+        if self._free_slots and (self.design_is_given or taken < self.design.shape[1]):
+            slot = self._free_slots.pop(0)
+            X = self.design[:, slot]
+        else:
+            slot = _NO_SLOT
+            X, improvement, stalled = self.search.propose(
+                self.history, self.pending, self._stalled, self.seeds
+            )
+            self._stalled = np.where(np.isnan(improvement), self._stalled, stalled)
+        slots = np.pad(self._pending_slots, [(0, 0), (0, 1)], constant_values=slot)
+        self.pending = np.concatenate([self.pending, X[:, None]], axis=1)
+        self._pending_slots = slots
+
+    def tell(self, X: np.ndarray, Y: np.ndarray, Yvar: np.ndarray | None) -> None:
+        """Record ``q`` evaluations of each run, in the user's signs. They end pending rows."""
+        runs, q, d = X.shape
+        answers = self._match_pending(X)
+        asked = X.copy()
+        run, row = np.nonzero(answers >= 0)
+        asked[run, row] = self.pending[run, answers[run, row]]
+        # A point may win even if rounding took it out of the space.
+        inside = self.space.contains(X.reshape(-1, d))
+        was_rounded = (asked != X).any()
+        if was_rounded:
+            inside |= self.space.contains(asked.reshape(-1, d))
+
+        told = History(X, Y * self.signs, inside.reshape(runs, q), Yvar)
+        self.history = self.history.followed_by(replace(told, asked=asked) if was_rounded else told)
+        remains = np.ones(self.pending.shape[:2], bool)
+        remains[run, answers[run, row]] = False
+        self.pending = self.pending[remains].reshape(runs, -1, d)
+        self._pending_slots = self._pending_slots[remains].reshape(runs, -1)
+
+    def _match_pending(self, X: np.ndarray) -> np.ndarray:
+        """The pending row that each told one is, perhaps rounded, ``runs x q``; -1 for none."""
+        runs, q, _ = X.shape
+        if np.array_equal(X, self.pending[:, :q]):
+            return np.tile(np.arange(q), (runs, 1))
+        answers = np.full((runs, q), -1)
+        for run in range(runs):
+            pairs = rounding.pair_up(self.space, X[run], self.pending[run])
+            answers[run, list(pairs)] = list(pairs.values())
+        counts = (answers >= 0).sum(axis=1)
+        if counts.min() != counts.max():
+            raise ValueError(
+                f"X has {counts.max()} of the pending points of run {counts.argmax()}, but "
+                f"{counts.min()} of those of run {counts.argmin()}. Tell the points as they were "
+                "asked for, or call forget() and then tell any. Nothing was recorded."
+            )
+        return answers
+
+    def forget(self, keep: int = 0) -> None:
+        """Give up on the pending rows after the first ``keep``. Those of the design come again."""
+        slots = self._pending_slots[0, keep:]
+        self._free_slots = sorted([*self._free_slots, *slots[slots != _NO_SLOT].tolist()])
+        self.pending = self.pending[:, :keep]
+        self._pending_slots = self._pending_slots[:, :keep]
+
+    def result(self, run: int) -> Result:
+        """What one run has found."""
+        history = self.history.of_runs(np.array([run]))
+        values = (history.Y[0] * self.signs).tolist()
+        errors = [None if np.isfinite(y).all() else f"returned {y}" for y in values]
+        return Result(
+            space=self.space,
+            history=history,
+            errors=errors,
+            estimates=self.search.estimates(self.history, run),
+            factory=self.options.model,
+            seed=self.seeds[run],
+            device=self.options.device,
+            directions=self.directions,
+        )
+
+    def stored(self) -> dict[str, Any]:
+        """As plain data, from which a copy goes on exactly as this one would."""
+        return {
+            "space": self.space.stored(whole=True),
+            "directions": self.directions,
+            "num_constraints": self.goal.num_constraints,
+            "options": vars(self.options),
+            "seed": self.seeds[0],
+            "history": vars(self.history),
+            "pending": self.pending,
+            "pending_slots": self._pending_slots,
+            "design": self.design,
+            "design_is_given": self.design_is_given,
+            "free_slots": self._free_slots,
+            "stalled": self._stalled,
+            "fits": self.search.stored(self.history),
+        }
+
+    @classmethod
+    def restore(cls, stored: dict[str, Any]) -> "Lockstep":
+        """Undo ``stored``."""
+        books = cls(
+            space=Space.restore(stored["space"]),
+            directions=stored["directions"],
+            num_constraints=stored["num_constraints"],
+            options=SearchOptions(**stored["options"]),
+            seed=stored["seed"],
+            runs=len(stored["pending"]),
+        )
+        if stored["design"] is not None:
+            books.start_from(stored["design"], stored["design_is_given"])
+        books.history = History(**stored["history"])
+        books.pending = stored["pending"]
+        books._pending_slots = stored["pending_slots"]
+        books._free_slots = list(stored["free_slots"])
+        books._stalled = stored["stalled"]
+        books.search.restore(stored["fits"], books.history)
+        return books

@@ -1,0 +1,26 @@
+"""A search's strategy is a list of rules. Each run follows the first that has a plan for it."""
+
+from torchkrig.search.options import Setup
+from torchkrig.search.regions import REGIONS, TrustRegion
+from torchkrig.search.rules.ascent import GlobalStep, LocalStep
+from torchkrig.search.rules.base import Plan, Rule, Situation
+from torchkrig.search.rules.leap import Leap
+from torchkrig.search.rules.noise_check import NoiseCheck
+
+__all__ = ["Plan", "Rule", "Situation", "strategy"]
+
+
+def strategy(setup: Setup) -> tuple[type[TrustRegion], list[Rule]]:
+    """The kind of trust region that a search keeps, and its rules in order."""
+    options = setup.options
+    if options.region != "auto":
+        return REGIONS[options.region], [NoiseCheck(), LocalStep(), GlobalStep()]
+    if not setup.goal.has_one_optimum or setup.space.listing is not None:
+        return TrustRegion, [NoiseCheck(), GlobalStep()]
+
+    has_default_criterion = options.criterion is None
+    asks_for_gain = has_default_criterion and setup.goal.has_large_gains
+    rules: list[Rule] = [NoiseCheck(), LocalStep(asks_for_gain), GlobalStep(asks_for_gain)]
+    if has_default_criterion and setup.space.is_box:
+        rules.insert(1, Leap(asks_for_gain))
+    return REGIONS["auto"], rules

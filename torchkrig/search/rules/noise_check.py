@@ -1,0 +1,51 @@
+"""Spending an evaluation or two to find out whether what looks like noise is noise.
+
+A model fitted to few points takes any fine detail for noise. Two evaluations a hair apart clear
+most functions. Where they differ, the function may still be chaotic, and only a true repeat tells.
+"""
+
+import numpy as np
+
+from torchkrig.search import noise
+from torchkrig.search.rules.base import Plan, Situation
+
+
+class NoiseCheck:
+    """Evaluate a twin of the best point and then, if the two differ, that point again."""
+
+    def plan(self, situation: Situation, runs: np.ndarray) -> Plan | None:
+        setup = situation.setup
+        is_due = situation.trust_region.steps >= setup.settings.steps_before_noise_check
+        runs = runs[(is_due & situation.belief.suspects_noise)[runs]]
+        if not len(runs):
+            return None
+        X = np.concatenate([situation.history.X[runs], situation.pending[runs]], axis=1)
+        is_unsettled = ~noise.repeats(X).exist(len(runs))
+        runs = runs[is_unsettled]
+        if not len(runs):
+            return None
+
+        twins = noise.twins(setup.space.encode(X[is_unsettled]), 2 * setup.settings.twin_distance)
+        best = situation.belief.best(1)[runs, 0]
+        repeats = self._twins_differ(situation, runs, twins) & setup.space.contains(best)
+        points = np.where(repeats[:, None], best, np.nan)
+        for i in np.flatnonzero(~twins.exist(len(runs))):  # once in the life of a run
+            twin = setup.space.nudge(best[i], setup.settings.twin_distance)
+            points[i] = np.nan if twin is None else twin
+
+        has_point = ~np.isnan(points[:, 0])
+        runs = runs[has_point]
+        if not len(runs):
+            return None
+        starts = points[has_point, None, None]
+        return Plan(runs, situation.everywhere(runs), np.zeros(len(runs)), starts, is_final=True)
+
+    def _twins_differ(
+        self, situation: Situation, runs: np.ndarray, twins: noise.Pairs
+    ) -> np.ndarray:
+        """Whether the twins of each run differ in some output. A pending one has no value yet."""
+        setup = situation.setup
+        Y = situation.history.Y[runs]
+        Y = np.pad(Y, [(0, 0), (0, situation.ahead), (0, 0)], constant_values=np.nan)
+        differ = noise.differ(Y, twins, setup.settings, apart=True)
+        return (differ & ~noise.is_pass_or_fail(Y, setup.goal.is_objective)).any(axis=1)

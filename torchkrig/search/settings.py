@@ -1,0 +1,86 @@
+"""Every tuned number of the search. None of them is public; benchmarks vary them."""
+
+import math
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """Gains and noise are in deviations of the outputs, and lengths in sides of the box."""
+
+    # The design
+    central_points: int = 10
+    design_share: float = 1 / 3  # of the budget, at most
+    smallest_design: int = 3
+    largest_design: int = 50  # where there is no budget
+
+    # When the model is fitted again. The evaluations pass through stages of growing length.
+    stage_growth: float = 1.12
+    stage_offset: int = 4  # keeps the first stages from being single steps
+    stages_per_warp: int = 2
+    stages_per_exploration: int = 3
+    surprise: float = 12.0  # Held hyperparameters may move log σ² by this over n,
+    drift: float = 0.06  # or by this.
+    most_rows: int = 2_000  # that a model is fitted to
+
+    # Warps
+    warp_offsets: tuple[float, ...] = (math.inf, 1.0, 0.2, 0.03, -1.0, -0.2)
+    warp_penalty: float = 1.0  # nats of evidence by which a warp must beat no warp
+    fewest_rows_to_warp: int = 5
+    most_rows_to_warp: int = 300
+    warp_steps: int = 8  # of Newton's method, for each candidate
+    warp_spread: float = 1.5  # of the log rates in the prior that judges the candidates
+
+    # The default trust region
+    first_side: float = 0.8
+    smallest_side: float = 2.0**-7
+    largest_side: float = 1.6
+    side_growth: float = 1.5
+    failures_to_shrink: int = 3
+    longest_stretch: float = 4.0  # of a side, by its lengthscale
+    global_period: int = 5  # One step in so many is global.
+    side_per_roughness: float = 2.5
+    gain_per_roughness: float = 0.7
+
+    # Leaps
+    failures_to_leap: int = 10
+    leap_length: float = 0.5
+    leap_inputs: float = 3.0  # that move on average, beside the one that always does
+    longest_lengthscale_to_leap: float = 0.6
+    fewest_inputs_to_leap: int = 5
+
+    # Noise
+    suspect_noise: float = 0.02
+    steps_before_noise_check: int = 6
+    twin_distance: float = 2e-6
+    rounding: float = 1e-4  # of the outputs' spread: two values that are closer are the same
+
+    # Penalties lie beyond a gap of so many ranges of the ordinary values.
+    repeated_penalty_gap: float = 5.0
+    alike_penalty_gap: float = 1e2
+    varied_penalty_gap: float = 1e5
+    large_penalty: float = 1e5
+    ordinary_extent: float = 0.2  # of the inputs' ranges, over which the ordinary values lie
+
+    # Failures
+    failure_refit_period: int = 8
+    failure_weight: float = 5.0
+    safe_label: float = -0.3  # below 0, since a failure teaches less than a success does
+
+    # The criterion
+    resolution: float = 3e-5  # a few times the root of the smallest nugget
+    least_margin: float = 3e-4
+    baseline_points: int = 24  # for each objective; the rest have no chance of being the best
+
+    # Its maximiser
+    best_points: int = 3  # around which starts are drawn
+    raw_samples: int = 96  # of each kind: uniform, and near the best points
+    raw_discrete_samples: int = 256
+    restarts: int = 4  # from each kind
+    # More steps on a plain log EI help a little on smooth functions of many inputs, and harm
+    # rough ones. Constraints make narrow ridges, and the optimum is at the far end of one.
+    plain_ascent_steps: int = 4
+    ascent_steps: int = 15
+    ridge_ascent_steps: int = 50
+    failure_ascent_steps: int = 8  # at least
+    ascent_tolerance: float = 1e-2
