@@ -1,4 +1,4 @@
-"""Each input's share of a function's variation, from the gradients of posterior paths.
+"""Each input's share of a function's squared slope, from the gradients of posterior paths.
 
 ``KrigingModel.importance`` summarises these draws. See docs/adaptive.md, under "Importance".
 """
@@ -13,6 +13,7 @@ from torchkrig.core.columns import Columns
 from torchkrig.core.kernels.base import Path
 from torchkrig.core.paths import component_paths
 from torchkrig.core.rules import Mixture
+from torchkrig.methods.pooled import systematic_picks, with_pooled_features
 
 _MIN_PATHS = 64
 _MAX_POINTS = 100  # at which the slopes are taken
@@ -55,16 +56,12 @@ def _category_variations(paths: Path, X: Tensor, columns: Columns) -> list[Tenso
 
 def _resampled(shares: Tensor, weights: Tensor) -> Tensor:
     """Resample ``... x draws x inputs`` systematically, by weights ``... x draws``."""
-    count = shares.shape[-2]
-    cumulative = weights.cumsum(dim=-1).unsqueeze(-2)
-    ranks = torch.arange(count, dtype=shares.dtype, device=shares.device)
-    quantiles = (ranks.unsqueeze(-1) + 0.5) / count
-    picks = (cumulative < quantiles).sum(dim=-1, keepdim=True).clamp_max(count - 1)
+    picks = systematic_picks(weights, shares.shape[-2]).unsqueeze(-1)
     return shares.gather(-2, picks.expand(shares.shape))
 
 
 def importance_draws(rule: Mixture, columns: Columns) -> Tensor:
-    """Draw from the posterior of each input's share of the variation.
+    """Draw from the posterior of each input's share of the squared slope.
 
     A numeric input's variation is ``var(x_i) · mean((∂f/∂x_i)²)``, where the mean is over at most
     100 of the training points. The draws come from torch's generator.
@@ -79,7 +76,7 @@ def importance_draws(rule: Mixture, columns: Columns) -> Tensor:
     X = rule.points
     probabilities = rule.probabilities
     paths_each = math.ceil(_MIN_PATHS / probabilities.shape[-1])
-    paths = component_paths(rule, torch.Size([paths_each]))
+    paths = component_paths(with_pooled_features(rule), torch.Size([paths_each]))
 
     stride = math.ceil(X.shape[-2] / _MAX_POINTS)
     components_shape = rule.errors.alpha.shape[:-2]

@@ -17,7 +17,6 @@ from torch import Tensor
 from torch.nn import Module
 
 from torchkrig import legacy
-from torchkrig.core.draws import Seeded
 from torchkrig.core.threads import threads_for
 from torchkrig.data import checks, tables
 from torchkrig.data.categories.cat_dims import (
@@ -30,35 +29,20 @@ from torchkrig.data.categories.cat_dims import (
     require_indices,
 )
 from torchkrig.data.categories.one_hot import OneHot
+from torchkrig.data.distributions import Distributions, read_distributions
 from torchkrig.data.observations import MAX_ROWS, Observations, TrainingData, read_training_data
 from torchkrig.data.ranges import Bounds, labelled_bounds, read_bounds
 from torchkrig.data.scaling import Scaling
 from torchkrig.data.tables import Array, Table, like_input
 from torchkrig.data.units import with_categories
 from torchkrig.methods.base import F
-from torchkrig.methods.importance import importance_draws
+from torchkrig.models import sensitivity
 from torchkrig.models.fitted import Fitted
 from torchkrig.models.interop.contract import BoTorchModel
 from torchkrig.models.interop.summary import summarise
+from torchkrig.models.sensitivity import Importance, SobolIndices
 
 _MIN_VARIANCE = 1e-300  # At 0, the gradient of a deviation would be infinite.
-_IMPORTANCE_QUANTILES = (0.05, 0.95)
-
-
-class Importance(NamedTuple):
-    """Each input's share of the variation, with its 90% interval.
-
-    Each tensor is ``batch x m x d``, without ``m`` if there is one output.
-
-    Attributes:
-        share: The posterior mean of the share. The shares of one output sum to 1.
-        lower: The lower end of the interval.
-        upper: The upper end of the interval.
-    """
-
-    share: Tensor
-    lower: Tensor
-    upper: Tensor
 
 
 class LeaveOneOut(NamedTuple):
@@ -404,24 +388,43 @@ class KrigingModel(legacy.StateHooks, BoTorchModel[F]):
 
     @property
     def importance(self) -> Importance:
-        """How much each input matters over the training data, as shares that sum to 1.
+        """Each input's share of the squared slope over the training data. The shares sum to 1.
 
         An input's part is its variance times the mean squared slope along it. A category's comes
-        from swapping options between rows, and the interval from paths of the posterior.
+        from swapping options between rows, and the interval from paths of the posterior. This
+        screens many inputs quickly. For shares of the output's variance, use ``sobol``.
         """
-        rule = self.fitted.rule
-        scaling = self.fitted.units.scaling
-        with Seeded(self.seed), torch.inference_mode(False):
-            draws = importance_draws(rule, scaling.layout).double()
-            draws = scaling.all_inputs(draws, 0)  # A constant input has no share.
-        share = draws.mean(dim=-2)
-        lower, upper = draws.quantile(draws.new_tensor(_IMPORTANCE_QUANTILES), dim=-2)
-        # With skewed draws the mean may lie outside the quantiles, so they are widened to it.
-        return Importance(
-            share=share.squeeze(-2),
-            lower=lower.minimum(share).squeeze(-2),
-            upper=upper.maximum(share).squeeze(-2),
-        )
+        return sensitivity.importance(self.fitted, self.seed)
+
+    def sobol(
+        self,
+        bounds: Bounds | None = None,
+        *,
+        distributions: Distributions | None = None,
+        num_samples: int | None = None,
+    ) -> SobolIndices:
+        """Split each output's variance among the inputs, which vary independently.
+
+        Args:
+            bounds: The box in which the inputs are uniform, or log-uniform under a ``Log10``
+                transform. By default it is the model's ``bounds``, or else the range of the data.
+                A category's options are equally likely.
+            distributions: For any inputs that vary otherwise, by name or position: one of SciPy's
+                distributions, a dict of a category's probabilities, or one value to hold.
+            num_samples: A power of 2. The model is evaluated at ``d + 2`` times as many points. By
+                default it is 256 to 4,096, according to their cost.
+
+        Returns:
+            Sobol's ``first_order`` and ``total_order`` indices. Each has the posterior mean
+            ``share``, and the ``lower`` and ``upper`` ends of a 90% interval that includes the
+            error of sampling. These are ``batch x m x d``, without ``m`` if there is one output.
+        """
+        X = self.data.real.X
+        names = self.input_names
+        categories = self.data.categories
+        box = self.options["bounds"] if bounds is None else _read_box(bounds, X, names, categories)
+        quantiles = read_distributions(distributions, names, X.shape[-1], categories)
+        return sensitivity.sobol(self.fitted, box, quantiles, num_samples, self.seed)
 
     def __repr__(self) -> str:
         return summarise(self)

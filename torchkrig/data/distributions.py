@@ -1,0 +1,102 @@
+"""Reads how each input varies, for a sensitivity analysis.
+
+An input's distribution is held as its quantile function, which maps ``N`` uniform numbers on the
+host to ``N`` values of the input. A category's values are the codes of its options.
+"""
+
+import math
+import numbers
+from collections.abc import Callable, Hashable, Mapping
+from typing import Any, TypeAlias
+
+import numpy as np
+from torch.distributions import Distribution
+
+from torchkrig.data.categories.cat_dims import CategoryInputs, Options
+from torchkrig.data.categories.options import OptionCoder
+from torchkrig.data.tables import Names, position
+
+Quantiles: TypeAlias = Callable[[np.ndarray], np.ndarray]
+
+Distributions: TypeAlias = Mapping[Any, Any]
+"""By the name or the position of an input: its distribution, or the value at which it is held."""
+
+
+def read_distributions(
+    distributions: Distributions | None, names: Names | None, d: int, categories: CategoryInputs
+) -> dict[int, Quantiles]:
+    """Read the argument ``distributions``.
+
+    Args:
+        distributions: What the user gave.
+        names: The labels of the inputs, if they have any.
+        d: The number of inputs.
+        categories: The options of the inputs that are categories.
+
+    Returns:
+        By position, the quantile function of every category and of each input that was named.
+    """
+    if distributions is None:
+        distributions = {}
+    if not isinstance(distributions, Mapping):
+        raise ValueError(
+            "distributions must be a dict by the names or the positions of inputs, such as "
+            f"{{0: scipy.stats.norm(1, 0.1)}}, not a {type(distributions).__name__}."
+        )
+    quantiles = {
+        column: _discrete(options.codes, np.ones(len(options.values)))
+        for column, options in categories.items()
+    }
+    for label, given in distributions.items():
+        column = position(label, names, d, "distributions")
+        if column in categories:
+            quantiles[column] = _of_category(given, categories[column], label)
+        else:
+            quantiles[column] = _of_number(given, label)
+    return quantiles
+
+
+def _discrete(values: list[float], weights: np.ndarray) -> Quantiles:
+    """Return the quantile function of ``values`` whose chances are in proportion to ``weights``."""
+    thresholds = np.cumsum(weights)[:-1] / weights.sum()
+    return lambda uniform: np.array(values)[thresholds.searchsorted(uniform, side="right")]
+
+
+def _of_category(given: Any, options: Options, label: Hashable) -> Quantiles:
+    """Read one option, or a mapping from options to their weights."""
+    name = f"distributions[{label!r}]"
+    is_option = not isinstance(given, Mapping) or given in options.values
+    pairs = [(given, 1.0)] if is_option else list(given.items())
+    coder = OptionCoder(options.values)
+    codes = [options.codes[int(coder.index(option, name))] for option, _ in pairs]
+    weights = [weight for _, weight in pairs]
+    are_valid = all(_is_finite_number(weight) and weight >= 0 for weight in weights)
+    if not are_valid or sum(weights) == 0:
+        raise ValueError(f"{name} has the weights {weights}. Give each option its probability.")
+    return _discrete(codes, np.array(weights, dtype=float))
+
+
+def _of_number(given: Any, label: Hashable) -> Quantiles:
+    """Read a number, or one of SciPy's distributions."""
+    name = f"distributions[{label!r}]"
+    if _is_finite_number(given):
+        return _discrete([float(given)], np.ones(1))
+    # SciPy's older distributions have ppf, and its newer ones icdf.
+    inverse_cdf = getattr(given, "ppf", None) or getattr(given, "icdf", None)
+    if inverse_cdf is None or isinstance(given, Distribution):
+        raise ValueError(
+            f"{name} is {given!r}. Give one of SciPy's distributions, such as "
+            "scipy.stats.uniform(low, high - low), or a number to hold the input at."
+        )
+
+    def quantiles(uniform: np.ndarray) -> np.ndarray:
+        values = np.asarray(inverse_cdf(uniform), dtype=float)
+        if values.shape != uniform.shape or not np.isfinite(values).all():
+            raise ValueError(f"{name} does not give single finite numbers. Check its parameters.")
+        return values
+
+    return quantiles
+
+
+def _is_finite_number(value: Any) -> bool:
+    return isinstance(value, numbers.Real) and math.isfinite(value)
