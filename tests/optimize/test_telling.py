@@ -290,3 +290,17 @@ def test_a_run_leaves_alone_the_callers_pending_trial_at_the_same_point():
     optimizer.ask()
     optimizer.run(lambda x: 1.0)
     assert [(trial.id, trial.state) for trial in optimizer.trials] == [(0, "pending"), (1, "done")]
+
+
+def test_a_subclass_that_overrides_tell_gets_points_from_a_run():
+    class Doubling(Optimizer):
+        def tell(self, X, Y, errors=None):
+            seen.append(np.array(X).tolist())
+            super().tell(X, 2 * Y, errors)
+
+    seen = []
+    optimizer = Doubling([(0, 1)], initial=[[0.5], [0.5]], budget=1)
+    optimizer.ask()
+    assert optimizer.run(lambda x: 1.0).fun == 2
+    assert seen == [[[0.5]]]
+    assert [(trial.id, trial.state) for trial in optimizer.trials] == [(0, "pending"), (1, "done")]

@@ -157,7 +157,7 @@ class Campaign:
                 trial = pending[row]
             else:
                 trial = Trial(self.trials.unused_id(id), evaluation.x, slot=slots.get(row))
-            finished.append(self._finish(trial, evaluation))
+            finished.append(self.trials.put(self.finished_with(trial, evaluation)))
         return finished
 
     def _match_pending(self, X: np.ndarray, ids: Sequence[int | None]) -> dict[int, Trial]:
@@ -180,10 +180,10 @@ class Campaign:
         pairs = rounding.pair_up(self.space, X[rows], self.design[free])
         return {rows[index]: free[match] for index, match in pairs.items()}
 
-    def _finish(self, trial: Trial, evaluation: Evaluation) -> Trial:
-        """Store and return the trial with the evaluation's point and values."""
+    def finished_with(self, trial: Trial, evaluation: Evaluation) -> Trial:
+        """Return the trial with the evaluation's point and values. Nothing is stored."""
         x = self._repair_discrete(evaluation.x, trial.x)
-        finished = replace(
+        return replace(
             trial,
             state=State.DONE if evaluation.error is None else State.FAILED,
             x=x,
@@ -192,7 +192,6 @@ class Campaign:
             error=evaluation.error,
             variance=evaluation.variance,
         )
-        return self.trials.put(finished)
 
     def _repair_discrete(self, told: Row, asked: Row) -> Row:
         """Return the told row, with the asked value for any discrete input that is not valid.

@@ -7,6 +7,7 @@ the first line, ``journal_file`` keeps the file safe, and docs/campaigns.md show
 import itertools
 import math
 import os
+import threading
 from collections.abc import Hashable, Iterable, Sequence
 from typing import Any, NamedTuple
 
@@ -81,6 +82,8 @@ class Journal:
         self.path = self._file.path
         self._file_format = FORMAT
         self._asked_ids: set[int] = set()  # of the trials that have an "ask" line
+        self._ahead_ids: set[int] = set()  # of the trials that were written before they were told
+        self._lock = threading.RLock()
 
         self._lines: list[_Line] = []
         for index, (line_number, record) in enumerate(self._file.found.items()):
@@ -169,20 +172,32 @@ class Journal:
             trials: The trials that have changed.
             flush: Whether to write what is waiting even if these trials need no line.
         """
-        self._asked_ids.update(trial.id for trial in trials if trial.state == State.PENDING)
-        records = [self._to_record(trial) for trial in trials if self._needs_line(trial)]
-        if self._file_format < FORMAT and not all(_fits_format_1(record) for record in records):
-            records.insert(0, self.header)
-            self._file_format = FORMAT
-        if records or (flush and self._file.unwritten):
-            self._file.append(records)
+        with self._lock:
+            self._asked_ids.update(trial.id for trial in trials if trial.state == State.PENDING)
+            records = [self._to_record(trial) for trial in trials if self._needs_line(trial)]
+            self._ahead_ids.difference_update(trial.id for trial in trials)
+            if self._file_format < FORMAT and not all(_fits_format_1(record) for record in records):
+                records.insert(0, self.header)
+                self._file_format = FORMAT
+            if records or (flush and self._file.unwritten):
+                self._file.append(records)
+
+    def record_ahead(self, trial: Trial) -> None:
+        """Write a finished trial, from any thread, before the campaign is told of it."""
+        with self._lock:
+            try:
+                self.record([trial])
+            finally:  # A line that a full disk refused is waiting, and needs no second one.
+                self._ahead_ids.add(trial.id)
 
     def _needs_line(self, trial: Trial) -> bool:
         """Whether a trial's new state is worth a line.
 
         Every state is, except that of a trial which the file never had as pending, and which is
-        forgotten without a reason.
+        forgotten without a reason, and that of an evaluation which was written ahead.
         """
+        if trial.state in (State.DONE, State.FAILED):
+            return trial.id not in self._ahead_ids
         if trial.state != State.FORGOTTEN:
             return True
         return trial.id in self._asked_ids or bool(trial.error)

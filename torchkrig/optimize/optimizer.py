@@ -64,6 +64,7 @@ class Optimizer:
 
     _first_new_id = 0  # Trials with smaller ids came from the journal.
     _in_run = False  # Whether ``run`` is under way.
+    _reporting: Trial | None = None  # The trial whose value ``run`` is telling.
 
     def __init__(
         self,
@@ -260,6 +261,8 @@ class Optimizer:
             rows = self._campaign.rows(named)
         else:
             rows = _read_rows(space, X, "X")
+            if self._reporting and [self._reporting.x] == list(map(tuple, rows.tolist())):
+                ids = [self._reporting.id]
         if len(rows) > 1:
             tables.require_same_rows({"X": X, "Y": Y, "errors": errors, "Yvar": Yvar})
         told = self._read_evaluations(rows, Y, "Y", errors, Yvar)
@@ -403,10 +406,45 @@ class Optimizer:
         # The tolerance is compared with the improvement that each proposal expects.
         self._campaign.search.reports_improvement = self._run_options.tolerance is not None
         try:
-            runner = Runner(fun, self, self._run_options, self._campaign.space, self._read_outputs)
+            runner = Runner(
+                fun,
+                self,
+                self._run_options,
+                self._campaign.space,
+                self._read_outputs,
+                tell=self._tell_from_run,
+                reopen=self._campaign.reopen,
+                record_ahead=self._record_ahead,
+                journal_path=None if self._journal is None else self._journal.path,
+            )
             return runner.until_done()
         finally:
             self._in_run = False
+
+    def _tell_from_run(self, trial: Trial, value: Any, error: str | None) -> None:
+        """Tell what ``fun`` returned for a trial, through any ``tell`` that a subclass has.
+
+        That is given a point and numbers, so the trial waits in ``_reporting`` meanwhile.
+        """
+        y = None if value is None else self._read_outputs(value)
+        self._reporting = trial
+        try:
+            self.tell([trial.x], y, [error])
+        finally:
+            self._reporting = None
+
+    def _record_ahead(self, trial: Trial, value: Any, error: str | None) -> bool:
+        """Journal what ``fun`` returned for a pending trial, and return whether that was done.
+
+        A worker's thread calls this while the search is busy, so the campaign is left alone.
+        """
+        # A subclass's ``tell`` may change the values, and so must see them first.
+        if self._journal is None or type(self).tell is not Optimizer.tell:
+            return False
+        rows = self._campaign.rows([trial])
+        [evaluation] = self._read_evaluations(rows, value, "What fun returned", [error])
+        self._journal.record_ahead(self._campaign.finished_with(trial, evaluation))
+        return True
 
     def _retract_journalled_outage(self) -> None:
         """If the journal has only failures, blame the set-up for them and not their points."""

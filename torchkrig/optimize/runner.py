@@ -15,12 +15,13 @@ from collections import Counter, deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from torchkrig.data import checks
-from torchkrig.data.tables import Table, as_float64
+from torchkrig.data.tables import as_float64
 from torchkrig.optimize.interrupts import uninterrupted
 from torchkrig.optimize.progress import ProgressBar
 from torchkrig.optimize.result import Result
@@ -53,7 +54,6 @@ class AskAndTell(Protocol):
     @property
     def nfev(self) -> int: ...
     def ask(self, count: int, *, remember: bool) -> object: ...
-    def tell(self, X: Sequence[Trial], Y: Table | None, errors: list[str | None]) -> None: ...
     def forget(self, X: Sequence[Trial], reason: str | None = None) -> None: ...
     def retract(self, X: Sequence[Trial], reason: str | None = None) -> None: ...
     def result(self, *, observed: bool = False) -> Result: ...
@@ -107,6 +107,7 @@ class Runner:
         space: The optimiser's inputs.
         read_outputs: Turns what ``fun`` returned into a ``1 x outputs`` array, or raises a
             ``ValueError``.
+        tell: Records a trial, what ``fun`` returned for it or None, and any error's message.
     """
 
     def __init__(
@@ -116,6 +117,11 @@ class Runner:
         options: RunOptions,
         space: Space,
         read_outputs: Callable[[Any], np.ndarray],
+        *,
+        tell: Callable[[Trial, Any, str | None], None],
+        reopen: Callable[[int | None, Row], Trial],
+        record_ahead: Callable[[Trial, Any, str | None], bool],
+        journal_path: Path | None,
     ):
         if not callable(fun):
             raise TypeError("fun must be a function of a point.")
@@ -125,6 +131,7 @@ class Runner:
         self._options = options
         self._space = space
         self._read_outputs = read_outputs
+        self._tell = tell
         self._budget = options.budget
         self._workers = Workers(fun, options.executor)
         self._max_in_flight = 1 if options.executor is None else options.batch_size
@@ -346,7 +353,7 @@ class Runner:
             succeeded = y is not None and bool(np.isfinite(y).any())
             if job.is_control and not succeeded:
                 raise self._declare_outage(outcome, "A point that worked before now fails too")
-            self._optimizer.tell([job.trial], y, [outcome.message])
+            self._tell(job.trial, None if y is None else outcome.value, outcome.message)
 
         if succeeded:
             self._failures = []
