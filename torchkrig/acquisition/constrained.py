@@ -24,25 +24,27 @@ WithGradient = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
 @dataclass(frozen=True)
 class _RealInputs:
-    """The points that differ from the row ``x`` only in real inputs, whose codes are ``z``."""
+    """The points that differ from the row ``x`` only in some real inputs, with codes ``z``."""
 
     space: Space
     x: np.ndarray
+    is_free: np.ndarray  # a mask of their columns in the codes
 
     def codes(self, Z: np.ndarray) -> np.ndarray:
         """The whole codes of the points ``N x reals``."""
         codes = np.tile(self.space.encode(self.x), (len(Z), 1))
-        codes[:, self.space.continuous] = Z
+        codes[:, self.is_free] = Z
         return codes
 
     def constraints(self, Z: np.ndarray) -> np.ndarray:
         """The inequalities and then the equalities at each point, with SciPy's sign."""
         known = self.space.known
         assert known is not None
-        reals = self.space.columns[self.space.continuous]
+        reals = self.space.columns[self.is_free]
         X = np.tile(self.x, (len(Z), 1))
-        X[:, reals] = self.space.unrounded(self.codes(Z))[:, reals]
-        return np.hstack([-known.inequalities(X), X @ known.A.T - known.b])
+        within_bounds = self.space.unrounded(self.codes(Z)).clip(self.space.low, self.space.high)
+        X[:, reals] = within_bounds[:, reals]
+        return np.hstack([-known.inequalities(X), known.equalities(X)])
 
     def jacobian(self, z: np.ndarray) -> np.ndarray:
         """That of the ``constraints``, by differences towards the middle of the box."""
@@ -78,8 +80,22 @@ def climb_within(
     criterion: WithGradient, space: Space, region: Region, x: np.ndarray
 ) -> np.ndarray:
     """A valid row of the region that lies uphill of the valid row ``x``, or else ``x``."""
-    reals = _RealInputs(space, x)
-    is_real = space.continuous
+    is_real = space.continuous & space.active_columns(x)
+    end = _climb(criterion, region, _RealInputs(space, x, is_real))
+    is_on_face = is_real & space.on_faces(x)
+    if is_on_face.any() and not space.is_new(end[None], x[None])[0]:
+        # A feasible set that lies on a face leaves SLSQP no room across it.
+        return _climb(criterion, region, _RealInputs(space, x, is_real & ~is_on_face))
+    return end
+
+
+def _climb(criterion: WithGradient, region: Region, reals: _RealInputs) -> np.ndarray:
+    """Run SLSQP along some real inputs of a row, and return a valid row near its end."""
+    space = reals.space
+    x = reals.x
+    is_real = reals.is_free
+    if not is_real.any():
+        return x
     code = space.encode(x)
     start = code[is_real]
 

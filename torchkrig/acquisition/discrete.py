@@ -128,10 +128,25 @@ class MixedMaximiser(_OfOneRun):
         return Scored(np.where(improved[:, None], new.X, old.X), np.maximum(new.values, old.values))
 
     def _ascend(self, X: np.ndarray, region: Region, is_free: np.ndarray) -> Scored:
-        """Take gradient steps in some columns of the codes, and snap to the nearest rows."""
+        """Take gradient steps in those of some columns of the codes that are active in each row."""
+        free_in_rows = is_free & self.space.active_columns(X)
+        ends = Scored(X.copy(), np.empty(len(X)))
+        for pattern in np.unique(free_in_rows, axis=0):
+            rows = (free_in_rows == pattern).all(axis=1)
+            part = self._ascend_alike(X[rows], region, pattern)
+            ends.X[rows] = part.X
+            ends.values[rows] = part.values
+        return ends
+
+    def _ascend_alike(self, X: np.ndarray, region: Region, is_free: np.ndarray) -> Scored:
+        """Take gradient steps in the same columns of all rows, and snap to the nearest rows."""
+        if not is_free.any():
+            return self.score(X)
         starts = upload(self.space.encode(X)[:, None], self.device)
         held = {int(j): starts[:, 0, j] for j in np.flatnonzero(~is_free)}
-        corners = upload(np.array(region), self.device)
+        # A placeholder may lie outside the region.
+        is_placeholder = ~self.space.active_columns(X).all(axis=0)
+        corners = upload(np.where(is_placeholder, self.space.everywhere, region), self.device)
         ends, values = self.ascent(self.criterion, starts, corners, held or None)
         table = torch.column_stack([values, ends.squeeze(-2)]).cpu().numpy()  # in one read
         rows = self.space.decode(table[:, 1:])

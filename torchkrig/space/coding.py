@@ -42,8 +42,11 @@ class Coding:
         notation: How the user writes a point.
         seen: For each fixed input that has other values in the data, their range, by position.
             No other fixed input has a column in the codes.
+        only: For some inputs, by position, the only numbers that they may have, in ascending
+            order. This narrows the bounds of the rows, and changes no code.
 
     Attributes:
+        conditions: Which inputs of a row are active. The others hold their placeholders.
         low: The lower bounds of a row, ``d``.
         high: The upper bounds of a row, ``d``.
         columns: The position in a row of each column of the codes, ``width``.
@@ -54,12 +57,23 @@ class Coding:
         everywhere: The region that holds the whole space.
     """
 
-    def __init__(self, inputs: Sequence[Input], notation: Notation, seen: Mapping[int, Real]):
+    def __init__(
+        self,
+        inputs: Sequence[Input],
+        notation: Notation,
+        seen: Mapping[int, Real],
+        only: Mapping[int, np.ndarray],
+    ):
         self.inputs = list(inputs)
         self.notation = notation
+        self.conditions = notation.conditions
         self.seen = seen
+        self.only = only
         self.d = len(inputs)
         self.low, self.high = _bounds(inputs)
+        for i, numbers in only.items():
+            self.low[i] = numbers[0]
+            self.high[i] = numbers[-1]
 
         as_seen = [seen.get(i, spec) for i, spec in enumerate(inputs)]
         varying = [i for i, spec in enumerate(as_seen) if spec.low < spec.high]
@@ -72,9 +86,8 @@ class Coding:
         self.discrete = {j: spec for j, spec in enumerate(specs) if isinstance(spec, Discrete)}
         self.choices = {j: spec for j, spec in enumerate(specs) if isinstance(spec, Choice)}
         self.ordered = np.array([j not in self.choices for j in range(self.width)])
-        self.continuous = np.array(
-            [j not in self.discrete and i not in seen for j, i in enumerate(varying)]
-        )
+        is_real = np.array([j not in self.discrete for j in range(self.width)])
+        self.continuous = is_real & (self.low < self.high)[varying]
 
         self._log_columns = [j for j, spec in enumerate(specs) if spec.log]
         ends = _bounds(specs)
@@ -91,9 +104,17 @@ class Coding:
 
     def label(self, i: int) -> Hashable:
         """Return what the user calls input ``i``: its name, or else its position."""
-        if self.notation.labels is None:
-            return int(i)
-        return self.notation.labels[i]
+        return self.notation.label(i)
+
+    def active_columns(self, X: np.ndarray) -> np.ndarray:
+        """Return a mask, ``... x width``, of the columns that are active in rows, ``... x d``."""
+        return self.conditions.active(X)[..., self.columns]
+
+    def on_faces(self, X: np.ndarray) -> np.ndarray:
+        """Return a mask, ``... x width``, of the real inputs of rows that are at a bound."""
+        low, high = self.notation.rounded(np.array([self.low, self.high]))
+        is_at_bound = (low >= X) | (high <= X)
+        return is_at_bound[..., self.columns] & self.continuous
 
     def inputs_with_few_values(self, most: int) -> np.ndarray:
         """Return the positions in a row of the choices and the inputs of up to ``most`` values."""
@@ -154,11 +175,23 @@ class Coding:
 
     def snap(self, X: np.ndarray) -> np.ndarray:
         """Return the nearest rows that the inputs allow, in the user's precision, ``n x d``."""
+        return self.settled(self.rounded_to_inputs(X))
+
+    def rounded_to_inputs(self, X: np.ndarray) -> np.ndarray:
+        """Move each entry of rows, ``n x d``, to its input's nearest number, active or not."""
         X = X.clip(self.low, self.high)
         for j, spec in self.discrete.items():
             i = self.columns[j]
             X[:, i] = spec.at(spec.index(X[:, i]))
         return self.notation.rounded(X)
+
+    def settled(self, X: np.ndarray) -> np.ndarray:
+        """Return rows, ``n x d``, whose inputs keep to ``only``, with placeholders if inactive."""
+        if self.only:
+            X = X.copy()
+        for i, numbers in self.only.items():
+            X[:, i] = numbers[abs(X[:, [i]] - numbers).argmin(axis=1)]
+        return self.conditions.canonical(X)
 
     def allows(self, X: np.ndarray) -> np.ndarray:
         """Return a mask, ``n x d``, of the entries that their inputs allow but for rounding."""

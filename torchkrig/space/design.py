@@ -21,10 +21,10 @@ def from_unit_cube(coding: Coding, V: np.ndarray) -> np.ndarray:
         Rows, ``n x d``.
     """
     low, high = coding.everywhere
-    X = coding.decode(low + V * (high - low))
+    X = coding.rounded_to_inputs(coding.unrounded(low + V * (high - low)))
     for j, spec in coding.discrete.items():
         X[:, coding.columns[j]] = spec.share(V[:, j])
-    return X
+    return coding.settled(X)
 
 
 def latin_hypercube(coding: Coding, count: int, seed: int) -> np.ndarray:
@@ -45,11 +45,22 @@ def latin_hypercube(coding: Coding, count: int, seed: int) -> np.ndarray:
         V = sampler.random(count)
         if discrete and count:
             V[:, discrete] = _evenly_spaced(V[:, discrete])
+        _stratify_where_active(coding, V)
         X = _without_repeats(from_unit_cube(coding, V))
         if len(X) == count:
             return X
         designs.append(X)
     return max(designs, key=len)
+
+
+def _stratify_where_active(coding: Coding, V: np.ndarray) -> None:
+    """Spread each conditional column of a hypercube, in place, over the rows that have it."""
+    columns = coding.columns.tolist()
+    for i in coding.conditions.placeholders:
+        is_active = coding.conditions.active(from_unit_cube(coding, V))[:, i]
+        if i in columns and is_active.any():
+            j = columns.index(i)
+            V[is_active, j] = _evenly_spaced(V[is_active, j])
 
 
 def _evenly_spaced(V: np.ndarray) -> np.ndarray:

@@ -3,7 +3,6 @@
 ``sampling`` and ``moves`` draw rows from a ``Domain``, and ``Space`` puts the three together.
 """
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -12,8 +11,9 @@ import torch
 from torchkrig.data.points import Notation
 from torchkrig.space import design, equalities, feasible
 from torchkrig.space.coding import TOLERANCE, Coding, Region
-from torchkrig.space.inputs import Choice, Input, Real
+from torchkrig.space.inputs import Choice, Discrete, Input, Real
 from torchkrig.space.known import Constraint, KnownConstraints
+from torchkrig.space.when import read_conditions
 
 _MOST_LISTED = 20_000  # A discrete space with no more points than this is enumerated.
 _BLOCK_ROWS = 20_000  # A long table is checked in blocks, to save memory.
@@ -56,18 +56,21 @@ class Domain(Coding):
     ):
         options = {i: spec.options for i, spec in enumerate(kinds) if isinstance(spec, Choice)}
         values = {i: spec.value for i, spec in enumerate(kinds) if not isinstance(spec, Real)}
-        super().__init__(kinds, notation.with_values(options, values), seen={})
+        notation = notation.with_values(options, values, read_conditions(kinds, notation))
+        super().__init__(kinds, notation, seen={}, only={})
         self.constraints = constraints
         self.candidates = candidates
         self.inferred = inferred
 
         self.known: KnownConstraints | None = None
-        if constraints is not None and constraints != []:
+        is_empty_list = isinstance(constraints, list | tuple) and not constraints
+        if constraints is not None and not is_empty_list:
             sizes = np.maximum(abs(self.low), abs(self.high))
-            self.known = KnownConstraints(
-                constraints, self.notation.point, sizes, notation.precision
-            )
+            self.known = KnownConstraints(constraints, notation, sizes)
+        self.survey()
 
+    def survey(self) -> None:
+        """Find the ``listing`` or the ``population``. Refuse an empty set."""
         self.listing = self._list_allowed_rows()
         self.population: np.ndarray | None = None
         if self.known is not None and self.listing is None:
@@ -87,36 +90,55 @@ class Domain(Coding):
             what = "point within bounds"
             if self.candidates is not None:
                 what = "row of candidates is within bounds and"
-            raise ValueError(
+            raise feasible.EmptySet(
                 f"The feasible set is empty: no {what} meets known_constraints. Loosen them."
             )
         return rows if allowed.all() else rows[allowed]
 
     def _grid(self) -> np.ndarray | None:
         """Return every combination of the inputs' values, or None if there are too many."""
-        counts = [spec.count for spec in self.discrete.values()]
-        size = math.prod(counts)
-        if self.continuous.any() or size > _MOST_LISTED:
-            return None
-        rows = np.tile(self.low, (size, 1))
-        for (j, spec), indices in zip(self.discrete.items(), np.indices(counts), strict=True):
-            rows[:, self.columns[j]] = spec.at(indices.ravel())
-        return rows
+        rows = self.low[None]
+        for i in self.conditions.parents_first(self.d):
+            is_active = self.conditions.active(rows)[:, i]
+            if not is_active.any():
+                continue
+            numbers = self._numbers_of(i)
+            if numbers is None:
+                return None
+            copies = np.where(is_active, len(numbers), 1)
+            if copies.sum() > _MOST_LISTED:
+                return None
+            rows = rows.repeat(copies, axis=0)
+            rows[is_active.repeat(copies), i] = np.tile(numbers, is_active.sum())
+        return self.conditions.canonical(rows)
+
+    def _numbers_of(self, i: int) -> np.ndarray | None:
+        """Return all the numbers that input ``i`` may have, or None if there are too many."""
+        spec = self.inputs[i]
+        if i in self.only:
+            return self.only[i]
+        if isinstance(spec, Discrete) and spec.count <= _MOST_LISTED:
+            return spec.at(np.arange(spec.count))
+        return self.low[[i]] if spec.low == spec.high else None
 
     @property
     def is_box(self) -> bool:
         """Whether every input is real, and every point within the bounds is allowed."""
-        return not self.discrete and self.known is None and self.listing is None
+        is_plain = not self.discrete and not self.conditions
+        return is_plain and self.known is None and self.listing is None
 
     def contains(self, X: np.ndarray) -> np.ndarray:
         """Return a mask, ``n``, of the rows that the inputs and the known constraints allow."""
-        allowed = np.asarray(self.allows(X).all(axis=1) | self.inferred)
+        # Inputs that were read off a table limit nothing, unless they have been narrowed.
+        limiting = list(self.only) if self.inferred else slice(None)
+        allowed = np.asarray(self.allows(X)[:, limiting].all(axis=1))
         if self.known is not None:
             allowed[allowed] = self.known.hold(X[allowed])
         return allowed
 
     def valid(self, X: np.ndarray) -> np.ndarray:
         """Move rows onto any equalities, and return those that then meet the known constraints."""
+        X = self.settled(X)
         if self.known is None:
             return X
         X = equalities.restored(self, self.known, X)
@@ -178,7 +200,8 @@ class Domain(Coding):
 
         Returns:
             The region, cut to the space. However small the radii, it holds every option of a
-            ``Choice``, and the next value on each side of any other discrete input.
+            ``Choice``, the next value on each side of any other discrete input, and the whole
+            range of an input that is inactive at the centre.
         """
         centre = centre.clip(self.low, self.high)
         adjacent = np.array([centre, centre])
@@ -189,12 +212,13 @@ class Domain(Coding):
         next_below, next_above = self.encode(adjacent)
 
         u = self.encode(centre)
-        radii = np.where(self.ordered, radii, np.inf)
+        radii = np.where(self.ordered & self.active_columns(centre), radii, np.inf)
         low = np.minimum(u - radii, next_below)
         high = np.maximum(u + radii, next_above)
         return Region(low.clip(*self.everywhere), high.clip(*self.everywhere))
 
     def within(self, X: np.ndarray, region: Region) -> np.ndarray:
-        """Return a mask, ``...``, of the rows, ``... x d``, whose codes lie in the region."""
+        """Return a mask, ``...``, of the rows, ``... x d``, whose active codes are in a region."""
         U = self.encode(X)
-        return ((region.low - TOLERANCE <= U) & (region.high + TOLERANCE >= U)).all(axis=-1)
+        is_between = (region.low - TOLERANCE <= U) & (region.high + TOLERANCE >= U)
+        return (is_between | ~self.active_columns(X)).all(axis=-1)

@@ -25,6 +25,10 @@ _LEAST_STEP = 1e-9  # lets a population of copies of one row come apart
 _STEPS_FROM_A_MEMBER = 3
 
 
+class EmptySet(ValueError):
+    """No row was found that the bounds and the known constraints allow."""
+
+
 def population(coding: Coding, known: KnownConstraints, draw: np.ndarray) -> np.ndarray:
     """Find rows that spread over the feasible set.
 
@@ -37,7 +41,7 @@ def population(coding: Coding, known: KnownConstraints, draw: np.ndarray) -> np.
         At least ``POPULATION / 2`` feasible rows, ``n x d``.
 
     Raises:
-        ValueError: If no feasible row is found.
+        EmptySet: If no feasible row is found.
     """
     X = equalities.restored(coding, known, draw)
     violations = known.violations(X)
@@ -65,7 +69,7 @@ def population(coding: Coding, known: KnownConstraints, draw: np.ndarray) -> np.
         walkers.walk(threshold, steps_per_stage)
 
     closest = walkers.X[[walkers.totals.argmin()]]
-    raise ValueError(
+    raise EmptySet(
         "The feasible set of known_constraints seems to be empty: no point within bounds was found "
         f"that meets them all. The closest, {coding.notation.point(closest[0])}, is off by "
         f"{known.violations(closest).max():.3g}. Each must hold at <= 0; give an "

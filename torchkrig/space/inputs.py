@@ -10,8 +10,8 @@ import json
 import math
 import numbers
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping
-from typing import Any, ClassVar
+from collections.abc import Hashable, Iterable, Iterator, KeysView, Mapping
+from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 
@@ -22,6 +22,9 @@ from torchkrig.data.tables import Table
 _LARGEST_EXACT_INTEGER = 2**53  # in the floats of a row
 _STRIDES = (1, 2, 5)  # how many values up or down a local search tries to move an ordered input
 
+When: TypeAlias = Mapping[Any, Any] | None
+"""For each of some other inputs, the value or the list of values under which an input exists."""
+
 
 class Input(ABC):
     """An input whose numbers lie between ``low`` and ``high``."""
@@ -30,6 +33,7 @@ class Input(ABC):
     low: float
     high: float
     log = False
+    when: Mapping[Hashable, Any] = {}
 
     @abstractmethod
     def arguments(self) -> dict[str, Any]:
@@ -47,6 +51,10 @@ class Input(ABC):
             raise ValueError(f"{self} has low {low} > high {high}. Swap them.")
         if log and low <= 0:
             raise ValueError(f"{self} has a log scale through 0. Start above 0, or drop log.")
+
+    def _with_when(self, arguments: dict[str, Any]) -> dict[str, Any]:
+        """Return the arguments with ``when`` as the last, if the input has one."""
+        return arguments | {"when": dict(self.when)} if self.when else arguments
 
     def __eq__(self, other: object) -> bool:
         return type(other) is type(self) and repr(other) == repr(self)
@@ -68,10 +76,38 @@ def _python_scalar(value: Any) -> Any:
     return value.item() if getattr(value, "ndim", None) == 0 else value
 
 
+def _read_when(when: When) -> dict[Hashable, Any]:
+    """Copy an input's ``when`` as plain data. Only a space can check it against the others."""
+    if when is None:
+        return {}
+    if not isinstance(when, Mapping):
+        raise ValueError(
+            f"when is {when!r}. Give a dict from other inputs to the value, or the list of values, "
+            "under which this one exists, such as {'kind': ['rib', 'foam']}."
+        )
+    return {parent: _plain_values(values) for parent, values in when.items()}
+
+
+def _plain_values(values: Any) -> Any:
+    """Return any collection of values as a list, and a single value as Python's."""
+    values = _python_scalar(values)
+    if isinstance(values, set | frozenset):  # Its order may differ from one process to the next.
+        values = sorted(values, key=repr)
+    if isinstance(values, list | range | KeysView | Iterator) or hasattr(values, "tolist"):
+        return [_python_scalar(value) for value in values]
+    return values
+
+
+def is_number(value: Any) -> bool:
+    """Tell whether ``value`` is one finite number, of Python, NumPy or torch."""
+    value = _python_scalar(value)
+    return isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
+
+
 def _finite_number(value: Any, what: str) -> float:
     """Return ``value`` as Python's int or float. ``what`` names it in the error, if it is none."""
     value = _python_scalar(value)
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
+    if not is_number(value):
         raise ValueError(f"{what} must be finite numbers, not {value!r}.")
     return int(value) if isinstance(value, numbers.Integral) else float(value)
 
@@ -83,17 +119,21 @@ class Real(Input):
         low: The least value.
         high: The greatest value. If it equals ``low``, the input is held fixed.
         log: Whether to search on a log scale, where each decade gets the same attention.
+        when: The values that other inputs must have for this one to exist, such as
+            ``{"kind": ["rib", "foam"]}``. All its entries must hold, and the inputs that they name
+            must exist themselves. Otherwise this input is absent from the point.
     """
 
     kind = "real"
 
-    def __init__(self, low: float, high: float, log: bool = False):
+    def __init__(self, low: float, high: float, log: bool = False, when: When = None):
+        self.when = _read_when(when)
         low = float(_finite_number(low, "The ends of a Real"))
         high = float(_finite_number(high, "The ends of a Real"))
         self._set_range(low, high, log)
 
     def arguments(self) -> dict[str, Any]:
-        return {"low": self.low, "high": self.high, "log": self.log}
+        return self._with_when({"low": self.low, "high": self.high, "log": self.log})
 
 
 class Discrete(Input):
@@ -134,11 +174,13 @@ class Integer(Discrete):
         high: The upper limit, which is included if the steps reach it exactly.
         step: The distance from one value to the next.
         log: Whether to search on a log scale, where each decade gets the same attention.
+        when: The values that other inputs must have for this one to exist. See ``Real``.
     """
 
     kind = "integer"
 
-    def __init__(self, low: int, high: int, step: int = 1, log: bool = False):
+    def __init__(self, low: int, high: int, step: int = 1, log: bool = False, when: When = None):
+        self.when = _read_when(when)
         what = "The ends and step of an Integer"
         given = [_finite_number(number, what) for number in (low, high, step)]
         whole = all(number == int(number) for number in given)
@@ -155,7 +197,8 @@ class Integer(Discrete):
         self.high = low + (self.count - 1) * step
 
     def arguments(self) -> dict[str, Any]:
-        return {"low": self.low, "high": self.high, "step": self.step, "log": self.log}
+        arguments = {"low": self.low, "high": self.high, "step": self.step, "log": self.log}
+        return self._with_when(arguments)
 
     def value(self, x: float) -> object:
         return int(x) if x == int(x) else x
@@ -201,11 +244,13 @@ class Levels(Discrete):
     Args:
         values: The numbers, in any order.
         log: Whether it is their ratios that mean something, and not their differences.
+        when: The values that other inputs must have for this one to exist. See ``Real``.
     """
 
     kind = "levels"
 
-    def __init__(self, values: Iterable[float], log: bool = False):
+    def __init__(self, values: Iterable[float], log: bool = False, when: When = None):
+        self.when = _read_when(when)
         what = "The values of Levels (for others use Choice)"
         listed = _distinct_options(values, "Levels")
         self.values = sorted(_finite_number(value, what) for value in listed)
@@ -214,7 +259,7 @@ class Levels(Discrete):
         self._set_range(self.values[0], self.values[-1], log)
 
     def arguments(self) -> dict[str, Any]:
-        return {"values": self.values, "log": self.log}
+        return self._with_when({"values": self.values, "log": self.log})
 
     def value(self, x: float) -> object:
         # A level that was given as an int comes back as one. A told number between levels is kept.
@@ -236,11 +281,13 @@ class Choice(Discrete):
         options: Any values. A journal needs ones that JSON can hold.
         features: Numbers that describe each option, so that similar options inform one another:
             a row for each in their order, or a dict or DataFrame with the options as labels.
+        when: The values that other inputs must have for this one to exist. See ``Real``.
     """
 
     kind = "choice"
 
-    def __init__(self, options: Iterable[Any], features: Table | None = None):
+    def __init__(self, options: Iterable[Any], features: Table | None = None, when: When = None):
+        self.when = _read_when(when)
         self.options = _distinct_options(options, "Choice")
         self.features = None if features is None else read_features(features, self.options)
         self.count = len(self.options)
@@ -252,7 +299,7 @@ class Choice(Discrete):
 
     def arguments(self) -> dict[str, Any]:
         features = None if self.features is None else self.features.tolist()
-        return {"options": self.options, "features": features}
+        return self._with_when({"options": self.options, "features": features})
 
     def value(self, x: float) -> object:
         return self.options[int(x)]
@@ -288,10 +335,10 @@ def stored(spec: Input) -> list[float] | dict[str, Any]:
     """Describe an input as plain data, for a journal or a pickle.
 
     Returns:
-        ``[low, high]`` for a ``Real`` on a linear scale, and otherwise a dict of the input's kind
-        and its arguments.
+        ``[low, high]`` for a ``Real`` on a linear scale with no condition, and otherwise a dict of
+        the input's kind and its arguments.
     """
-    if isinstance(spec, Real) and not spec.log:
+    if isinstance(spec, Real) and not spec.log and not spec.when:
         return [spec.low, spec.high]
     return {"kind": spec.kind} | spec.arguments()
 

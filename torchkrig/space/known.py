@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 from torchkrig.data.outputs import read_limit
-from torchkrig.data.points import Point
+from torchkrig.data.points import Notation, Point
 
 Constraint: TypeAlias = Callable[[Point], Any] | LinearConstraint | NonlinearConstraint
 
@@ -29,11 +29,12 @@ class _Linear(NamedTuple):
 class KnownConstraints:
     """Inequalities that hold at ``<= 0``, and the linear equalities ``A x = b``.
 
+    A function gets the user's point. In SciPy's constraints an inactive input counts as 0.
+
     Args:
         given: One of the user's constraints, or a list of them.
-        point: Turns a row into the point that the user's functions take.
+        notation: How the user writes a point.
         sizes: The largest magnitude of each input, ``d``. Linear constraints are scaled by it.
-        precision: The relative rounding error of the user's numbers.
 
     Attributes:
         A: The scaled coefficients of the equalities, ``equalities x d``.
@@ -43,10 +44,10 @@ class KnownConstraints:
     def __init__(
         self,
         given: Constraint | Iterable[Constraint],
-        point: Callable[[np.ndarray], Point],
+        notation: Notation,
         sizes: np.ndarray,
-        precision: float,
     ):
+        self._conditions = notation.conditions
         d = len(sizes)
         constraints = given if isinstance(given, list | tuple) else [given]
         self._functions: list[Callable[[np.ndarray], np.ndarray]] = []
@@ -56,7 +57,7 @@ class KnownConstraints:
             if isinstance(constraint, LinearConstraint):
                 linear.append(_read_linear(constraint, d, name))
             else:
-                self._functions.append(_read_nonlinear(constraint, point, name))
+                self._functions.append(_read_nonlinear(constraint, notation, name))
 
         low = np.concatenate([part.low for part in linear])
         A = np.vstack([part.A for part in linear])
@@ -67,7 +68,7 @@ class KnownConstraints:
         equal = low == high
         self.A = scaled.A[equal]
         self.b = scaled.low[equal]
-        self._equality_tolerance = max(_EQUALITY_TOLERANCE, 2 * precision)
+        self._equality_tolerance = max(_EQUALITY_TOLERANCE, 2 * notation.precision)
 
         # Each finite limit of the others is a half-space, normal . x <= limit.
         normals = np.vstack([scaled.A[~equal], -scaled.A[~equal]])
@@ -83,16 +84,20 @@ class KnownConstraints:
 
     def inequalities(self, X: np.ndarray) -> np.ndarray:
         """Return the inequalities' values, ``n x k``, at ``n x d`` rows. NaN counts as broken."""
-        parts = [X @ self._normals.T - self._limits]
+        parts = [self._conditions.filled(X, 0) @ self._normals.T - self._limits]
         if len(X):
             for function in self._functions:
                 values = np.array([function(x) for x in X])
                 parts.append(np.nan_to_num(values, nan=_HUGE))
         return np.hstack(parts).clip(-_HUGE, _HUGE)
 
+    def equalities(self, X: np.ndarray) -> np.ndarray:
+        """Return ``A x - b``, ``n x equalities``, at ``n x d`` rows."""
+        return self._conditions.filled(X, 0) @ self.A.T - self.b
+
     def residuals(self, X: np.ndarray) -> np.ndarray:
         """Return by how much each row misses each equality beyond rounding, ``n x equalities``."""
-        errors = abs(X @ self.A.T - self.b)
+        errors = abs(self.equalities(X))
         return (errors - self._equality_tolerance).clip(min=0)
 
     def violations(self, X: np.ndarray) -> np.ndarray:
@@ -113,9 +118,10 @@ class KnownConstraints:
         Returns:
             ``x + W A^T (A W A^T)^+ (b - A x)`` with ``W = diag(freedom^2)``, ``n x d``.
         """
+        freedom = freedom * self._conditions.active(X)
         weighted = self.A * freedom[:, None, :] ** 2
         inverse_gram = np.linalg.pinv(weighted @ self.A.T, hermitian=True)
-        errors = (self.b - X @ self.A.T)[:, None, :]
+        errors = -self.equalities(X)[:, None, :]
         corrections = errors @ inverse_gram @ weighted
         return X + corrections[:, 0]
 
@@ -125,16 +131,16 @@ def _read_linear(constraint: LinearConstraint, d: int, name: str) -> _Linear:
     A = constraint.A
     if hasattr(A, "toarray"):
         A = A.toarray()
-    A = np.atleast_2d(A).astype(float)
+    A = np.array(A, dtype=float, ndmin=2)  # This makes a plain array of an np.matrix.
     if A.shape[1] != d or not np.isfinite(A).all():
         raise ValueError(f"{name} has {A.shape[1]} columns. Give a number for each of {d} inputs.")
-    low = np.broadcast_to(constraint.lb, len(A))
-    high = np.broadcast_to(constraint.ub, len(A))
+    low = np.broadcast_to(np.ravel(constraint.lb), len(A))
+    high = np.broadcast_to(np.ravel(constraint.ub), len(A))
     return _Linear(low, A, high)
 
 
 def _read_nonlinear(
-    constraint: object, point: Callable[[np.ndarray], Point], name: str
+    constraint: object, notation: Notation, name: str
 ) -> Callable[[np.ndarray], np.ndarray]:
     """Turn a constraint that is not linear into a function of a row, which holds at ``<= 0``."""
     if isinstance(constraint, NonlinearConstraint):
@@ -143,18 +149,21 @@ def _read_nonlinear(
                 f"{name} is a nonlinear equality, which no sampled point would meet. Solve "
                 "it for one input inside fun, or give it a range with lb < ub."
             )
-        return partial(_excess_over_limits, constraint, name)
+        return partial(_excess_over_limits, constraint, notation, name)
     if callable(constraint):
-        return partial(_value_at_point, constraint, point, name)
+        return partial(_value_at_point, constraint, notation, name)
     raise ValueError(
         f"{name} is {constraint!r}. Give a function of a point that holds at <= 0, or SciPy's "
         "LinearConstraint or NonlinearConstraint."
     )
 
 
-def _excess_over_limits(constraint: NonlinearConstraint, name: str, x: np.ndarray) -> np.ndarray:
+def _excess_over_limits(
+    constraint: NonlinearConstraint, notation: Notation, name: str, x: np.ndarray
+) -> np.ndarray:
     """Return how far the constraint's values at the row ``x`` lie beyond each finite limit."""
-    values = read_limit(constraint.fun(x.copy()), name)
+    numbers = notation.conditions.filled(x.copy(), 0)
+    values = read_limit(constraint.fun(numbers), name)
     low = np.broadcast_to(constraint.lb, values.shape)
     high = np.broadcast_to(constraint.ub, values.shape)
     has_low = np.isfinite(low)
@@ -163,7 +172,13 @@ def _excess_over_limits(constraint: NonlinearConstraint, name: str, x: np.ndarra
 
 
 def _value_at_point(
-    function: Callable[[Point], Any], point: Callable[[np.ndarray], Point], name: str, x: np.ndarray
+    function: Callable[[Point], Any], notation: Notation, name: str, x: np.ndarray
 ) -> np.ndarray:
     """Call the user's ``function`` on the row ``x``, in the user's form of a point."""
-    return read_limit(function(point(x)), name)
+    point = notation.point(x)
+    try:
+        return read_limit(function(point), name)
+    except KeyError as error:
+        if notation.conditions:
+            error.add_note(f"{name} got {point}. An inactive input is absent: read it with get.")
+        raise

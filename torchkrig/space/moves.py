@@ -25,10 +25,12 @@ def neighbours(
         members = domain.population[rng.integers(len(domain.population), size=count)]
         towards_members = (domain.encode(members) - starts) * sizes * domain.ordered
         shifts[::2] = towards_members[::2]
-    near = domain.decode((starts + shifts).clip(*region))
+    # An input that is inactive at the start keeps its shift, in case a discrete move wakes it.
+    near = domain.rounded_to_inputs(domain.unrounded((starts + shifts).clip(*region)))
 
     if domain.discrete:
         _change_discrete_inputs(domain, near, rng)
+        near = domain.settled(near)
         near = near[domain.within(near, region)]
     return domain.valid(near)
 
@@ -53,10 +55,12 @@ def steps(
     inputs = inputs[tried]
     destinations = destinations[:, tried]
 
-    origins, moves = np.nonzero(destinations != X[:, inputs])
+    is_active = domain.conditions.active(X)
+    origins, moves = np.nonzero((destinations != X[:, inputs]) & is_active[:, inputs])
     moved_inputs = inputs[moves]
     near = X[origins]
     near[np.arange(len(near)), moved_inputs] = destinations[origins, moves]
+    near = domain.settled(near)
 
     known = domain.known
     if known is not None and known.has_equalities:

@@ -1,6 +1,7 @@
 """The space as a campaign and its search use it: a ``Domain`` that can be stored and sampled."""
 
 import copy
+import json
 from typing import Any, Self
 
 import numpy as np
@@ -9,7 +10,9 @@ from torchkrig.data.points import Notation
 from torchkrig.space import design, inputs, moves, sampling
 from torchkrig.space.coding import TOLERANCE, Coding, Region
 from torchkrig.space.domain import Domain
+from torchkrig.space.feasible import EmptySet
 from torchkrig.space.inputs import Real
+from torchkrig.space.when import number_of
 
 
 class UsedUp(RuntimeError):
@@ -66,8 +69,10 @@ class Space(Domain):
             The same set of rows, with a column in its codes for each such input.
         """
         seen = {}
-        for i in np.flatnonzero(self.low == self.high).tolist():
-            fixed_value = self.low[i]
+        for i, spec in enumerate(self.inputs):
+            if spec.low < spec.high:
+                continue
+            fixed_value = spec.low
             least = X[:, i].min(initial=fixed_value)
             greatest = X[:, i].max(initial=fixed_value)
             if greatest - least > (TOLERANCE + self.notation.precision) * abs(fixed_value):
@@ -79,8 +84,70 @@ class Space(Domain):
         if seen == self.seen:
             return self
         recoded = copy.copy(self)
-        Coding.__init__(recoded, self.inputs, self.notation, seen)
+        Coding.__init__(recoded, self.inputs, self.notation, seen, self.only)
         return recoded
+
+    def described_conditions(self) -> dict[str, Any] | None:
+        """Describe the conditions as a journal's header holds them, whatever their order.
+
+        Returns:
+            For each conditional input, the values of each of its parents, as JSON would give them
+            back. None if there are no conditions.
+        """
+        described: dict[str, Any] = {}
+        for child, parent, numbers in self.conditions.clauses:
+            values = [self.inputs[parent].value(number) for number in numbers.tolist()]
+            texts = sorted(json.dumps(value) for value in values)
+            parents = described.setdefault(str(self.label(child)), {})
+            parents[str(self.label(parent))] = [json.loads(text) for text in texts]
+        return described or None
+
+    def narrowed(self, fixed: Any) -> Self | None:
+        """Return the part of the space in which some inputs have given values.
+
+        Args:
+            fixed: The user's values, by the inputs' names, or by position if they have none. A
+                conditional input among them is active throughout that part.
+
+        Returns:
+            A space with the same codes, so that one model serves both. None if nothing is fixed.
+        """
+        if fixed is None:
+            return None
+        only = self.conditions.with_parents(self._read_fixed(fixed))
+        for i, numbers in only.items():
+            if not len(numbers):
+                raise ValueError(
+                    f"fixed is {fixed}, but no value of {self.label(i)!r} lets all of those be "
+                    "active. Leave out the inputs that are inactive."
+                )
+        if not only:
+            return None
+        narrowed = copy.copy(self)
+        Coding.__init__(narrowed, self.inputs, self.notation, self.seen, only)
+        try:
+            narrowed.survey()
+        except EmptySet:
+            limits = "known_constraints" if self.candidates is None else "the table of candidates"
+            raise ValueError(
+                f"fixed is {fixed}, and no point with those values was found within {limits}. "
+                "Fix fewer inputs, or give other values."
+            ) from None
+        return narrowed
+
+    def _read_fixed(self, fixed: Any) -> dict[int, np.ndarray]:
+        """Return the number of each input that the user has fixed, as an array, by position."""
+        if not hasattr(fixed, "items"):
+            raise ValueError(f"fixed is {fixed!r}. Give a dict from inputs to their values.")
+        labels = [self.label(i) for i in range(self.d)]
+        only = {}
+        for label, value in fixed.items():
+            if label not in labels:
+                raise ValueError(f"fixed names {label!r}, which is no input. Use one of {labels}.")
+            i = labels.index(label)
+            number = number_of(self.inputs[i], value, f"fixed[{label!r}]")
+            only[i] = self.notation.rounded(np.array([number]))
+        return only
 
     def design(self, count: int, seed: int, central: bool = False) -> np.ndarray:
         """Choose distinct rows that spread over the space and its options.
