@@ -23,7 +23,7 @@ from torchkrig.search.regions import TrustRegion
 from torchkrig.search.relevance import relevant_rows
 from torchkrig.search.rules import Situation, strategy
 from torchkrig.search.settings import Settings
-from torchkrig.search.step import Proposals, step
+from torchkrig.search.step import Proposals, narrowed, step
 from torchkrig.search.surrogates import Earlier, factory
 from torchkrig.space.box import Generators
 from torchkrig.space.space import Space, UsedUp
@@ -52,6 +52,7 @@ class _Request(NamedTuple):
     pending: np.ndarray
     stalled: np.ndarray
     seeds: Sequence[int]
+    within: Space | None  # the part of the space to keep to
 
     def generators(self, runs: np.ndarray) -> Generators:
         """New generators for some runs, which depend on their seeds and on the place in the run."""
@@ -109,7 +110,12 @@ class Search:
         return min(size, share, budget), central
 
     def propose(
-        self, history: History, pending: np.ndarray, stalled: np.ndarray, seeds: Sequence[int]
+        self,
+        history: History,
+        pending: np.ndarray,
+        stalled: np.ndarray,
+        seeds: Sequence[int],
+        within: Space | None = None,
     ) -> Proposals:
         """The next row of every run.
 
@@ -118,39 +124,51 @@ class Search:
             pending: The rows that were proposed and are not yet finished, ``runs x k x d``.
             stalled: For each run, what the last proposal with an improvement said.
             seeds: One for each run.
+            within: A part of the space to keep to, from ``Space.narrowed``.
 
         Raises:
             UsedUp: If a run has no point left in a finite space.
         """
         history = self._without_penalties(history)
-        request = _Request(history, self._relevant(history), pending, stalled, seeds)
+        request = _Request(history, self._relevant(history), pending, stalled, seeds, within)
         self._memory = self._memory.current(history)
         proposals = Proposals.none(history.runs, self.setup.space.d)
-        guided = np.flatnonzero(self._can_guide(request.rows))
+        replaces_design = within is not None and history.n + pending.shape[1] < self.design_size
+        guided = np.flatnonzero(self._can_guide(request.rows) & (not replaces_design))
         for cohort in self._memory.cohorts(self.setup, request.rows, guided):
             for runs in self._chunks(cohort, request.rows.n):
                 self._propose_for(runs, request, proposals)
         for runs in np.argwhere(np.isnan(proposals.X[:, 0])):  # one at a time
             rng = request.generators(runs).each[0]
-            proposals.X[runs] = self.explore(history.of_runs(runs), pending[runs], rng)
+            proposals.X[runs] = self.explore(history.of_runs(runs), pending[runs], rng, within)
         return proposals
 
     def propose_one(
-        self, history: History, pending: np.ndarray, last: Outlook | None, seed: int
+        self,
+        history: History,
+        pending: np.ndarray,
+        last: Outlook | None,
+        seed: int,
+        within: Space | None = None,
     ) -> tuple[np.ndarray, Outlook | None]:
         """``propose`` for a single run, whose ``pending`` rows are ``k x d``."""
         stalled = np.array([last is not None and last.stalled])
-        (x,), (improvement,), (stalls,) = self.propose(history, pending[None], stalled, [seed])
-        if np.isnan(improvement):
+        proposals = self.propose(history, pending[None], stalled, [seed], within)
+        (x,), (improvement,), (stalls,) = proposals
+        if np.isnan(improvement) or within is not None:  # A part says nothing of the whole.
             return x, None
         return x, Outlook(float(improvement), bool(stalls))
 
     def explore(
-        self, history: History, pending: np.ndarray, rng: np.random.Generator
+        self,
+        history: History,
+        pending: np.ndarray,
+        rng: np.random.Generator,
+        within: Space | None = None,
     ) -> np.ndarray:
         """A row far from all those of a single run. A noisy run may repeat one if it must."""
         may_repeat = bool(self.setup.options.noisy or self._noisy_outputs(history).any())
-        return self.setup.space.farthest(history.taken(pending)[0], rng, may_repeat)
+        return (within or self.setup.space).farthest(history.taken(pending)[0], rng, may_repeat)
 
     def estimates(self, history: History, run: int = 0) -> History | None:
         """One run's evaluations with the model's values, if it is noisy. No fit is kept."""
@@ -233,6 +251,8 @@ class Search:
         with self._isolated(history, earlier, torch_seed):
             setup, belief = self._believe(history, request.rows.of_runs(runs), earlier)
             situation = Situation(setup, belief, request.pending[runs], trust_region, rng)
+            if request.within is not None:
+                situation = narrowed(situation, request.within)
             proposals = step(
                 situation, self._rules, request.stalled[runs], self.reports_improvement
             )

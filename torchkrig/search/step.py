@@ -1,17 +1,20 @@
 """One step of a cohort: its rules make plans, and one maximisation serves them all."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from botorch.acquisition.acquisition import OneShotAcquisitionFunction
 
 from torchkrig.acquisition.batched import evaluate
+from torchkrig.acquisition.believer import marginals
 from torchkrig.acquisition.discrete import ListMaximiser, MixedMaximiser
 from torchkrig.acquisition.maximise import Ascent, BoxMaximiser, Found, Maximiser, OneShotMaximiser
 from torchkrig.search import arrays
 from torchkrig.search.criterion import Criteria
 from torchkrig.search.goals import Criterion
 from torchkrig.search.rules import Plan, Rule, Situation
+from torchkrig.space.space import Space
 
 _LARGEST_LOG_GAIN = 5.0  # in working units; the inverse of a warp could overflow beyond it
 
@@ -72,6 +75,28 @@ def step(
     values = np.where(is_wanted, values, np.nan)
     is_unresolved = values < np.log(situation.setup.settings.resolution)
     return Proposals(X, _in_user_units(situation, values), is_unresolved & ~stalled & ~has_margin)
+
+
+def narrowed(situation: Situation, within: Space) -> Situation:
+    """The situation in a part of the space, where each evaluation is moved, at the model's value.
+
+    Against a best value that the part cannot reach, a criterion would only ever explore.
+    """
+    setup = replace(situation.setup, space=within.including_observed(situation.history.X[0]))
+    belief = situation.belief
+    rows = belief.rows
+    X = within.snap(rows.X.reshape(-1, within.d))
+    inside = within.contains(X).reshape(rows.inside.shape) & rows.complete
+    inside |= ~inside.any(axis=1, keepdims=True)
+    X = X.reshape(rows.X.shape)
+    means, _ = marginals(belief.model, arrays.as_batch(setup.model_inputs(X), setup.options.device))
+    working = np.where(np.isnan(rows.Y), np.nan, arrays.by_run(means, rows.runs))
+    rows = replace(rows, X=X, Y=belief.warps.inverse(working), inside=inside)
+    working = np.where(rows.eligible[..., None], working, np.nan)
+    belief = replace(belief, rows=rows, ranking=setup.goal.rank(rows), working=working)
+    # A check for noise needs a twin of a point that was truly evaluated.
+    belief = replace(belief, suspects_noise=np.zeros(rows.runs, bool))
+    return replace(situation, setup=setup, belief=belief)
 
 
 def _next_plans(
