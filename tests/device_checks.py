@@ -4,9 +4,13 @@ A backend has to be registered before autograd first runs, so test_device.py run
 process of its own.
 """
 
+import io
 import os
+import pickle
 from collections import Counter
+from functools import partial
 
+import numpy as np
 import pytest
 import torch
 from botorch.acquisition import LogExpectedImprovement, qLogNoisyExpectedImprovement
@@ -19,7 +23,10 @@ import torchkrig as tk
 from tests.support import close, cube, data, every_model, points
 from torchkrig.acquisition import MixedLogExpectedImprovement, gen_candidates_lbfgs
 from torchkrig.core import newton
+from torchkrig.core.transfer import upload
+from torchkrig.data import checks
 from torchkrig.methods.relaxed import relaxation
+from torchkrig.optuna import KrigingSampler
 
 SIMULATED = os.environ.get("TORCHKRIG_TEST_DEVICE", "simulated") == "simulated"
 if SIMULATED:
@@ -58,6 +65,18 @@ def test_the_simulation_catches_mixing_and_reading(simulation):
         simulation.reset()
         read(x)
         assert len(simulation.reads) == 1
+
+
+@counted
+def test_the_simulation_tells_the_uploads_that_wait_from_those_that_are_queued(simulation):
+    (x,) = there(points(3, 3))
+    for waiting in (lambda: there(points(3)), lambda: x.new_tensor([1.0]), lambda: x[[0, 2]]):
+        simulation.reset()
+        waiting()
+        assert (len(simulation.uploads), len(simulation.queued_uploads)) == (1, 0)
+    simulation.reset()
+    upload(np.ones(3), DEVICE)
+    assert (len(simulation.uploads), len(simulation.queued_uploads)) == (0, 1)
 
 
 @every_model
@@ -243,6 +262,105 @@ def test_a_short_mixed_search(last):
     result = tk.minimize(fun, bounds, device=DEVICE, batch_size=2, **options)
     assert len({tuple(x) for x in result.X}) == 10 and (result.X[:, [0, 2]].sum(1) <= 9).all()
     assert next(result.model.parameters()).device == DEVICE
+
+
+def sphere(X):
+    return (X - 0.3).square().sum(-1)
+
+
+@pytest.mark.parametrize("counts", [{}, {"num_objectives": 2, "num_constraints": 1}])
+def test_replicates_agree_with_the_cpu(counts):
+    def fun(X):
+        Y = sphere(X)
+        Y[1] = Y[1].where(X[1, :, 0] < 0.85, torch.nan)
+        return torch.stack([Y, sphere(1 - X), X[..., 0] - 0.7], -1) if counts else Y
+
+    def search(device):
+        options = {"initial": 8, "batch_size": 2, "seed": 0} | counts
+        return tk.Replicates([(0, 1)] * 2, 3, device=device, **options).run(fun, 10)
+
+    runs = search(DEVICE)
+    assert runs.X.device == runs.Y.device == runs.best.device == DEVICE
+    close(runs.X.cpu(), search("cpu").X, 1e-3)
+
+
+@counted
+def test_more_runs_take_hardly_more_operations_and_no_upload_waits(simulation):
+    operations = []
+    for count in 4, 32:
+        runs = tk.Replicates([(0, 1)] * 4, count, initial=14, device=DEVICE, seed=0)
+        runs.run(sphere, 15)
+        simulation.reset()
+        runs.run(sphere, 20)
+        operations.append(simulation.operations)
+        assert not simulation.uploads
+    assert operations[1] < 1.5 * operations[0]
+
+
+class OnlyCpu(pickle.Pickler):
+    """Refuses what a machine without the device could not read."""
+
+    def persistent_id(self, value):
+        assert not torch.is_tensor(value) or value.device.type == "cpu"
+
+
+@pytest.mark.parametrize("kind", ["Result", "Optimizer", "Replicates", "study"])
+def test_what_was_saved_on_the_device_opens_there_and_on_a_machine_without_it(kind, monkeypatch):
+    def go_on(search):
+        """Some of its tensors, after it has been used."""
+        if kind == "Result":
+            return search.model.predict(search.X)[0]
+        if kind == "study":
+            search.optimize(lambda trial: trial.suggest_float("x", 0, 1) ** 2, n_trials=1)
+            return None
+        return search.ask()
+
+    (bounds,) = there(cube(2))
+    if kind == "study":
+        import optuna
+
+        sampler = KrigingSampler(seed=0, n_startup_trials=3, device=DEVICE)
+        search = optuna.create_study(sampler=sampler)
+    elif kind == "Replicates":
+        search = tk.Replicates(bounds, 2, initial=6, seed=0).run(sphere, 7)
+    else:
+        search = tk.Optimizer(bounds, initial=6, budget=7, seed=0)
+        result = search.run(sphere)
+        search = result if kind == "Result" else search
+    for _ in range(4 if kind == "study" else 1):
+        go_on(search)
+    file = io.BytesIO()
+    OnlyCpu(file).dump(search)
+    expected = go_on(search)
+    here = go_on(pickle.loads(file.getvalue()))
+
+    usable = checks.usable_device
+    monkeypatch.setattr(
+        checks, "usable_device", lambda name: usable(name if str(name) == "cpu" else "abacus")
+    )
+    with pytest.warns(UserWarning, match="opens on the CPU"):
+        opened = pickle.loads(file.getvalue())
+    elsewhere = go_on(opened)
+    if kind == "study":
+        assert opened.trials[-1].value == pytest.approx(search.trials[-1].value, abs=1e-6)
+        return
+    assert (here.device, elsewhere.device.type) == (DEVICE, "cpu")
+    close(here.cpu(), expected.cpu(), 1e-6)
+    close(elsewhere, expected.cpu(), 1e-6)
+
+
+@counted
+@pytest.mark.parametrize("Search", [tk.Optimizer, partial(tk.Replicates, runs=2)])
+def test_a_device_without_float64_is_refused_at_once(Search):
+    class NoFloat64(Simulation):
+        def __torch_dispatch__(self, *arguments, **options):
+            result = super().__torch_dispatch__(*arguments, **options)
+            if torch.is_tensor(result) and (result.device, result.dtype) == (DEVICE, torch.float64):
+                raise TypeError("no float64 here")
+            return result
+
+    with NoFloat64(), pytest.raises(ValueError, match="no float64 here.*Try 'cpu'"):
+        Search([(0, 1)], device=DEVICE)
 
 
 @every_model

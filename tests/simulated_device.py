@@ -1,7 +1,7 @@
 """A second device for machines without one.
 
 Its tensors compute on the CPU, but torch sees them as living elsewhere. Mixing them with CPU
-tensors raises, as it does on CUDA, and every operation and every read back is counted.
+tensors raises, as it does on CUDA, and every operation, read back and upload is counted.
 """
 
 import sys
@@ -116,6 +116,18 @@ def reads_back(func, args, kwargs):
     )
 
 
+def upload_waits(func, args, kwargs):
+    """Whether a copy from the host to the device waits, as on CUDA; None if it is no such copy."""
+    if func is aten._to_copy.default and not isinstance(args[0], Remote):
+        arrives = torch.device(kwargs.get("device") or "cpu").type == DEVICE.type
+        return not kwargs.get("non_blocking") if arrives else None
+    if func is aten.copy_.default and isinstance(args[0], Remote):
+        return None if isinstance(args[1], Remote) else not any(args[2:])
+    if func.overloadpacket in INDEXING and isinstance(args[0], Remote):
+        return any(i is not None and not isinstance(i, Remote) for i in args[1]) or None
+    return None
+
+
 class Constructors(TorchFunctionMode):
     """Tensors of Python data are built below the dispatcher, so build them here and send them."""
 
@@ -148,11 +160,15 @@ class Constructors(TorchFunctionMode):
 
 
 class Simulation(TorchDispatchMode):
-    """Makes the device usable, and lists the file of each read back in ``reads``."""
+    """Makes the device usable, and lists the file that asked for each transfer.
+
+    The host waits for ``reads`` and for ``uploads``, but not for ``queued_uploads``.
+    """
 
     def __init__(self):
         super().__init__()
-        self.operations, self.reads, self._constructors = 0, [], Constructors()
+        self._constructors = Constructors()
+        self.reset()
 
     def __enter__(self):
         self._constructors.__enter__()
@@ -163,16 +179,28 @@ class Simulation(TorchDispatchMode):
         self._constructors.__exit__(*details)
 
     def reset(self):
-        self.operations, self.reads = 0, []
+        self.operations = 0
+        self.reads = []
+        self.uploads = []
+        self.queued_uploads = []
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         looped = func.overloadpacket is aten.linalg_qr  # CUDA takes one matrix at a time.
         self.operations += args[0].shape[:-2].numel() if looped else 1
-        if reads_back(func, args, kwargs or {}):
-            frame = sys._getframe()
-            while frame.f_back and (
-                frame.f_code.co_filename == __file__ or "/torch/" in frame.f_code.co_filename
-            ):
-                frame = frame.f_back
-            self.reads.append(frame.f_code.co_filename)
-        return dispatch(func, args, kwargs or {})
+        kwargs = kwargs or {}
+        if reads_back(func, args, kwargs):
+            self.reads.append(caller())
+        waits = upload_waits(func, args, kwargs)
+        if waits is not None:
+            (self.uploads if waits else self.queued_uploads).append(caller())
+        return dispatch(func, args, kwargs)
+
+
+def caller():
+    """The innermost file on the stack that is neither torch's nor this one."""
+    frame = sys._getframe()
+    while frame.f_back and (
+        frame.f_code.co_filename == __file__ or "/torch/" in frame.f_code.co_filename
+    ):
+        frame = frame.f_back
+    return frame.f_code.co_filename

@@ -9,9 +9,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import threadpoolctl
 import torch
 from botorch.acquisition import qUpperConfidenceBound
 from botorch.models import SingleTaskGP
+from botorch.sampling import IIDNormalSampler
 
 from torchkrig import AdaptiveKriging, Optimizer, minimize
 from torchkrig.core import linalg, threads
@@ -62,6 +64,47 @@ def test_searches_in_threads_each_repeat_by_their_seed(kind):
     with ThreadPoolExecutor(3) as pool:
         together = list(pool.map(lambda seed: search(kind, seed).X, range(3)))
     assert np.array_equal(alone, together) and list(warnings.filters) == before
+
+
+@pytest.mark.filterwarnings("ignore::botorch.exceptions.BotorchWarning")
+def test_a_sampler_that_reseeds_torch_gives_the_same_run_beside_an_idle_thread():
+    def criterion(model):
+        return qUpperConfidenceBound(model, 2.0, sampler=IIDNormalSampler(torch.Size([4])))
+
+    def asked():
+        X = np.random.default_rng(0).random((6, 2))
+        initial = X, np.sin(9 * X).sum(1)
+        return Optimizer(SQUARE, initial=initial, acquisition=criterion, seed=0).ask()
+
+    alone, done = asked(), threading.Event()
+    idle = threading.Thread(target=done.wait)
+    idle.start()
+    try:
+        np.testing.assert_allclose(asked(), alone, atol=1e-9)
+    finally:
+        done.set()
+        idle.join()
+
+
+def test_openblas_has_one_thread_in_a_step_unless_another_thread_may_need_it():
+    blas = threadpoolctl.ThreadpoolController().select(internal_api="openblas")
+
+    def threads_in_a_step():
+        def constraint(x):
+            seen.append(max(pool["num_threads"] for pool in blas.info()))
+            return x[0] - 2
+
+        seen, X = [], np.random.default_rng(0).random((6, 2))
+        Optimizer(SQUARE, initial=(X, X.sum(1)), known_constraints=constraint, seed=0).ask()
+        return seen[-1]
+
+    with blas.limit(limits=2):
+        is_alone = all(t.daemon or t is threading.current_thread() for t in threading.enumerate())
+        assert threads_in_a_step() == (1 if is_alone else 2)
+        with ThreadPoolExecutor(1) as pool:
+            pool.submit(int).result()
+            assert threads_in_a_step() == 2
+        assert {pool["num_threads"] for pool in blas.info()} == {2}
 
 
 def test_a_seeded_block_has_the_draws_of_that_seed_and_moves_no_generator():

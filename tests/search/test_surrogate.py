@@ -9,7 +9,6 @@ import torch
 from tests.support import close, points
 from torchkrig import AdaptiveKriging, Optimizer
 from torchkrig.data.observations import Observations
-from torchkrig.search.settings import Settings
 from torchkrig.search.surrogates import Due, Earlier, surrogate_for
 
 
@@ -18,7 +17,7 @@ def observe(X):
 
 
 def fitted(data, build=AdaptiveKriging):
-    surrogate = surrogate_for(build, in_box=True, seed=0, settings=Settings())
+    surrogate = surrogate_for(build, in_box=True, seed=0)
     return surrogate, surrogate.fit(data, {}, ["maximize"])[0].model
 
 
@@ -36,13 +35,12 @@ def test_held_hyperparameters_take_in_new_rows_as_conditioning_does():
     close(held.predict(T)[0], grown.predict(T)[0], 1e-6)
 
 
-def test_only_the_runs_that_are_due_or_surprised_are_fitted_again():
+def test_only_the_runs_that_are_due_are_fitted_again():
     X, T = points(3, 41, 4, seed=0), points(5, 4)
     data = observe(X)
-    data.Y[2, -1] += 1
     surrogate, first = fitted(observe(X[:, :40]))
     model = refitted(surrogate, first, data, False, True, False)
-    assert model.fitted.fit.rows.flatten().tolist() == [40, 41, 41]
+    assert model.fitted.fit.rows.flatten().tolist() == [40, 41, 40]
     for run, is_due in enumerate([False, True, False]):
         _, alone = fitted(observe(X[run, :40]))
         alone = refitted(surrogate, alone, data.map(lambda tensor, run=run: tensor[run]), is_due)

@@ -80,8 +80,10 @@ class Memory:
         """Sort some ``runs`` into cohorts, given the ``rows`` that each run's models will see."""
         if len(runs) == 1 or not _can_batch(setup):
             return list(runs[:, None])
+        records = self.records()
         layouts: dict[Record | None, object] = {None: None}
-        layouts.update((record, _layout(setup, record.fits)) for record in self.records())
+        for record in records:  # A lone record's layout would be compared with nothing.
+            layouts[record] = _layout(setup, record.fits) if len(records) > 1 else ()
         ranks = {record: rank for rank, record in enumerate(layouts)}
         shapes = list(_shapes(setup, rows))
 

@@ -70,7 +70,7 @@ def fit(
     Y = _with_margins(rows.Y, setup.goal.is_objective)
     may_warp = _may_warp(setup, rows, last)
     keeps_warp = last is not None and last.warp_is_chosen
-    keeps_warp &= not begins_period(settings.stages_per_warp)
+    keeps_warp &= not begins_period(settings.stages_per_review)
     if not may_warp:
         offsets = np.full((history.runs, Y.shape[-1]), np.inf)
     elif keeps_warp:
@@ -86,7 +86,7 @@ def fit(
     due = Due(
         has_new_rows=last is None or history.n > last.history.n,
         refit=np.full(history.runs, has_new_warp or begins_period(1)),
-        explore=begins_period(settings.stages_per_exploration),
+        explore=begins_period(settings.stages_per_review),
     )
     output_groups = groups(rows.Y[0], None if rows.Yvar is None else rows.Yvar[0])
     parts = [part for group in output_groups for part in _fit(setup, table, group, earlier, due)]

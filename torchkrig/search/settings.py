@@ -17,10 +17,7 @@ class Settings:
     # When the model is fitted again. The evaluations pass through stages of growing length.
     stage_growth: float = 1.12
     stage_offset: int = 4  # keeps the first stages from being single steps
-    stages_per_warp: int = 2
-    stages_per_exploration: int = 3
-    surprise: float = 12.0  # Held hyperparameters may move log σ² by this over n,
-    drift: float = 0.06  # or by this.
+    stages_per_review: int = 2  # at which the warp is chosen and the hypotheses are explored
     most_rows: int = 2_000  # that a model is fitted to
 
     # Warps

@@ -18,7 +18,7 @@ from torchkrig.methods.adaptive.extrapolation import (
     extrapolating_kernel,
     with_extrapolation,
 )
-from torchkrig.methods.adaptive.hypotheses import Hypotheses, family_of
+from torchkrig.methods.adaptive.hypotheses import COUNT, Hypotheses, family_of
 from torchkrig.methods.adaptive.prior import FAMILIES, adaptive_kernel
 from torchkrig.methods.adaptive.selection import Selection, antithetic_draws, weighted_modes
 from torchkrig.methods.adaptive.terms import Terms
@@ -95,6 +95,7 @@ class AdaptiveMethod(Method[AdaptiveFit]):
         bowl: Whether the inputs are expected to curve the same way.
         columns: Which columns belong to which input.
         explore: Whether a refit is due to explore again. None leaves that to the rows' growth.
+        may_explore_early: Whether it also explores after a surprise, or many warm refits.
         bounded: Whether all queries will lie in the data's unit box, so that none extrapolates.
         always_draw: Whether to draw even with so many rows that the draws hardly differ.
     """
@@ -105,6 +106,7 @@ class AdaptiveMethod(Method[AdaptiveFit]):
     bowl: bool
     columns: Columns
     explore: bool | None = None
+    may_explore_early: bool = True
     bounded: bool = False
     always_draw: bool = False
 
@@ -147,7 +149,7 @@ class AdaptiveMethod(Method[AdaptiveFit]):
         n = data.y.shape[-1]
         G = data.shape.numel()
         if start is not None and start.fit.modes.shape[-1] == hypotheses.phi.shape[-1]:
-            schedule = _resume(hypotheses, data, start, self.explore)
+            schedule = _resume(hypotheses, data, start, self)
         else:
             schedule = _Schedule(np.ones(G, dtype=bool), np.zeros(G), np.zeros(G))
         if schedule.must_explore.any():
@@ -186,7 +188,7 @@ def _degrees_of_freedom(data: ScaledData) -> int:
 
 
 def _resume(
-    hypotheses: Hypotheses, data: ScaledData, start: Start[AdaptiveFit], explore: bool | None
+    hypotheses: Hypotheses, data: ScaledData, start: Start[AdaptiveFit], method: AdaptiveMethod
 ) -> _Schedule:
     """Fit the hypotheses from an earlier fit's modes, and decide which groups must also explore."""
     earlier = data.by_group(start.fit)
@@ -194,16 +196,22 @@ def _resume(
     phi = earlier.modes.clone()
     phi[..., hypotheses.model.layout["rates"]] += 2 * stretch.unsqueeze(1).log()
     hypotheses.ridge_unit = earlier.ridge_unit * data.columns.spread(stretch)
-    hypotheses.ridge_spread = earlier.ridge_spread.double().cpu().numpy().copy()
-    gained = hypotheses.update(phi, earlier.mode_weights.cpu().numpy())
 
     # They are stacked so that the device is read only once.
-    record = torch.stack([earlier.warm_refits, earlier.explored_at, earlier.rows, earlier.evidence])
-    warm_refits, explored_at, earlier_rows, earlier_evidence = record.double().cpu().numpy()
+    counts = [earlier.warm_refits, earlier.explored_at, earlier.rows, earlier.evidence]
+    record = torch.column_stack([earlier.mode_weights, earlier.ridge_spread, *counts])
+    weights, numbers = np.hsplit(record.double().cpu().numpy(), [COUNT])
+    hypotheses.ridge_spread, warm_refits, explored_at, earlier_rows, earlier_evidence = numbers.T
+    gained = hypotheses.update(phi, weights)
+
     n = data.y.shape[-1]
     new_rows = np.maximum(abs(n - earlier_rows), 1)
     evidence_lost = earlier_evidence - hypotheses.evidence.max(axis=1)
     surprised = np.maximum(evidence_lost, 2 * gained) / new_rows > _MAX_SURPRISE
     overdue = warm_refits >= _MAX_WARM_REFITS
-    outgrown = abs(n - explored_at) > _MAX_GROWTH * explored_at if explore is None else explore
-    return _Schedule(surprised | overdue | outgrown, warm_refits + 1, explored_at)
+    must_explore = (surprised | overdue) & method.may_explore_early
+    if method.explore is None:
+        must_explore |= abs(n - explored_at) > _MAX_GROWTH * explored_at
+    else:
+        must_explore |= method.explore
+    return _Schedule(must_explore, warm_refits + 1, explored_at)

@@ -78,11 +78,13 @@ class PLSMethod(Method[PLSFitT]):
         columns: Which columns belong to which input.
         product: Whether each component has a kernel, and they are multiplied (equation 11).
             Otherwise there is one radial kernel.
+        padded: Whether a cross-validated fit has room for the most components that it could choose.
     """
 
     num_components: int | str
     columns: Columns
     product: bool = False
+    padded: bool = False
 
     def kernel(self, fit: PLSFitT) -> Kernel:
         if fit.factors is None:
@@ -113,6 +115,9 @@ class PLSMethod(Method[PLSFitT]):
         else:
             counts = self._cross_validated_counts(plain, np.random.default_rng(seed))
         rotations = self._rotations(plain.X, plain.y, int(counts.max()))
+        if self.padded and self.num_components == "auto":
+            spare = min(_MAX_COMPONENTS, self.columns.inputs) - rotations.shape[-2]
+            rotations = torch.nn.functional.pad(rotations, (0, 0, 0, spare))
         return Directions(
             rotations=_keep_first(rotations, counts),
             components=data.tensor(counts),

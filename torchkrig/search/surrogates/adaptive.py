@@ -12,9 +12,8 @@ from torchkrig.methods.adaptive.method import AdaptiveMethod
 from torchkrig.methods.base import Method
 from torchkrig.models.base import KrigingModel
 from torchkrig.models.fitted import Fitted
-from torchkrig.search.settings import Settings
 from torchkrig.search.surrogates import factory
-from torchkrig.search.surrogates.base import CatDims, ModelFactory, Part
+from torchkrig.search.surrogates.base import CatDims, ModelFactory
 from torchkrig.search.surrogates.batched import Holding
 
 _MODES = 3
@@ -33,32 +32,28 @@ def with_search_defaults(build: ModelFactory) -> ModelFactory:
 
 
 class Adaptive(Holding):
-    """In a box, it holds until a refit is due or the new rows surprise it."""
+    """It holds in a box with no known noise. Anywhere else, each new row calls for a refit."""
 
-    def __init__(self, build: ModelFactory, seed: int, in_box: bool, settings: Settings):
+    def __init__(self, build: ModelFactory, seed: int, in_box: bool):
         super().__init__(build, seed)
         self.in_box = in_box
-        self.settings = settings
 
-    def fit(self, data: Observations, cat_dims: CatDims, roles: list[str]) -> list[Part]:
-        model = self.unfitted(data, cat_dims)
+    def unfitted(self, data: Observations, cat_dims: CatDims) -> Model:
+        model = super().unfitted(data, cat_dims)
         if self.in_box:
-            model = model.similar(*data, bounds=[(0.0, 1.0)] * data.X.shape[-1])
-        units = model.units(model.scale())
-        method = self.method(model, units, explore=True)
-        infer_noise = model.options["noise"] == "infer"
-        model.adopt(Fitted.estimate(model.data, units, method, infer_noise, None, model.seed))
-        return [Part(list(range(len(roles))), model)]
+            return model.similar(*data, bounds=[(0.0, 1.0)] * data.X.shape[-1])
+        return model
 
     def method(self, model: KrigingModel, units: Units, explore: bool) -> Method:
         # No query leaves the unit cube, so a model of all of it never extrapolates.
         bounded = model.options["bounds"] is not None
         method = model.method(units)
         assert isinstance(method, AdaptiveMethod)
-        return replace(method, explore=explore, bounded=bounded)
+        # An exploration of one run out of turn would cost a GPU as much as one of all.
+        return replace(method, explore=explore, may_explore_early=not bounded, bounded=bounded)
 
     def hold(self, model: KrigingModel, is_due: np.ndarray) -> tuple[Fitted, np.ndarray]:
-        """Only ``σ²`` is estimated again, and its change says whether the fit still holds."""
+        """Only ``σ²`` is estimated again."""
         start = model.fitted
         can_hold = model.options["bounds"] is not None and start.data.real.Yvar is None
         if is_due.all() or not can_hold:
@@ -66,13 +61,7 @@ class Adaptive(Holding):
         n = start.data.real.X.shape[-2]
         variance = start.rule.batch.variance_estimate(max(n - 1, 1))
         fit = replace(start.fit, variance=variance)
-        held = replace(start, fit=fit, factorised=replace(start.rule, variance=variance))
-
-        # A new row far from its prediction adds its squared z-score to nσ².
-        log_ratios = (variance / start.fit.variance).log()
-        change = (fit.weights * log_ratios).sum(dim=-1).abs().amax(dim=-1)
-        allowed = max(self.settings.surprise / n, self.settings.drift)
-        return held, is_due | ~(change < allowed).cpu().numpy()
+        return replace(start, fit=fit, factorised=replace(start.rule, variance=variance)), is_due
 
     def layout(self, model: Model) -> object:
         """The number of sub-models may differ, since a fit can be padded."""

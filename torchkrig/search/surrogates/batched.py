@@ -13,7 +13,7 @@ from torchkrig.models.base import KrigingModel
 from torchkrig.models.fitted import Fitted
 from torchkrig.search.surrogates import regroup
 from torchkrig.search.surrogates.adapter import Adapter
-from torchkrig.search.surrogates.base import CatDims, Due, Earlier
+from torchkrig.search.surrogates.base import CatDims, Due, Earlier, Part
 
 
 class Batched(Adapter):
@@ -39,6 +39,12 @@ class Holding(Batched):
     The runs that are due are gathered and fitted as one batch, while the others wait.
     """
 
+    def fit(self, data: Observations, cat_dims: CatDims, roles: list[str]) -> list[Part]:
+        model = self.unfitted(data, cat_dims)
+        units = model.units(model.scale())
+        model.adopt(self._estimate(model, units, start=None, explore=True))
+        return [Part(list(range(len(roles))), model)]
+
     def refit(
         self, data: Observations, cat_dims: CatDims, earlier: Sequence[Earlier[Model]], due: Due
     ) -> Model:
@@ -52,17 +58,23 @@ class Holding(Batched):
             return model
 
         units = model.units(model.scale())
-        method = self.method(model, units, due.explore)
-        infer_noise = model.options["noise"] == "infer"
         if is_due.all():
-            model.adopt(Fitted.estimate(start.data, units, method, infer_noise, start, model.seed))
+            model.adopt(self._estimate(model, units, start, due.explore))
             return model
         runs = np.flatnonzero(is_due)
-        start = regroup.of_runs(start, runs)
         units = replace(units, scaling=regroup.scaling_of_runs(units.scaling, runs))
-        fresh = Fitted.estimate(start.data, units, method, infer_noise, start, model.seed)
+        fresh = self._estimate(model, units, regroup.of_runs(start, runs), due.explore)
         model.adopt(regroup.with_runs_replaced(held, runs, fresh))
         return model
+
+    def _estimate(
+        self, model: KrigingModel, units: Units, start: Fitted | None, explore: bool
+    ) -> Fitted:
+        """Fit the data of the ``start``, or without one that of the model."""
+        data = model.data if start is None else start.data
+        method = self.method(model, units, explore)
+        infer_noise = model.options["noise"] == "infer"
+        return Fitted.estimate(data, units, method, infer_noise, start, model.seed)
 
     def hold(self, model: KrigingModel, is_due: np.ndarray) -> tuple[Fitted, np.ndarray]:
         """The model's fit for the runs that hold, and which runs must be fitted again."""

@@ -7,7 +7,6 @@ scale its own data.
 
 import inspect
 import warnings
-from collections.abc import Collection
 from functools import partial
 from typing import Any
 
@@ -76,12 +75,12 @@ def check(factory: ModelFactory, width: int | None) -> None:
     refuse_user_units(kind_of(factory)(X, X[:, :1], **options | {"seed": 0}))
 
 
-def refuse_user_units(model: Model, allowed: Collection[str] = ()) -> None:
+def refuse_user_units(model: Model) -> None:
     """Refuse options that were meant for the user's data, which the model never sees."""
     for part in getattr(model, "models", [model]):
         if not scales_itself(part):
             continue
-        names = [name for name in part.options_in_user_units() if name not in allowed]
+        names = part.options_in_user_units()
         if names:
             raise OptionError(
                 f"The model's {', '.join(names)} would be read in working units: inside the search "
