@@ -6,7 +6,6 @@ from torchkrig.models.adaptive import AdaptiveKriging
 from torchkrig.models.base import KrigingModel
 from torchkrig.models.bayesian_kpls import BayesianKPLS
 from torchkrig.models.kpls import KPLS, KPLSK
-from torchkrig.search.settings import Settings
 from torchkrig.search.surrogates.adapter import Adapter
 from torchkrig.search.surrogates.adaptive import Adaptive, with_search_defaults
 from torchkrig.search.surrogates.base import Due, Earlier, ModelFactory, Part, Surrogate
