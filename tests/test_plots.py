@@ -1,10 +1,13 @@
 """Each picture shows the numbers that it claims to."""
 
+from functools import partial
+
 import matplotlib
 import numpy as np
 import pandas as pd
 import pytest
 import torch
+from botorch.models.transforms import Normalize
 from matplotlib import pyplot
 
 import torchkrig as tk
@@ -122,3 +125,86 @@ def test_a_maximised_mixed_search(ax):
     rates, mean = along.lines[0].get_xydata().T
     close(mean, 1 - (np.log10(rates) + 2) ** 2, 0.02)
     assert along.get_xscale() == "log"
+
+
+def test_sobol_and_importance_say_what_they_show(ax):
+    both = tk.Kriging(X, pd.DataFrame(Y.numpy(), columns=["mass", "drag"]), seed=0)
+    first, total = (order.share[1] for order in both.sobol(num_samples=64))
+    order = total.argsort()[1:]
+    plots.sobol(both, NAMES, top=2, output="drag", ax=ax, num_samples=64)
+    close([bar.get_width() for bar in ax.patches], torch.cat([total[order], first[order]]))
+    assert [label.get_text() for label in ax.get_yticklabels()] == [NAMES[i] for i in order]
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == ["total", "first order"]
+    assert ax.get_xlabel() == "Sobol index: share of the variance (drag)"
+    assert "squared slope" in plots.importance(both).get_xlabel()
+
+
+def searched(missing=False, **options):
+    """The result of minimising a + b where a is at least 0.5 and b at least 0.2."""
+    points = X[:12, :2].numpy()
+    values = np.column_stack([points.sum(1), [0.5, 0.2] - points])
+    if missing:
+        values[0, 2] = np.nan
+    options = {"model": tk.Kriging, "num_constraints": 2, "seed": 0} | options
+    optimizer = tk.Optimizer({"a": (0, 1), "b": (0, 1)}, **options)
+    optimizer.tell(points, values)
+    return optimizer.result()
+
+
+def by_label(ax):
+    handles, labels = ax.get_legend_handles_labels()
+    return dict(zip(labels, handles, strict=True))
+
+
+@pytest.mark.parametrize("missing", [False, True])
+def test_a_results_slice_shows_the_limit_the_infeasible_part_and_the_best_point(missing, ax):
+    result = searched(missing)
+    plots.slice(result, "a", output="constraint0", ax=ax)
+    a, mean = ax.lines[0].get_xydata().T
+    close(mean, 0.5 - a, 0.01)
+    marks = by_label(ax)
+    assert marks["limit"].get_ydata()[0] == 0
+    close(marks["best"].get_xydata(), [[result.x["a"], 0.5 - result.x["a"]]], 0.01)
+    (shade,) = marks["predicted infeasible"].get_paths()
+    close(shade.get_extents().intervalx, [a[0], 0.5], 0.01)
+
+    objective = plots.slice(result, "b")
+    close(by_label(objective)["best"].get_ydata(), [result.fun], 0.01)
+    assert "limit" not in by_label(objective)
+    elsewhere = plots.slice(result, "b", at={"a": 0.1, "b": 0.1})
+    assert list(by_label(elsewhere)["best"].get_xdata()) == [result.x["b"]] * 2
+
+
+def test_outputs_go_by_the_names_of_the_results_table(ax):
+    result = searched(missing=True)
+    table = result.to_dataframe()
+    for name in table.columns[2:5]:
+        observed = plots.leave_one_out(result, name).lines[0].get_xdata().astype(float)
+        close(observed, table[name].dropna().tolist())
+    assert plots.weights(result.model, "constraint1").patches
+    with pytest.raises(ValueError, match=r"output must be .*'constraint1'\], not 'stress'"):
+        plots.slice(result, output="stress")
+    front = plots.pareto_front(searched(num_objectives=2, num_constraints=1), ("objective1", 0))
+    assert (front.get_xlabel(), front.get_ylabel()) == ("objective1", "objective0")
+
+
+def test_a_name_with_two_meanings_is_refused_for_a_model_without_names():
+    with pytest.raises(ValueError, match="pass the Result"):
+        plots.weights(tk.Kriging(X, X), "constraint0")
+
+
+def test_a_foreign_model_is_tested_on_new_points_and_otherwise_refused(ax):
+    result = searched(model=partial(tk.Kriging, input_transform=Normalize(2)))
+    T = X[12:, :2].numpy()
+    truth = np.column_stack([T.sum(1), [0.5, 0.2] - T])
+    level, share = plots.calibration(result, T, truth, "constraint0", ax).lines[-1].get_xydata()[24]
+    assert share == tk.scores.coverage(*result.model.predict(T, True), truth, level)[1]
+    with pytest.raises(ValueError, match="Fit one to the data"):
+        plots.slice(result)
+
+
+def test_a_slice_of_several_fidelities_is_of_the_truth(ax):
+    rows = torch.cat([X[:, :1], (torch.arange(30) % 5 == 0)[:, None]], 1)
+    model = tk.MultiFidelityKriging(rows, rows.sum(1), num_submodels=1, seed=0)
+    x, mean = plots.slice(model, ax=ax).lines[0].get_xydata().T
+    close(mean, x + 1, 0.02)

@@ -22,19 +22,56 @@ Distributions: TypeAlias = Mapping[Any, Any]
 """By the name or the position of an input: its distribution, or the value at which it is held."""
 
 
+def as_ranges(bounds: Any) -> Any:
+    """Return a search's ``bounds`` with each kind of input, such as a ``Real``, as its two ends."""
+    ranges = {label: (kind.low, kind.high) for label, kind in _kinds(bounds).items()}
+    if not ranges:
+        return bounds
+    if isinstance(bounds, Mapping):
+        return {**bounds, **ranges}
+    return [ranges.get(i, entry) for i, entry in enumerate(bounds)]
+
+
+def _by_label(bounds: Any) -> Mapping[Hashable, Any]:
+    """Return the entries of a dict or a list of bounds, by name or else by position."""
+    if isinstance(bounds, list | tuple):
+        return dict(enumerate(bounds))
+    return bounds if isinstance(bounds, Mapping) else {}
+
+
+def _kinds(bounds: Any) -> dict[Hashable, Any]:
+    """Return the entries that are kinds of input. Their classes, in space/, import from here."""
+    entries = _by_label(bounds).items()
+    return {label: entry for label, entry in entries if hasattr(entry, "arguments")}
+
+
+def _of_kind(kind: Any) -> Quantiles:
+    """Return the distribution that a search's design gives to a kind of input."""
+    if hasattr(kind, "share"):
+        return kind.share
+    if kind.log:
+        return lambda uniform: kind.low * (kind.high / kind.low) ** uniform
+    return lambda uniform: kind.low + (kind.high - kind.low) * uniform
+
+
 def read_distributions(
-    distributions: Distributions | None, names: Names | None, d: int, categories: CategoryInputs
+    distributions: Distributions | None,
+    bounds: Any,
+    names: Names | None,
+    d: int,
+    categories: CategoryInputs,
 ) -> dict[int, Quantiles]:
     """Read the argument ``distributions``.
 
     Args:
         distributions: What the user gave.
+        bounds: The argument of that name, in which a kind of input implies a distribution.
         names: The labels of the inputs, if they have any.
         d: The number of inputs.
         categories: The options of the inputs that are categories.
 
     Returns:
-        By position, the quantile function of every category and of each input that was named.
+        By position, the quantile function of every category and of each input that has one given.
     """
     if distributions is None:
         distributions = {}
@@ -43,10 +80,13 @@ def read_distributions(
             "distributions must be a dict by the names or the positions of inputs, such as "
             f"{{0: scipy.stats.norm(1, 0.1)}}, not a {type(distributions).__name__}."
         )
-    quantiles = {
-        column: _discrete(options.codes, np.ones(len(options.values)))
-        for column, options in categories.items()
-    }
+    quantiles = {}
+    labels = list(_by_label(bounds))
+    for label, kind in _kinds(bounds).items():
+        column = position(label, names, d, "bounds") if names else labels.index(label)
+        quantiles[column] = _of_kind(kind)
+    for column, options in categories.items():
+        quantiles[column] = _discrete(options.codes, np.ones(len(options.values)))
     for label, given in distributions.items():
         column = position(label, names, d, "distributions")
         if column in categories:

@@ -29,7 +29,7 @@ from torchkrig.data.categories.cat_dims import (
     require_indices,
 )
 from torchkrig.data.categories.one_hot import OneHot
-from torchkrig.data.distributions import Distributions, read_distributions
+from torchkrig.data.distributions import Distributions, as_ranges, read_distributions
 from torchkrig.data.observations import MAX_ROWS, Observations, TrainingData, read_training_data
 from torchkrig.data.ranges import Bounds, labelled_bounds, read_bounds
 from torchkrig.data.scaling import Scaling
@@ -408,7 +408,8 @@ class KrigingModel(legacy.StateHooks, BoTorchModel[F]):
         Args:
             bounds: The box in which the inputs are uniform, or log-uniform under a ``Log10``
                 transform. By default it is the model's ``bounds``, or else the range of the data.
-                A category's options are equally likely.
+                A search's ``bounds`` will do, with any ``Integer`` or other kinds of input. A
+                category's options are equally likely.
             distributions: For any inputs that vary otherwise, by name or position: one of SciPy's
                 distributions, a dict of a category's probabilities, or one value to hold.
             num_samples: A power of 2. The model is evaluated at ``d + 2`` times as many points. By
@@ -422,8 +423,10 @@ class KrigingModel(legacy.StateHooks, BoTorchModel[F]):
         X = self.data.real.X
         names = self.input_names
         categories = self.data.categories
-        box = self.options["bounds"] if bounds is None else _read_box(bounds, X, names, categories)
-        quantiles = read_distributions(distributions, names, X.shape[-1], categories)
+        box = self.options["bounds"]
+        if bounds is not None:
+            box = _read_box(as_ranges(bounds), X, names, categories)
+        quantiles = read_distributions(distributions, bounds, names, X.shape[-1], categories)
         return sensitivity.sobol(self.fitted, box, quantiles, num_samples, self.seed)
 
     def __repr__(self) -> str:

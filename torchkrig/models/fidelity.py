@@ -5,7 +5,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from typing import Any, Self
 
 import torch
@@ -18,6 +18,7 @@ from torch import Tensor
 from torchkrig.data import checks, tables
 from torchkrig.data.categories.cat_dims import CatDims
 from torchkrig.data.categories.fidelities import require_levels, require_numbers, require_within
+from torchkrig.data.distributions import Distributions
 from torchkrig.data.observations import MAX_ROWS
 from torchkrig.data.ranges import Bounds
 from torchkrig.data.scaling import Scaling
@@ -26,6 +27,7 @@ from torchkrig.data.units import Units
 from torchkrig.methods.adaptive.method import AdaptiveMethod
 from torchkrig.methods.multifidelity.method import FidelityFit, FidelityMethod
 from torchkrig.models.base import KrigingModel
+from torchkrig.models.sensitivity import SobolIndices
 
 
 class MultiFidelityKriging(KrigingModel[FidelityFit]):
@@ -149,6 +151,31 @@ class MultiFidelityKriging(KrigingModel[FidelityFit]):
         if points.shape[-1] == train_X.shape[-1]:
             require_within(points[..., column], train_X[..., column])
         return points
+
+    @property
+    def top_level(self) -> dict[int, float]:
+        """The truth's fidelity by the position of its column, as ``fixed_features`` takes it."""
+        column = self._fidelity_column
+        if column is None:
+            return {}
+        return {column: float(self.data.real.X[..., column].max())}
+
+    def sobol(
+        self,
+        bounds: Bounds | None = None,
+        *,
+        distributions: Distributions | None = None,
+        num_samples: int | None = None,
+    ) -> SobolIndices:
+        """Split the variance of the top level, unless ``distributions`` names the fidelity.
+
+        The arguments and the result are those of every model's ``sobol``.
+        """
+        if distributions is None or isinstance(distributions, Mapping):
+            names = self.input_names or range(self.num_inputs)
+            held = {names[column]: level for column, level in self.top_level.items()}
+            distributions = {**held, **(distributions or {})}
+        return super().sobol(bounds, distributions=distributions, num_samples=num_samples)
 
     @classmethod
     def construct_inputs(

@@ -4,6 +4,7 @@ The mathematics is in ``methods/importance.py`` and ``methods/sobol.py``. See do
 "Sensitivity".
 """
 
+import warnings
 from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
@@ -121,6 +122,7 @@ def sobol(
     A = _points(uniform[:, :d], box, quantiles, log_scaled)
     B = _points(uniform[:, d:], box, quantiles, log_scaled)
     varied = (A != B).reshape(-1, d).any(dim=0).tolist()
+    _warn_if_never_varied(fitted, varied)
 
     with Seeded(seed), torch.no_grad():
         paths = equally_likely_paths(rule)
@@ -135,8 +137,7 @@ def sobol(
         return units.values(paths(x), X).mT.double()
 
     with Seeded(seed + 1), torch.no_grad():
-        least_variance = (_FLAT * fitted.output_scale).square()
-        first, total = sobol_draws(functions, A, B, varied, least_variance)
+        first, total = sobol_draws(functions, A, B, varied, _least_variance(fitted))
 
     # The error of the integration can take an estimate past what is possible.
     total_share = total.estimates.mean(dim=-2).clamp(0, 1)
@@ -145,6 +146,28 @@ def sobol(
         first_order=_summarised(first_share, first.resampled.minimum(total.resampled).clamp(0, 1)),
         total_order=_summarised(total_share, total.resampled.clamp(0, 1)),
     )
+
+
+def _least_variance(fitted: Fitted) -> Tensor:
+    """Return the variance up to which each output counts as constant, ``batch x m``."""
+    Y = fitted.data.real.Y
+    # Constant data has no scale, so the size of its paths means nothing.
+    is_constant = Y.amin(dim=-2) == Y.amax(dim=-2)
+    return torch.where(is_constant, torch.inf, (_FLAT * fitted.output_scale).square())
+
+
+def _warn_if_never_varied(fitted: Fitted, varied: list[bool]) -> None:
+    """Warn of the inputs that are ``varied`` here, but that have one value in the training data."""
+    X = fitted.data.real.X
+    is_constant = (X.amin(dim=-2) == X.amax(dim=-2)).reshape(-1, len(varied)).all(dim=0).tolist()
+    names = fitted.data.names or range(len(varied))
+    unknown = [name for i, name in enumerate(names) if varied[i] and is_constant[i]]
+    if unknown:
+        warnings.warn(
+            f"The inputs {unknown} have one value in the training data, so their indices say "
+            "nothing of their effect. Add rows in which they vary, or hold them in distributions.",
+            stacklevel=4,
+        )
 
 
 def _checked_size(num_samples: int) -> int:
