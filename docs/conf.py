@@ -24,7 +24,7 @@ CONTENTS = {
     "Learn": ["notebooks/tutorial", "docs/spreadsheet", "docs/choosing", "docs/glossary"],
     "Use": [
         *(f"docs/{page}" for page in ("campaigns", "inputs", "replicates", "models")),
-        *(f"docs/{page}" for page in ("extra-data", "botorch", "smt")),
+        *(f"docs/{page}" for page in ("programs", "extra-data", "botorch", "smt")),
     ],
     "Reference": ["docs/interface", "docs/reference/*"],
     "Methods": [f"docs/{page}" for page in ("search", "adaptive", "methods", "architecture")],

@@ -14,6 +14,8 @@ from torchkrig.models.kpls_prior import KPLSPrior
 from torchkrig.models.kriging import Kriging
 from torchkrig.models.mixture import MixtureKriging
 from torchkrig.models.relaxed import RelaxedGP
+from torchkrig.optimize.command import Command
+from torchkrig.optimize.current import trial_id
 from torchkrig.optimize.minimize import maximize, minimize
 from torchkrig.optimize.optimizer import Optimizer
 from torchkrig.optimize.replicates import Replicates
@@ -32,6 +34,7 @@ __all__ = [
     "BayesianKPLS",
     "Choice",
     "CombinedKriging",
+    "Command",
     "GradientKriging",
     "Integer",
     "KPLSKernel",
@@ -51,4 +54,5 @@ __all__ = [
     "plots",
     "problems",
     "scores",
+    "trial_id",
 ]

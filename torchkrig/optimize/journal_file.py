@@ -6,6 +6,7 @@ each one reaches the disk whole, and stays there.
 
 import codecs
 import contextlib
+import errno
 import json
 import os
 import re
@@ -17,11 +18,15 @@ from collections.abc import Callable, Hashable
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
+from torchkrig.optimize.running_note import RunningNote
+
 _HEADER_START = '{"journal": "torchkrig"'
 _ENCODING_OF_BOM = {codecs.BOM_UTF16_LE: "utf-16-le", codecs.BOM_UTF16_BE: "utf-16-be"}
 _LINE = re.compile(r"[^\r\n]*(?:\r\n|\r|\n|$)")  # with any ending, or none
 # Windows bars readers from a locked byte, so the lock is on one far past the end.
 _WINDOWS_LOCK_OFFSET = 2**31 - 2
+# The errors of a file system that cannot flush its drive, such as a network's.
+_UNSUPPORTED = {errno.ENOTSUP, errno.EOPNOTSUPP, errno.EINVAL, errno.ENOTTY}
 
 _open_files: "weakref.WeakSet[JournalFile]" = weakref.WeakSet()
 
@@ -37,6 +42,35 @@ def _lock(file: IO[bytes]) -> None:
         import fcntl
 
         fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+
+
+def _unlock_and_close(file: IO[bytes], owner_pid: int) -> None:
+    """Close a file, and free its lock if this process took it.
+
+    A forked child shares the lock. Closing alone would leave it held until the child has closed its
+    copy too, and a child that unlocked would take it from its parent.
+    """
+    if sys.platform != "win32" and os.getpid() == owner_pid:
+        import fcntl
+
+        with contextlib.suppress(OSError):
+            fcntl.flock(file, fcntl.LOCK_UN)
+    file.close()
+
+
+def _sync(descriptor: int) -> None:
+    """Make what was written survive a power cut. On macOS, ``fsync`` stops at the drive's cache."""
+    if sys.platform == "darwin":
+        import fcntl
+
+        try:
+            fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
+        except OSError as error:
+            if error.errno not in _UNSUPPORTED:
+                raise
+        else:
+            return
+    os.fsync(descriptor)
 
 
 def _release_in_child() -> None:
@@ -165,7 +199,7 @@ class JournalFile:
                 f"{self.path} cannot be locked ({error}). Keep to one writer.", stacklevel=2
             )
         self._file = file
-        self._close_file = weakref.finalize(self, file.close)
+        self._close_file = weakref.finalize(self, _unlock_and_close, file, os.getpid())
 
     def refuse(self, problem: str, cure: str) -> ValueError:
         """Release the file, and return an error to raise that says what is wrong with it."""
@@ -202,6 +236,7 @@ class JournalFile:
             self._file.truncate(self._torn.offset)
             self._stamp = self._stamp_on_disk()
         if not self.found:
+            RunningNote(self.path).remove()  # Any note is of a journal that was deleted.
             self.append([header])
             _sync_folder(self.path.parent)
 
@@ -247,7 +282,7 @@ class JournalFile:
             while remaining:
                 num_written = self._file.write(remaining)
                 remaining = remaining[num_written:]
-            os.fsync(self._file.fileno())
+            _sync(self._file.fileno())
         except OSError:
             self._file.truncate(size)  # A later line must not follow half of this one.
             self._stamp = self._stamp_on_disk() if was_up_to_date else _OUT_OF_DATE
@@ -283,6 +318,6 @@ def _sync_folder(folder: Path) -> None:
     with contextlib.suppress(OSError):
         descriptor = os.open(folder, os.O_RDONLY)
         try:
-            os.fsync(descriptor)
+            _sync(descriptor)
         finally:
             os.close(descriptor)

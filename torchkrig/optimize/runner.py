@@ -4,7 +4,8 @@
 for what it did (docs/campaigns.md has the cases):
 
 - If the executor did not run it, it is sent again.
-- If a worker died while it was in flight, it is a *suspect*, and is tried again alone.
+- If a worker died while it was in flight, it is a *suspect*, and is tried again alone. So it
+  is, on the next run, if the whole process ended.
 - After many failures in a row, a point that worked is repeated as a *control*. If that fails too,
   there is an *outage*: the set-up is broken, and those failures are retracted.
 """
@@ -13,7 +14,7 @@ import contextlib
 import reprlib
 from collections import Counter, deque
 from collections.abc import Callable, Sequence
-from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
+from concurrent.futures import Executor, Future
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
@@ -22,11 +23,15 @@ import numpy as np
 
 from torchkrig.data import checks
 from torchkrig.data.tables import as_float64
+from torchkrig.optimize import deaths
+from torchkrig.optimize.arrivals import Arrivals, RecordAhead
+from torchkrig.optimize.command import Command, for_inputs
 from torchkrig.optimize.interrupts import uninterrupted
 from torchkrig.optimize.progress import ProgressBar
 from torchkrig.optimize.result import Result
+from torchkrig.optimize.running_note import RunningNote
 from torchkrig.optimize.trials import Row, State, Trial, outlooks
-from torchkrig.optimize.workers import Objective, Outcome, Status, Workers
+from torchkrig.optimize.workers import Objective, Outcome, Status, Workers, answer
 from torchkrig.space.space import Space, UsedUp
 
 # Failures in a row that suggest an outage, when no more evidence can be had.
@@ -35,13 +40,11 @@ MIN_OUTAGE_FAILURES = 3
 _FAILURES_BEFORE_CONTROL = 8
 # How often a point is sent to an executor that does not run it.
 _MAX_SENDS = 3
-# A wait without a limit can miss Ctrl-C.
-_POLL_SECONDS = 0.5
 # Proposals in a row that must be below the tolerance. A region's cycle is this long, so one of
 # them has looked everywhere.
 _TOLERANCE_WINDOW = 5
 
-_WORKER_DIED = "its worker died"  # Journals hold this text, and a rerun knows suspects by it.
+_PROCESS_ENDED_TWICE = "The process ended twice while this point was being evaluated."
 _STOPPED_BY_CALLBACK = "the callback stopped it"
 _ALL_FAILED = "Every evaluation so far has failed"
 
@@ -85,7 +88,7 @@ class RunOptions:
 
 @dataclass
 class _Job:
-    """An evaluation to make. A suspect's or a control's trial is not pending: it is a repeat."""
+    """An evaluation to make, of a pending trial. A suspect or a control repeats an earlier one."""
 
     trial: Trial
     is_suspect: bool = False  # Its worker died before, so nothing else may share the blame.
@@ -108,6 +111,9 @@ class Runner:
         read_outputs: Turns what ``fun`` returned into a ``1 x outputs`` array, or raises a
             ``ValueError``.
         tell: Records a trial, what ``fun`` returned for it or None, and any error's message.
+        reopen: Adds a pending trial at a row, under the given id if that is free.
+        record_ahead: Journals an evaluation while the search is busy.
+        journal_path: Where the journal is, if there is one.
     """
 
     def __init__(
@@ -120,14 +126,17 @@ class Runner:
         *,
         tell: Callable[[Trial, Any, str | None], None],
         reopen: Callable[[int | None, Row], Trial],
-        record_ahead: Callable[[Trial, Any, str | None], bool],
+        record_ahead: RecordAhead,
         journal_path: Path | None,
     ):
         if not callable(fun):
             raise TypeError("fun must be a function of a point.")
         if options.budget is None:
             raise ValueError("There is no budget. Give the number of evaluations as budget.")
+        if isinstance(fun, Command):
+            fun = for_inputs(fun, space.notation)
         self._optimizer = optimizer
+        self._reopen = reopen
         self._options = options
         self._space = space
         self._read_outputs = read_outputs
@@ -135,10 +144,12 @@ class Runner:
         self._budget = options.budget
         self._workers = Workers(fun, options.executor)
         self._max_in_flight = 1 if options.executor is None else options.batch_size
+        self._arrivals = Arrivals(record_ahead)
+        self._note = RunningNote(journal_path)
 
         self._asked: list[Trial] = []
         self._queue: deque[_Job] = deque()
-        self._suspects = self._earlier_suspects()
+        self._suspects: list[Trial] = []
         self._in_flight: dict[Future[Any], _Job] = {}
         self._times_not_run: Counter[Row] = Counter()
 
@@ -147,15 +158,27 @@ class Runner:
         self._outage_error: BaseException | None = None
         self._stop_reason: str | None = None
 
-    def _earlier_suspects(self) -> list[_Job]:
-        """Return a job for each point whose worker died earlier, and that was not tried since."""
-        last_at_point = {trial.x: trial for trial in self._optimizer.trials}
-        suspects = []
-        for trial in last_at_point.values():
-            died = trial.state == State.FORGOTTEN and trial.error == _WORKER_DIED
-            if died and self._is_in_space(trial):
-                suspects.append(_Job(trial, is_suspect=True))
-        return suspects
+    def _record_last_end(self) -> None:
+        """Record the trials that were in flight if the last run ended without warning."""
+        earlier = self._optimizer.trials
+        recorded = {trial.id for trial in earlier}
+        lost = [trial for trial in self._note.read(self._space.d) if trial.id not in recorded]
+        for noted in lost:
+            trial = self._reopen(noted.id, noted.x)
+            reason = deaths.reason_to_forget(trial, len(lost), earlier)
+            if reason is None:
+                self._tell(trial, None, _PROCESS_ENDED_TWICE)
+            else:
+                self._optimizer.forget([trial], reason)
+        self._note.remove()
+
+    def _take_up_last_run(self) -> None:
+        """Arrange to try again the points that were in flight at a death."""
+        trials = self._optimizer.trials
+        self._suspects = [trial for trial in deaths.suspects(trials) if self._is_in_space(trial)]
+        for trial in deaths.bystanders(trials):
+            if self._is_in_space(trial):
+                self._queue.append(_Job(self._repeat(trial)))
 
     def _is_in_space(self, trial: Trial) -> bool:
         return bool(self._space.contains(np.array([trial.x]))[0])
@@ -165,7 +188,9 @@ class Runner:
 
         After Ctrl-C that is the result so far. Any other error is raised with it as ``result``.
         """
+        self._record_last_end()
         try:
+            self._take_up_last_run()
             with ProgressBar(
                 self._budget, self._optimizer.nfev, self._options.progress
             ) as self._bar:
@@ -179,6 +204,7 @@ class Runner:
             raise
         finally:
             self._workers.close()
+            self._note.remove()
             # What was proposed and never evaluated must not steer a later search.
             self._optimizer.forget(self._asked)
 
@@ -196,13 +222,12 @@ class Runner:
             if job is not None:
                 self._start(job)
             elif self._in_flight:
-                self._wait_for_any()
+                self._workers.require_open()
+                self._arrivals.wait()
             else:
                 break
-            for future, job in list(self._in_flight.items()):
-                outcome = self._workers.outcome(future)
-                if outcome is not None:
-                    self._handle(future, job, outcome)
+            for future in self._arrivals.among(self._in_flight):
+                self._handle(future, self._in_flight[future], self._workers.outcome(future))
 
         all_failed = bool(self._failures) and not self._successes()
         if all_failed and self._stop_reason != _STOPPED_BY_CALLBACK:
@@ -210,11 +235,20 @@ class Runner:
 
     def _start(self, job: _Job) -> None:
         point = self._space.notation.point(np.array(job.trial.x))
-        future = self._workers.start(point, alone=job.is_suspect)
+        if self._workers.can_end_process:
+            self._note.write(other.trial for other in [*self._in_flight.values(), job])
+        future = self._workers.start(point, job.trial.id, alone=job.is_suspect)
         self._in_flight[future] = job
+        # Without an executor, or beside a control, the search is idle and records it at once.
+        search_goes_on = self._options.executor is not None and not job.is_control
+        with uninterrupted():
+            self._arrivals.watch(future, job.trial if search_goes_on else None)
 
-    def _wait_for_any(self) -> None:
-        wait(self._in_flight, timeout=_POLL_SECONDS, return_when=FIRST_COMPLETED)
+    def _repeat(self, trial: Trial) -> Trial:
+        """Return a new pending trial at the point of an earlier one."""
+        repeat = self._reopen(None, trial.x)
+        self._asked.append(repeat)
+        return repeat
 
     def _next_job(self) -> _Job | None:
         """Return the job to start now, if any: a suspect, a control, or a new point."""
@@ -244,7 +278,7 @@ class Runner:
         only_suspects = all(job.is_suspect for job in in_flight)
         has_room = len(in_flight) < self._workers.max_isolated
         if self._suspects and only_suspects and has_room:
-            return self._suspects.pop(0)
+            return _Job(self._repeat(self._suspects.pop(0)), is_suspect=True)
         return None
 
     def _outage_is_likely(self, budget_left: int) -> bool:
@@ -261,7 +295,7 @@ class Runner:
         success = self._last_repeatable_success()
         if success is None:
             raise self._declare_outage(self._failures[-1].outcome, _ALL_FAILED)
-        return _Job(success, is_control=True)
+        return _Job(self._repeat(success), is_control=True)
 
     def _successes(self) -> list[Trial]:
         """Return the evaluations that gave at least one value."""
@@ -309,6 +343,10 @@ class Runner:
         elif outcome.status == Status.WORKER_DIED and first_try:
             del self._in_flight[future]
             self._add_suspect(job.trial)
+        elif outcome.status == Status.EXITED and first_try and outcome.error is not None:
+            del self._in_flight[future]
+            self._optimizer.forget([job.trial], deaths.PROCESS_ENDED)
+            raise outcome.error
         else:
             self._record(future, job, outcome)
             self._update_progress()
@@ -325,17 +363,19 @@ class Runner:
             )
             raise outcome.error
         if job.is_suspect:
-            self._suspects.append(job)
-        elif not job.is_control:  # ``_next_job`` makes another control by itself.
+            self._suspects.append(job.trial)
+        if job.is_suspect or job.is_control:  # ``_next_job`` makes another repeat.
+            self._optimizer.forget([job.trial])
+        else:
             self._queue.appendleft(job)
 
     def _add_suspect(self, trial: Trial) -> None:
         """Queue a trial whose worker died, to be tried again alone."""
         if not self._suspects:
             self._workers.require_fun_loads()
-        self._suspects.append(_Job(trial, is_suspect=True))
+        self._suspects.append(trial)
         # This puts the death in the journal, in case the executor cannot go on.
-        self._optimizer.forget([trial], _WORKER_DIED)
+        self._optimizer.forget([trial], deaths.WORKER_DIED)
 
     def _record(self, future: Future[Any], job: _Job, outcome: Outcome) -> None:
         """Tell the optimiser what ``fun`` returned or raised."""
@@ -382,8 +422,9 @@ class Runner:
     def _attach_result(self, error: BaseException) -> None:
         """Give the error the result so far. If it is an outage, retract the last failures."""
         excused = self._failures if error is self._outage_error else []
-        by_fun = [trial for trial, outcome in excused if outcome.status == Status.RAN]
-        by_executor = [trial for trial, outcome in excused if outcome.status != Status.RAN]
+        statuses = (Status.RAN, Status.EXITED)
+        by_fun = [trial for trial, outcome in excused if outcome.status in statuses]
+        by_executor = [trial for trial, outcome in excused if outcome.status not in statuses]
         with contextlib.suppress(AttributeError):  # Some errors take no new attribute.
             self._retract(by_executor)
             # The failures of ``fun`` itself are retracted later, so that the result shows them.
@@ -425,36 +466,41 @@ class Runner:
     def _collect_in_flight(self, await_them: bool) -> None:
         """On the way out, record the values that have come. Await the others, or cancel them."""
         try:
-            while self._in_flight:
-                for future, job in list(self._in_flight.items()):
-                    if not await_them:
-                        future.cancel()
-                    ended = self._record_if_returned(future, job)
-                    if ended or not await_them:
-                        self._in_flight.pop(future, None)
-                self._wait_for_any()
+            self._arrivals.stop_journalling()
+            self._record_ended()
+            with contextlib.suppress(RuntimeError):  # The executor has closed.
+                while await_them and self._in_flight:
+                    self._workers.require_open()
+                    self._arrivals.wait()
+                    self._record_ended()
+            for future in self._in_flight:
+                future.cancel()
         except KeyboardInterrupt:
-            # A future that holds a worker's own Ctrl-C would raise it again.
-            for future in list(self._in_flight):
-                if _raised(future):
-                    del self._in_flight[future]
             self._collect_in_flight(await_them=False)
 
-    def _record_if_returned(self, future: Future[Any], job: _Job) -> bool:
-        """Record a job's value, but not its failure. Return whether the job has ended."""
+    def _record_ended(self) -> None:
+        """Record the values that have come. A failure may be due to whatever is ending the run."""
+        in_order = self._arrivals.among(self._in_flight)
+        unannounced = [future for future in self._in_flight if future not in in_order]
+        for future in in_order + unannounced:
+            if not future.done():
+                continue
+            job = self._in_flight[future]
+            outcome = answer(future)
+            # On a full disk, say, the value is in the result all the same.
+            with contextlib.suppress(Exception):
+                if outcome is not None and outcome.error is None:
+                    self._record(future, job, outcome)
+                elif outcome is not None and job.trial.id in self._arrivals.journalled:
+                    self._record_and_retract(future, job, outcome)
+            self._in_flight.pop(future, None)
+
+    def _record_and_retract(self, future: Future[Any], job: _Job, outcome: Outcome) -> None:
+        """Take back a failure that the journal has already."""
         try:
-            outcome = self._workers.outcome(future)
-            if outcome is None:
-                return False
-            if outcome.error is None:
-                self._record(future, job, outcome)
-        except Exception:  # A full disk, say: the value is in the result all the same.
-            pass
-        return True
-
-
-def _raised(future: Future[Any]) -> bool:
-    return future.done() and not future.cancelled() and future.exception() is not None
+            self._record(future, job, outcome)
+        finally:
+            self._optimizer.retract([job.trial], "it failed as the run was ending")
 
 
 def _describe(value: Any) -> str:

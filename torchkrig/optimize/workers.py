@@ -4,19 +4,30 @@ The runner starts each evaluation with ``Workers.start`` and reads it with ``Wor
 which tells an error of ``fun`` from one of the executor.
 """
 
+import io
 import os
 import pickle
+import signal
+import threading
 import traceback
 import types
 import uuid
 from collections.abc import Callable
-from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future, ProcessPoolExecutor
+from concurrent.futures import (
+    BrokenExecutor,
+    CancelledError,
+    Executor,
+    Future,
+    ProcessPoolExecutor,
+    ThreadPoolExecutor,
+)
 from concurrent.futures.thread import BrokenThreadPool
 from enum import Enum, auto
 from typing import Any, NamedTuple
 
 from torchkrig.core.threads import release_threads
 from torchkrig.data.points import Point
+from torchkrig.optimize.command import Command
 
 Objective = Callable[[Point], Any]
 
@@ -25,6 +36,7 @@ class Status(Enum):
     """How an evaluation ended."""
 
     RAN = auto()  # fun returned or raised.
+    EXITED = auto()  # fun called sys.exit, or the like, on the search's own thread.
     WORKER_DIED = auto()  # A worker died, perhaps of this point.
     KILLED_WORKERS = auto()  # This point has killed several workers.
     NOT_RUN = auto()  # It was cancelled, or could not be sent or brought back.
@@ -39,7 +51,14 @@ class Outcome(NamedTuple):
     message: str | None = None
 
 
-def evaluate(fun: Objective, point: Point, sender_pid: int, call_id: str) -> tuple[object, ...]:
+def evaluate(
+    fun: Objective,
+    point: Point,
+    trial_id: int,
+    run_ended: threading.Event | None,
+    sender_pid: int,
+    call_id: str,
+) -> tuple[object, ...]:
     """Call ``fun`` on a worker and catch its errors, so that any other error is the executor's.
 
     This may be sent as code to a worker without torchkrig, and so uses only the standard library.
@@ -47,6 +66,8 @@ def evaluate(fun: Objective, point: Point, sender_pid: int, call_id: str) -> tup
     Args:
         fun: The user's function.
         point: Its argument.
+        trial_id: The id of its trial, for ``current.trial_id``.
+        run_ended: Set once nobody waits for the answer, for ``current.is_abandoned``.
         sender_pid: The id of the search's process.
         call_id: Unique to this call, so that an executor cannot answer it from a cache.
 
@@ -54,23 +75,60 @@ def evaluate(fun: Objective, point: Point, sender_pid: int, call_id: str) -> tup
         The ``value``, ``error`` and ``message`` of an ``Outcome``.
     """
 
-    def without_tensors(value: Any) -> object:  # They would travel by shared memory, if at all.
-        if type(value) in (list, tuple):
-            return [without_tensors(entry) for entry in value]
-        return value.tolist() if hasattr(value, "requires_grad") else value
+    def without_tensors(value: Any, fallback: object) -> Any:
+        """Copy a value with an array for each tensor, which would need shared memory to travel."""
+        arrays = []
 
-    try:
-        return without_tensors(fun(point)), None, None
-    except (Exception, SystemExit) as error:
-        message = f"{type(error).__name__}: {error}"
-        if os.getpid() == sender_pid:
-            return None, error, message
+        class Pickler(pickle.Pickler):
+            def persistent_id(self, part: Any) -> int | None:
+                if not hasattr(type(part), "requires_grad"):
+                    return None
+                tensor = part.detach().cpu()
+                if tensor.is_floating_point():  # NumPy lacks some of torch's precisions.
+                    tensor = tensor.double()
+                arrays.append(tensor.numpy())
+                return len(arrays) - 1
+
+        class Unpickler(pickle.Unpickler):
+            def persistent_load(self, index: int) -> object:
+                return arrays[index]
+
+        stream = io.BytesIO()
         try:
-            portable = pickle.loads(pickle.dumps(error))
-        except Exception:  # It would break the pool on the way back.
-            portable = RuntimeError(message)
+            Pickler(stream).dump(value)
+            return Unpickler(io.BytesIO(stream.getvalue())).load()
+        except Exception:
+            return fallback
+
+    is_remote = os.getpid() != sender_pid
+    marks = vars(threading.current_thread())
+    outer_id = marks.get("torchkrig_trial_id")  # One search may run inside another's fun.
+    outer_ended = marks.get("torchkrig_run_ended")
+    marks.update(torchkrig_trial_id=trial_id, torchkrig_run_ended=run_ended or outer_ended)
+    try:
+        value = fun(point)
+    except KeyboardInterrupt:
+        raise
+    except BaseException as error:
+        message = f"{type(error).__name__}: {error}"
+        if not is_remote:
+            return None, error, message
+        # An error that cannot be unpickled would break the pool on the way back.
+        portable = without_tensors(error, fallback=RuntimeError(message))
         portable.add_note("On the worker:\n" + "".join(traceback.format_exception(error)))
         return None, portable, message
+    finally:
+        marks.update(torchkrig_trial_id=outer_id, torchkrig_run_ended=outer_ended)
+    if is_remote:
+        value = without_tensors(value, fallback=value)  # The executor's pickler may do better.
+    return value, None, None
+
+
+def answer(future: Future[Any]) -> Outcome | None:
+    """Return what ``fun`` returned or raised, or None if the future ended without its answer."""
+    if future.cancelled() or future.exception() is not None:
+        return None
+    return Outcome(Status.RAN, *future.result())
 
 
 class Workers:
@@ -82,6 +140,7 @@ class Workers:
 
     Attributes:
         max_isolated: How many points can be evaluated at once, each in a pool of its own.
+        can_end_process: Whether ``fun`` works in this process, so that its crash ends the search.
     """
 
     def __init__(self, fun: Objective, executor: Executor | None):
@@ -89,6 +148,10 @@ class Workers:
         self._executor = executor
         self._replacement_pool: Executor | None = None
         self._isolated_pools: dict[Future[Any], Executor] = {}
+
+        in_process = isinstance(executor, ThreadPoolExecutor | None)
+        self.can_end_process = in_process and not isinstance(fun, Command)
+        self._run_ended = threading.Event() if isinstance(executor, ThreadPoolExecutor) else None
 
         # A process pool shows its settings only in private attributes.
         pool: Any = executor
@@ -104,43 +167,45 @@ class Workers:
             # Dask cannot import this copy by name, and so sends its code.
             self._evaluate = types.FunctionType(evaluate.__code__, evaluate.__globals__)
 
-    def start(self, point: Point, alone: bool) -> Future[Any]:
+    def start(self, point: Point, trial_id: int, alone: bool) -> Future[Any]:
         """Begin an evaluation.
 
         Args:
             point: The argument of ``fun``.
+            trial_id: The id of its trial.
             alone: Whether to give it a pool of its own, if one can be made.
 
         Returns:
             A future to pass to ``outcome``. Without an executor it is already done.
         """
         if self._executor is None:
-            return self._evaluate_here(point)
+            return self._evaluate_here(point, trial_id)
         release_threads()  # A pool forks as it is given work.
         if alone and self._can_replace:
             pool = self._new_pool(size=1)
-            future = self._submit(pool, point)
+            future = self._submit(pool, point, trial_id)
             self._isolated_pools[future] = pool
             return future
         try:
-            return self._submit(self._executor, point)
+            return self._submit(self._executor, point, trial_id)
         except BrokenExecutor:
             if not self._can_replace:
                 raise
             self._replacement_pool = self._new_pool(size=self.max_isolated)
             self._executor = self._replacement_pool
-            return self._submit(self._executor, point)
+            return self._submit(self._executor, point, trial_id)
 
-    def _evaluate_here(self, point: Point) -> Future[Any]:
+    def _evaluate_here(self, point: Point, trial_id: int) -> Future[Any]:
         future: Future[Any] = Future()
-        try:
-            future.set_result((self._fun(point), None, None))
-        except Exception as error:
-            future.set_result((None, error, _message(error)))
+        future.set_result(evaluate(*self._arguments(point, trial_id)))
         return future
 
-    def _submit(self, executor: Executor, point: Point) -> Future[Any]:
-        return executor.submit(self._evaluate, self._fun, point, os.getpid(), uuid.uuid4().hex)
+    def _submit(self, executor: Executor, point: Point, trial_id: int) -> Future[Any]:
+        return executor.submit(self._evaluate, *self._arguments(point, trial_id))
+
+    def _arguments(self, point: Point, trial_id: int) -> tuple[Any, ...]:
+        """Return the arguments of ``evaluate``."""
+        return self._fun, point, trial_id, self._run_ended, os.getpid(), uuid.uuid4().hex
 
     def _new_pool(self, size: int) -> Executor:
         """Return a process pool with the settings of the user's."""
@@ -161,32 +226,52 @@ class Workers:
                 error.add_note("A worker dies as it loads fun. Define it in a module.")
                 raise
 
-    def outcome(self, future: Future[Any]) -> Outcome | None:
-        """Return what became of an evaluation that ``start`` began, or None while it runs."""
-        if not future.done():
-            if getattr(self._dask_client, "status", None) == "closed":  # Its futures never end.
-                raise RuntimeError("The Dask client was closed, so no evaluation can finish.")
-            return None
+    def require_open(self) -> None:
+        """Raise if the executor's futures will never end."""
+        if getattr(self._dask_client, "status", None) == "closed":
+            raise RuntimeError("The Dask client was closed, so no evaluation can finish.")
+
+    def outcome(self, future: Future[Any]) -> Outcome:
+        """Return what became of an evaluation that ``start`` began, and that has ended."""
         if future in self._isolated_pools:
             self._isolated_pools.pop(future).shutdown()
-        if future.cancelled():
-            cancelled = CancelledError("The executor cancelled the evaluation.")
-            return Outcome(Status.NOT_RUN, error=cancelled)
-        error = future.exception()
-        if error is None:
-            return Outcome(Status.RAN, *future.result())
-        if isinstance(error, KeyboardInterrupt):
-            raise error
-        return Outcome(_status_after(error), error=error, message=_message(error))
+        outcome = answer(future)
+        if outcome is None:
+            return _without_answer(future)
+        if self._executor is not None or isinstance(outcome.error, Exception | None):
+            return outcome
+        if _came_from_signal(outcome.error):  # Somebody else wants the process to end.
+            raise outcome.error
+        return outcome._replace(status=Status.EXITED)
 
     def close(self) -> None:
         """End the pools that were made here. The user's executor is left as it is."""
+        if self._run_ended is not None:
+            self._run_ended.set()
         for pool in [self._replacement_pool, *self._isolated_pools.values()]:
             if pool is not None:
                 pool.shutdown(wait=False, cancel_futures=True)
 
 
-def _status_after(error: BaseException) -> Status:
+def _came_from_signal(error: BaseException) -> bool:
+    """Whether the handler of a signal raised an error, in the middle of whatever was running."""
+    handlers = [signal.getsignal(number) for number in signal.valid_signals()]
+    codes = [getattr(handler, "__code__", None) for handler in handlers]
+    return any(frame.f_code in codes for frame, _ in traceback.walk_tb(error.__traceback__))
+
+
+def _without_answer(future: Future[Any]) -> Outcome:
+    """Return the outcome of a future that was cancelled, or that holds the executor's error."""
+    if future.cancelled():
+        cancelled = CancelledError("The executor cancelled the evaluation.")
+        return Outcome(Status.NOT_RUN, error=cancelled)
+    error = future.exception()
+    if isinstance(error, KeyboardInterrupt):
+        raise error
+    return Outcome(_status_after(error), error=error, message=f"{type(error).__name__}: {error}")
+
+
+def _status_after(error: BaseException | None) -> Status:
     """Classify an error that the executor raised in place of an answer."""
     if type(error).__name__ == "KilledWorker":  # Dask has tried the point on several workers.
         return Status.KILLED_WORKERS
@@ -194,7 +279,3 @@ def _status_after(error: BaseException) -> Status:
     if isinstance(error, BrokenExecutor) and not isinstance(error, BrokenThreadPool):
         return Status.WORKER_DIED
     return Status.NOT_RUN
-
-
-def _message(error: BaseException) -> str:
-    return f"{type(error).__name__}: {error}"
