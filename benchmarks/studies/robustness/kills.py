@@ -1,7 +1,8 @@
 """Kill a parallel campaign at random moments, and audit its journal against a separate log.
 
 It needs fork and SIGKILL. A campaign's folder holds its "journal" and the "log", in which the
-objective notes each point that it evaluated, and the callback each point that was reported.
+objective notes each point that it evaluated, and the callback each point that was reported, with
+the time.
 """
 
 import contextlib
@@ -29,8 +30,9 @@ INITIAL = 35
 WORKERS = 3
 KILLS_PER_RUN = 50
 SHARE_ON_THREADS = 0.3  # of the starts; the others have a pool of processes
-LOG_LINE_BYTES = 60  # roughly
+LOG_LINE_BYTES = 80  # roughly
 LONGEST_PAUSE = 10  # seconds
+INSTANT = 0.01  # seconds; two of the turns that Python's threads take
 
 # By its name in the record, each fault's label in the report.
 FAULTS = {
@@ -42,6 +44,13 @@ FAULTS = {
     "pending": "Points left pending",
     "raised": "Runs that ended in an error",
     "overspent": "Campaigns that went past their budget",
+}
+
+# Likewise for the calls that ended and that the journal lacks, by when they ended.
+UNRECORDED = {
+    "earlier": f"Unrecorded calls that ended over {1000 * INSTANT:.0f} ms before a kill",
+    "instant": f"Unrecorded calls that ended in its last {1000 * INSTANT:.0f} ms",
+    "after": "Unrecorded calls that ended after it, on a worker that lived on",
 }
 
 
@@ -64,14 +73,19 @@ def point_key(point: dict) -> str:
 
 def write_log(log: Path, event: str, point: dict) -> None:
     with log.open("a") as file:
-        file.write(json.dumps([event, point]) + "\n")
+        file.write(json.dumps([event, point, time.monotonic()]) + "\n")
+
+
+def read_times(log: Path, event: str) -> list[tuple[str, float]]:
+    """Return the point and the time of each such event. A line that was cut short is skipped."""
+    lines = log.read_text().splitlines() if log.exists() else []
+    entries = [json.loads(line) for line in lines if line.endswith("]")]
+    return [(point_key(point), when) for logged, point, when in entries if logged == event]
 
 
 def read_log(log: Path, event: str) -> Counter:
-    """Count the times that each point had this event. A line that a kill cut short is skipped."""
-    lines = log.read_text().splitlines() if log.exists() else []
-    entries = [json.loads(line) for line in lines if line.endswith("]")]
-    return Counter(point_key(point) for logged, point in entries if logged == event)
+    """Count the times that each point had this event."""
+    return Counter(point for point, _ in read_times(log, event))
 
 
 def objective(log: Path, point: dict) -> float | None:
@@ -133,13 +147,20 @@ def kill_group(child) -> None:
         os.killpg(child.pid, signal.SIGKILL)
 
 
-def kill(child, log: Path, rng: np.random.Generator, counts: Counter) -> None:
-    """Kill the whole group, the campaign alone, or a worker and then the campaign."""
+def kill(child, log: Path, rng: np.random.Generator, counts: Counter) -> list[float]:
+    """Kill the whole group, the campaign alone, or a worker and then the campaign.
+
+    Returns:
+        The time of each kill.
+    """
+    times = []
     victim = rng.choice(["all", "campaign", "worker"])
     pause(child, log, rng)
     if victim == "worker" and kill_a_worker(child, rng):
+        times.append(time.monotonic())
         counts["workers"] += 1
         pause(child, log, rng)
+    times.append(time.monotonic())
     if victim == "all":
         kill_group(child)
     child.kill()
@@ -150,6 +171,27 @@ def kill(child, log: Path, rng: np.random.Generator, counts: Counter) -> None:
         counts["kills"] += 1
     elif child.exitcode > 0:
         counts["raised"] += 1
+    return times
+
+
+def audit_calls(folder: Path, started: float, kills: list[float], counts: Counter) -> None:
+    """Count the calls of the last start that the journal lacks, by when they ended."""
+    lines = (folder / "journal").read_text().splitlines() if (folder / "journal").exists() else []
+    records = [json.loads(line) for line in lines if line.endswith("}")]
+    told = [record["x"] for record in records if "x" in record]
+    recorded = {point_key(dict(zip(BOUNDS, x, strict=True))) for x in told}
+
+    for point, ended in read_times(folder / "log", "evaluated"):
+        if ended < started or point in recorded:
+            continue
+        # A worker's death breaks its pool, so either kill may have cut this call off.
+        leads = [killed - ended for killed in kills]
+        if max(leads) < 0:
+            counts["after"] += 1
+        elif any(0 <= lead < INSTANT for lead in leads):
+            counts["instant"] += 1
+        else:
+            counts["earlier"] += 1
 
 
 def audit_points(result, trials, log: Path, counts: Counter) -> None:
@@ -165,10 +207,12 @@ def audit_points(result, trials, log: Path, counts: Counter) -> None:
 
 
 def audit_values(result, trials, counts: Counter) -> None:
-    """Count wrong values, and points that were marked failed at their worker's first death."""
+    """Count wrong values, and points that were marked failed at their first death."""
     died_before = {trial.x for trial in trials if trial.state == "forgotten"}
     for row, (x, y) in enumerate(zip(result.X, result.Y[:, 0], strict=True)):
-        if "Broken" in result.errors.get(row, ""):  # BrokenProcessPool: its worker died.
+        error = result.errors.get(row, "")
+        if "BrokenProcessPool" in error or "process ended twice" in error:
+            counts["died_twice"] += 1
             if tuple(x) not in died_before:
                 counts["blamed"] += 1
             continue
@@ -216,10 +260,12 @@ def finish_campaign(folder: Path, rng: np.random.Generator, counts: Counter) -> 
         on_threads = rng.random() < SHARE_ON_THREADS
         start = partial(campaign, folder, seed, on_threads)
         child = multiprocessing.get_context("fork").Process(target=start)
+        started = time.monotonic()
         child.start()
-        kill(child, folder / "log", rng, counts)
+        kills = kill(child, folder / "log", rng, counts)
         over = audit(folder, counts)
         kill_group(child)  # the workers that outlived it
+        audit_calls(folder, started, kills, counts)
 
 
 def measure(seed: int) -> dict:
@@ -239,8 +285,9 @@ def report(total: Counter) -> str:
     }
     for name, label in FAULTS.items():
         rows[label] = total[name]
-    unrecorded = total["calls"] - total["evaluations"]
-    rows["Calls that ended but were not yet recorded at a kill"] = unrecorded
+    rows["Points that failed because two kills met them"] = total["died_twice"]
+    for name, label in UNRECORDED.items():
+        rows[label] = total[name]
     return table(["", "Count"], rows.items())
 
 
