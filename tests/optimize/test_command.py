@@ -14,7 +14,7 @@ from pathlib import Path
 import pytest
 import torch
 
-from torchkrig import Choice, Command, Integer, Optimizer, minimize
+from torchkrig import Choice, Command, Integer, Optimizer, Real, minimize
 from torchkrig.optimize import process_group
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="The programs are shell scripts.")
@@ -75,6 +75,14 @@ def test_inputs_without_names_go_by_position(bounds):
     result = minimize(Command(["echo", "{1}"]), bounds, budget=1)
     assert result.fun == result.X[0, 1]
     assert json.loads(Path("runs/0/inputs.json").read_text()) == result.X[0].tolist()
+
+
+def test_an_inactive_input_is_absent_from_the_file_and_empty_as_an_argument():
+    bounds = {"kind": Choice(["plain", "rib"]), "height": Real(1, 2, when={"kind": "rib"})}
+    initial = [{"kind": "plain"}, {"kind": "rib", "height": 1.5}]
+    result = minimize(shell('echo "0$1"', "{height:.1f}"), bounds, budget=2, initial=initial)
+    assert result.Y[:, 0].tolist() == [0, 1.5]
+    assert json.loads(Path("runs/0/inputs.json").read_text()) == {"kind": "plain"}
 
 
 @pytest.mark.parametrize(
