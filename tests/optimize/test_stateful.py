@@ -78,7 +78,9 @@ class Campaign(RuleBasedStateMachine):
             self.record(x, y)
 
     def record(self, x, y):
-        self.optimizer.tell(x, y)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*was taken for trial")
+            self.optimizer.tell(x, y)
         self.told.append((x, y))
 
     @precondition(lambda self: self.pending)

@@ -143,6 +143,7 @@ def test_old_rows_in_which_a_fixed_input_varied_stay_useful():
 
 
 @pytest.mark.parametrize("rounding", [np.round, np.floor, lambda X: X.round(1), np.float32])
+@pytest.mark.filterwarnings("ignore:.*was taken for trial")
 def test_rounded_points_are_their_trials_in_any_order_and_after_a_restart(rounding, tmp_path):
     options = {"bounds": [(0.6, 7.7), (-30, 30)], "journal": tmp_path / "run"}
     with Optimizer(**options, initial=6, seed=0) as monday:
@@ -160,7 +161,8 @@ def test_rounded_points_are_their_trials_in_any_order_and_after_a_restart(roundi
 def test_a_point_that_is_rounded_past_a_bound_can_win(tmp_path):
     options = {"bounds": [(0.5, 7.6)], "initial": [[7.6], [1]], "journal": tmp_path / "run"}
     with Optimizer(**options) as optimizer:
-        optimizer.tell(optimizer.ask(2).round(), [1, 2])
+        with pytest.warns(UserWarning, match=r"\[8.0\] was taken for trial 0"):
+            optimizer.tell(optimizer.ask(2).round(), [1, 2])
         optimizer.tell([9], 0)
     with Optimizer(**options) as optimizer:
         assert (optimizer.result().x.tolist(), len(optimizer.pending)) == ([8], 0)
@@ -179,7 +181,7 @@ def test_a_rounded_design_in_a_journal_of_format_1_is_not_asked_for_again(tmp_pa
         optimizer.retract(design[0].round(2))
     with Optimizer([(0, 1)] * 2, journal=path) as optimizer:
         assert (optimizer.nfev, len(optimizer.pending)) == (2, 3)
-    assert path.read_text().startswith(before) and '"format": 2' in path.read_text()
+    assert path.read_text().startswith(before) and '"format": 3' in path.read_text()
 
 
 def test_a_retracted_value_is_gone_from_the_result_and_the_search(tmp_path):

@@ -4,6 +4,8 @@ The outputs of a point are its objectives and then its constraints. A missing or
 stands for an evaluation that failed, so it is kept and not refused.
 """
 
+import math
+import warnings
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
@@ -64,14 +66,15 @@ def output_labels(Y: Any, rows: int, ours: list[str], earlier: Names | None) -> 
     if not present:
         return None
     for known in ours, earlier, range(len(ours)):
-        if known and set(known) <= set(present):
+        # A journal has labels as text.
+        if known and set(map(str, known)) <= set(map(str, present)):
             return known
 
     first_row = Y[0] if isinstance(Y, list | tuple) else Y
     if isinstance(first_row, Mapping):
         raise ValueError(
             f"The outputs are a dict of {present}, which does not say which is which. Give them in "
-            f"order, or under the names {ours}."
+            f"order or under the names {ours}, or name them with objectives and limits."
         )
     if earlier and not set(present).isdisjoint([*ours, *earlier]):
         raise ValueError(f"The outputs are labelled {present}. Label them {earlier}, as before.")
@@ -79,7 +82,12 @@ def output_labels(Y: Any, rows: int, ours: list[str], earlier: Names | None) -> 
 
 
 def read_outputs(
-    Y: Any, rows: int, outputs: int, name: str, labels: Names | None = None
+    Y: Any,
+    rows: int,
+    outputs: int,
+    name: str,
+    labels: Names | None = None,
+    expected: str | None = None,
 ) -> np.ndarray:
     """Read the values of some points.
 
@@ -89,6 +97,7 @@ def read_outputs(
         outputs: The number of objectives and constraints.
         name: What errors call the values.
         labels: The labels to read them by, from ``output_labels``.
+        expected: How an error about the shape ends: what the outputs are, and what to give.
 
     Returns:
         A new array, ``rows x outputs``, with NaN for what is missing.
@@ -97,14 +106,16 @@ def read_outputs(
         raise ValueError(f"{name} is the text {Y!r}. Give numbers.")
     if tables.is_plain_sequence(Y):
         Y = [_unwrapped(entry) for entry in Y]
-        succeeded = [i for i, entry in enumerate(Y) if not _is_failure(entry)]
+        succeeded = [i for i, entry in enumerate(Y) if not _stands_for_failure(entry)]
         if len(Y) == rows and 0 < len(succeeded) < rows:  # The list may be ragged.
             values = np.full((rows, outputs), np.nan)
             successes = [Y[i] for i in succeeded]
-            values[succeeded] = read_outputs(successes, len(successes), outputs, name, labels)
+            values[succeeded] = read_outputs(
+                successes, len(successes), outputs, name, labels, expected
+            )
             return values
 
-    values = as_float64(Y, name, labels).detach().cpu().numpy()
+    values = _read_numbers(Y, name, labels)
     all_failed = values.size == rows and not np.isfinite(values).any()
     if all_failed:
         return np.tile(values.reshape(rows, 1), outputs)
@@ -112,12 +123,29 @@ def read_outputs(
     is_vector = values.size == rows * outputs and values.squeeze().ndim <= 1
     if values.shape != (rows, outputs) and not (vector_will_do and is_vector):
         points = "1 point" if rows == 1 else f"{rows} points"
-        raise ValueError(
-            f"{name} has shape {values.shape}, for {points} with "
+        expected = expected or (
             f"num_objectives + num_constraints = {outputs}. Give each point's objectives, then "
             "its constraints."
         )
+        raise ValueError(f"{name} has shape {values.shape}, for {points} with {expected}")
     return values.reshape(rows, outputs).copy()
+
+
+def _read_numbers(Y: Any, name: str, labels: Names | None) -> np.ndarray:
+    """Read values in their own shape. An error names a column that was taken from a table."""
+    if labels is None and tables.is_series(Y) and Y.name is not None and Y.dtype.kind == "O":
+        return as_float64({Y.name: Y}, name)[..., 0].numpy()
+    return as_float64(Y, name, labels).detach().cpu().numpy()
+
+
+def is_number(value: object) -> bool:
+    """Tell whether a value is a finite int or float of Python's, and no truth value."""
+    return isinstance(value, int | float) and not isinstance(value, bool) and math.isfinite(value)
+
+
+def is_failure(entries: np.ndarray) -> bool:
+    """Tell whether a single missing or infinite number stands in the place of an array."""
+    return entries.size == 1 and not np.isfinite(entries).any()
 
 
 def _unwrapped(value: object) -> object:
@@ -127,7 +155,7 @@ def _unwrapped(value: object) -> object:
     return value
 
 
-def _is_failure(value: object) -> bool:
+def _stands_for_failure(value: object) -> bool:
     """Tell whether a single missing or infinite value stands in the place of a point's outputs."""
     return is_missing(value) or (isinstance(value, float) and bool(np.isinf(value)))
 
@@ -144,13 +172,27 @@ def read_variances(Yvar: Any, rows: int, outputs: int, labels: Names | None) -> 
     Returns:
         A read-only array, ``rows x outputs``.
     """
-    variances = as_float64(Yvar, "Yvar", labels).detach().cpu().numpy()
+    variances = _read_numbers(Yvar, "Yvar", labels)
     same_for_all_rows = variances.ndim == 0 or variances.shape == (outputs,)
+    if variances.shape == (outputs,) == (rows,) and labels is None:
+        _question_vector(Yvar, variances)
     if not same_for_all_rows:
         variances = read_outputs(Yvar, rows, outputs, "Yvar", labels)
     if (variances < 0).any() or np.isinf(variances).any():
         raise ValueError("Yvar is negative or infinite. Give variances, or NaN where unknown.")
     return np.broadcast_to(variances, (rows, outputs))
+
+
+def _question_vector(Yvar: Any, variances: np.ndarray) -> None:
+    """Object to a vector of variances that could be one for each point or one for each output."""
+    if len(np.unique(variances)) == 1:
+        return
+    cure = "Give a table with a row for each point and a column for each output."
+    if tables.is_series(Yvar):
+        raise ValueError(f"Yvar is one column, and there are {len(variances)} outputs. {cure}")
+    warnings.warn(
+        f"Yvar is read as one variance for each output, not for each point. {cure}", stacklevel=2
+    )
 
 
 def read_errors(errors: Any, rows: int) -> list[str | None]:

@@ -136,8 +136,15 @@ def _design_slots(points: list[tuple], design: np.ndarray, space: Any) -> list[i
 
 
 def optimizer_of_format_1(old: dict[str, Any]) -> dict[str, Any]:
-    """Bring an ``Optimizer`` to format 2, which has a list of fits, each for some runs."""
-    fits = old["campaign"]["fits"]
+    """Bring an ``Optimizer`` to format 2, which describes its outputs and has a list of fits."""
+    campaign = dict(old["campaign"])
+    campaign["outputs"] = {
+        "kind": "listed",
+        "directions": campaign.pop("directions"),
+        "num_constraints": campaign.pop("num_constraints"),
+        "labels": old.get("labels"),
+    }
+    fits = campaign["fits"]
     records = []
     if fits is not None:
         failures = [model for _, model in fits["failures"]]
@@ -151,7 +158,7 @@ def optimizer_of_format_1(old: dict[str, Any]) -> dict[str, Any]:
             "failures": failures[0] if failures else None,
         }
         records.append(record)
-    return old | {"format": 2, "campaign": old["campaign"] | {"fits": records}}
+    return old | {"format": 2, "campaign": campaign | {"fits": records}}
 
 
 def _fits(strategy: Any, history: Any) -> dict[str, Any] | None:

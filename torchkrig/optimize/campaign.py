@@ -6,16 +6,27 @@ user's data and writes no file.
 """
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from torchkrig.optimize.outputs import Outputs, restore_outputs
+from torchkrig.optimize.report import Report
 from torchkrig.optimize.result import Result
-from torchkrig.optimize.trials import Evaluation, Row, State, Trial, Trials, outlooks, table
-from torchkrig.search.goals import goal_for
-from torchkrig.search.history import History, signs
+from torchkrig.optimize.trials import (
+    FINISHED,
+    Evaluation,
+    Row,
+    State,
+    Trial,
+    Trials,
+    outlooks,
+    table,
+)
+from torchkrig.search.history import History
 from torchkrig.search.options import SearchOptions
 from torchkrig.search.search import Search
 from torchkrig.space import rounding
@@ -33,8 +44,7 @@ class Campaign:
 
     Attributes:
         space: The inputs, and any known constraints or candidates.
-        directions: ``"minimize"`` or ``"maximize"``, for each objective.
-        num_constraints: How many outputs follow the objectives.
+        outputs: What is told of each point.
         options: The user's choices for the search.
         seed: The seed of every proposal.
         design: The rows to evaluate first, ``size x d``. A row's index is its slot.
@@ -43,8 +53,7 @@ class Campaign:
     """
 
     space: Space
-    directions: list[str]
-    num_constraints: int
+    outputs: Outputs
     options: SearchOptions
     seed: int
     design: np.ndarray
@@ -52,42 +61,82 @@ class Campaign:
     trials: Trials = field(default_factory=Trials)
 
     def __post_init__(self) -> None:
-        self.num_outputs = len(self.directions) + self.num_constraints
-        goal = goal_for(len(self.directions), self.num_constraints)
-        self.search = Search(self.space, goal, self.options, len(self.design), self.seed)
+        self.search = self._new_search()
+        self._slots_by_row: dict[Row, list[int]] = {}
+        for slot, x in enumerate(self.design.tolist()):
+            self._slots_by_row.setdefault(tuple(x), []).append(slot)
+
+    def _new_search(self) -> Search:
+        return Search(self.space, self.outputs.goal, self.options, len(self.design), self.seed)
+
+    def adopt(self, outputs: Outputs) -> None:
+        """Go on with outputs that have learned something, such as the size of an array."""
+        earlier = self.outputs
+        self.outputs = outputs
+        if outputs.names == earlier.names:
+            return
+
+        def widened(row: Row | None) -> Row | None:
+            return row and tuple(outputs.widened(np.array([row]), earlier)[0].tolist())
+
+        self.trials = Trials(
+            replace(trial, y=widened(trial.y), variance=widened(trial.variance))
+            for trial in self.trials
+        )
+        reports_improvement = self.search.reports_improvement
+        self.search = self._new_search()
+        self.search.reports_improvement = reports_improvement
 
     def rows(self, trials: Sequence[Trial | Evaluation]) -> np.ndarray:
         """Return the inputs of ``n`` trials or evaluations, ``n x d``."""
         return table((trial.x for trial in trials), self.space.d)
 
+    def _asked_rows(self, trials: Sequence[Trial]) -> np.ndarray:
+        return table((trial.asked or trial.x for trial in trials), self.space.d)
+
+    def _values(self, trials: Sequence[Trial]) -> np.ndarray:
+        return table((trial.y for trial in trials), len(self.outputs.names))
+
+    def _variances(self, trials: Sequence[Trial]) -> np.ndarray | None:
+        if not any(trial.variance for trial in trials):
+            return None
+        return table((trial.variance for trial in trials), len(self.outputs.names))
+
+    def in_space(self, trials: Sequence[Trial]) -> np.ndarray:
+        """Mark the trials that lie in the space, or that only rounding took out of it."""
+        X = self.rows(trials)
+        inside = self.space.contains(X)
+        moved = [row for row in np.flatnonzero(~inside).tolist() if trials[row].asked]
+        if moved:
+            asked = self._asked_rows([trials[row] for row in moved])
+            is_rounded = rounding.stands_for(self.space, X[moved], asked)
+            inside[moved] = self.space.contains(asked) & is_rounded
+        return inside
+
     def history(self, finished: list[Trial]) -> History:
         """Return finished trials as the history of one run, whose objectives are minimised."""
-        X = self.rows(finished)
-        Y = table((trial.y for trial in finished), self.num_outputs)
-        inside = self.space.contains(X)
-
+        values = self._values(finished)
+        variances = self._variances(finished)
+        if variances is not None:
+            variances = self.outputs.variances_to_search(values, variances)
         asked = None
         if any(trial.asked for trial in finished):
-            asked = table((trial.asked or trial.x for trial in finished), self.space.d)
-            # A point may win even if rounding took it out of the space.
-            inside |= self.space.contains(asked)
+            asked = self._asked_rows(finished)
+        Y = self.outputs.to_search(values)
+        return History.of_one_run(self.rows(finished), Y, self.in_space(finished), variances, asked)
 
-        variances = None
-        if any(trial.variance for trial in finished):
-            variances = table((trial.variance for trial in finished), self.num_outputs)
-
-        Y *= signs(self.directions, self.num_outputs)
-        return History.of_one_run(X, Y, inside, variances, asked)
-
-    def ask(self) -> Trial:
+    def ask(self, within: Space | None = None) -> Trial:
         """Add and return a pending trial: the next point of the design, or the search's proposal.
+
+        Args:
+            within: A part of the space to keep to. The design's points then wait.
 
         Raises:
             UsedUp: If a finite space has no point left.
         """
         finished = self.trials.finished
-        pending = self.trials.having(State.PENDING)
-        slot = self._next_slot(finished + pending)
+        pending = self.trials.pending
+        slot = self._next_slot(finished + pending) if within is None else None
         if slot is not None:
             x = self.design[slot]
             outlook = None
@@ -96,7 +145,8 @@ class Campaign:
             last_outlook = earlier[-1] if earlier else None
             seed = self.seed + _SEED_STRIDE * len(self.trials.having(State.RETRACTED))
             history = self.history(finished)
-            x, outlook = self.search.propose_one(history, self.rows(pending), last_outlook, seed)
+            rows = self.rows(pending)
+            x, outlook = self.search.propose_one(history, rows, last_outlook, seed, within)
         trial = Trial(self.trials.next_id, tuple(x.tolist()), slot=slot, outlook=outlook)
         return self.trials.put(trial)
 
@@ -122,13 +172,13 @@ class Campaign:
                 return slot
         return None
 
-    def pending_at(self, X: np.ndarray) -> dict[int, Trial]:
-        """Match rows, ``n x d`` and perhaps rounded, to pending trials.
+    def pending_at(self, X: np.ndarray, but: Container[int | None] = ()) -> dict[int, Trial]:
+        """Match rows, ``n x d`` and perhaps rounded, to pending trials, ``but`` for those ids.
 
         Returns:
             The trial of each row that has one, by the row's index.
         """
-        pending = self.trials.having(State.PENDING)
+        pending = [trial for trial in self.trials.pending if trial.id not in but]
         pairs = rounding.pair_up(self.space, X, self.rows(pending))
         return {row: pending[match] for row, match in pairs.items()}
 
@@ -150,15 +200,25 @@ class Campaign:
         pending = self._match_pending(X, ids)
         unmatched = [row for row in range(len(told)) if row not in pending]
         slots = self._match_slots(X, unmatched)
+        candidates = self._match_candidates(X, unmatched)
 
         finished = []
         for row, (evaluation, id) in enumerate(zip(told, ids, strict=True)):
             if row in pending:
                 trial = pending[row]
             else:
-                trial = Trial(self.trials.unused_id(id), evaluation.x, slot=slots.get(row))
+                meant = evaluation.asked or self._meant_before(evaluation.x)
+                meant = meant or candidates.get(row, evaluation.x)
+                trial = Trial(self.trials.unused_id(id), meant, slot=slots.get(row))
             finished.append(self.trials.put(self.finished_with(trial, evaluation)))
         return finished
+
+    def _meant_before(self, x: Row) -> Row | None:
+        """Return the row that was asked for when ``x`` was told before, if that was another."""
+        for trial in self.trials.at(x, *FINISHED, State.RETRACTED):
+            if trial.x == x:
+                return trial.asked
+        return None
 
     def _match_pending(self, X: np.ndarray, ids: Sequence[int | None]) -> dict[int, Trial]:
         """Return the pending trial of each row that has one: by its id, or else by coordinates."""
@@ -168,47 +228,80 @@ class Campaign:
             if trial is not None and trial.state == State.PENDING:
                 matches[row] = trial
         without_id = [row for row, id in enumerate(ids) if id is None]
-        for index, trial in self.pending_at(X[without_id]).items():
-            matches[without_id[index]] = trial
+        if without_id:
+            for index, trial in self.pending_at(X[without_id], but=set(ids)).items():
+                matches[without_id[index]] = trial
         return matches
 
     def _match_slots(self, X: np.ndarray, rows: list[int]) -> dict[int, int]:
         """Return the free slot of the design that each of these rows of ``X`` fills, if any."""
-        if not rows:
+        slots: dict[int, int] = {}
+        taken: set[int] = set()
+        for row in rows:
+            slot = self._free_slot_at(tuple(X[row].tolist()), but=taken)
+            if slot is not None:
+                slots[row] = slot
+                taken.add(slot)
+
+        rest = [row for row in rows if row not in slots]
+        if rest:
+            free = [slot for slot in self.trials.free_slots(len(self.design)) if slot not in taken]
+            pairs = rounding.pair_up(self.space, X[rest], self.design[free])
+            slots |= {rest[index]: free[match] for index, match in pairs.items()}
+        return slots
+
+    def _free_slot_at(self, x: Row, but: Container[int] = ()) -> int | None:
+        """Return the first free slot of the design whose row is exactly ``x``, if there is one."""
+        for slot in self._slots_by_row.get(x, ()):
+            if self.trials.is_free(slot) and slot not in but:
+                return slot
+        return None
+
+    def _match_candidates(self, X: np.ndarray, rows: list[int]) -> dict[int, Row]:
+        """Return the candidate that each of these rows of ``X`` is, but for its last digits."""
+        candidates = self.space.candidates
+        if candidates is None or not rows:
             return {}
-        free = self.trials.free_slots(len(self.design))
-        pairs = rounding.pair_up(self.space, X[rows], self.design[free])
-        return {rows[index]: free[match] for index, match in pairs.items()}
+        matches = {}
+        for row, origins in zip(rows, self._candidates.origins(X[rows]), strict=True):
+            possible = np.unique(candidates[origins], axis=0)
+            if len(possible) == 1 and rounding.nearby_entries(self.space, X[row], possible).all():
+                matches[row] = tuple(possible[0].tolist())
+        return matches
+
+    @cached_property
+    def _candidates(self) -> rounding.Lookup:
+        assert self.space.candidates is not None
+        return rounding.Lookup(self.space, self.space.candidates)
 
     def finished_with(self, trial: Trial, evaluation: Evaluation) -> Trial:
         """Return the trial with the evaluation's point and values. Nothing is stored."""
-        x = self._repair_discrete(evaluation.x, trial.x)
+        x = evaluation.x
+        # Nobody asked for an extra row of a table, so what it said before was a mistake.
+        asked = trial.asked or (x if trial.source else trial.x)
+        if x != asked:
+            restored = rounding.with_levels_restored(self.space, np.array([x]), np.array([asked]))
+            x = tuple(self.space.conditions.canonical(restored)[0].tolist())
         return replace(
             trial,
             state=State.DONE if evaluation.error is None else State.FAILED,
             x=x,
-            asked=None if x == trial.x else trial.x,
+            asked=None if x == asked else asked,
             y=evaluation.y,
             error=evaluation.error,
             variance=evaluation.variance,
+            extras=evaluation.extras,
+            source=evaluation.source or trial.source,
         )
 
-    def _repair_discrete(self, told: Row, asked: Row) -> Row:
-        """Return the told row, with the asked value for any discrete input that is not valid.
-
-        Such a value was written with too few digits, as 0.33 for a level of 1/3.
-        """
-        if told == asked:
-            return told
-        invalid = ~self.space.allows(np.array([told]))[0]
-        discrete_columns = self.space.columns[list(self.space.discrete)]
-        discrete = np.isin(np.arange(len(told)), discrete_columns)
-        return tuple(np.where(invalid & discrete, asked, told).tolist())
+    def correct(self, id: int, evaluation: Evaluation) -> Trial:
+        """Put an evaluation in place of what a trial had, whatever its state, and return it."""
+        trial = self.trials.get(id) or Trial(id, evaluation.x)
+        return self.trials.put(self.finished_with(trial, evaluation))
 
     def reopen(self, id: int | None, x: Row) -> Trial:
-        """Add and return a pending trial that the journal says was asked for."""
-        slots = self._match_slots(np.array([x]), rows=[0])
-        return self.trials.put(Trial(self.trials.unused_id(id), x, slot=slots.get(0)))
+        """Add and return a pending trial at a row that was asked for before."""
+        return self.trials.put(Trial(self.trials.unused_id(id), x, slot=self._free_slot_at(x)))
 
     def withdraw(self, trial: Trial, reason: str | None) -> Trial:
         """Forget a pending trial or retract a finished one, and return it in its new state."""
@@ -221,28 +314,44 @@ class Campaign:
         Raises:
             ValueError: If a row matches no evaluation, or evaluations at different points.
         """
-        remaining = self.trials.finished
-        found = []
-        for index, x in enumerate(X):
-            trial = self._last_at(x, remaining, index)
-            found.append(trial)
-            remaining = [other for other in remaining if other is not trial]
-        return found
+        rows = [tuple(x) for x in X.tolist()]
+        matches = [self.trials.at(row, *FINISHED) for row in rows]
+        rounded = [index for index, trials in enumerate(matches) if not trials]
+        if rounded:
+            finished = self.trials.finished
+            lookup = rounding.Lookup(self.space, self.rows(finished))
+            for index, origins in zip(rounded, lookup.origins(X[rounded]), strict=True):
+                matches[index] = [finished[origin] for origin in origins]
 
-    def _last_at(self, x: np.ndarray, trials: list[Trial], index: int) -> Trial:
-        """Return the last of the trials at ``x``, which is row ``index`` of the user's table."""
-        row = tuple(x)
-        matches = [trial for trial in trials if row in (trial.x, trial.asked)]
-        if not matches:
-            close = rounding.could_be(self.space, x[None], self.rows(trials), nearby=False)[0]
-            matches = [trials[i] for i in np.flatnonzero(close)]
+        found: dict[int, Trial] = {}
+        for index, row in enumerate(rows):
+            remaining = [trial for trial in matches[index] if trial.id not in found]
+            trial = self._last_of(remaining, row, index)
+            found[trial.id] = trial
+        trials = list(found.values())
+        self._require_rounded(X[rounded], [trials[index] for index in rounded], rounded)
+        return trials
+
+    def _require_rounded(self, X: np.ndarray, trials: list[Trial], indices: list[int]) -> None:
+        """Refuse a row that is near its trial, but is not that trial's point rounded."""
+        explained = rounding.explained_entries(self.space, X, self.rows(trials))
+        for x, index, entries in zip(X, indices, explained, strict=True):
+            if not entries.all():
+                raise self._not_retracted(index, tuple(x), "is no evaluation")
+
+    def _last_of(self, matches: list[Trial], row: Row, index: int) -> Trial:
+        """Return the last of the trials that match row ``index`` of the user's table."""
         points = {row if row == trial.asked else trial.x for trial in matches}
         if len(points) == 1:
             return matches[-1]
         problem = f"could be any of {len(matches)} evaluations" if matches else "is no evaluation"
-        raise ValueError(
-            f"Point {index} of X, {self.space.notation.point(x)}, {problem}. Give it as it is in "
-            "result().X. Nothing was retracted."
+        raise self._not_retracted(index, row, problem)
+
+    def _not_retracted(self, index: int, row: Row, problem: str) -> ValueError:
+        point = self.space.notation.point(np.array(row))
+        return ValueError(
+            f"Point {index} of X, {point}, {problem}. Give it as it is in result().X. Nothing was "
+            "retracted."
         )
 
     def result(self, observed: bool) -> Result:
@@ -258,22 +367,28 @@ class Campaign:
         # Given points come first and in their order, whichever finished first.
         places = [t.slot if self.given and t.slot is not None else np.inf for t in finished]
         order = np.argsort(places, kind="stable")
+        listed = [finished[row] for row in order]
         return Result(
             space=self.space,
             history=history.of_rows(order[None]),
-            errors=[finished[row].error for row in order],
+            errors=[trial.error for trial in listed],
             estimates=estimates,
             factory=self.options.model,
             seed=self.seed,
             device=self.options.device,
-            directions=self.directions,
+            directions=self.outputs.directions,
+            report=Report(
+                self.outputs,
+                self._values(listed),
+                self._variances(listed),
+                [trial.extras for trial in listed],
+            ),
         )
 
     def stored(self) -> dict[str, Any]:
         """Return the campaign as plain data, from which a copy goes on exactly as it would."""
         return {
-            "directions": self.directions,
-            "num_constraints": self.num_constraints,
+            "outputs": self.outputs.stored(),
             "seed": self.seed,
             "design": self.design,
             "given": self.given,
@@ -288,8 +403,7 @@ class Campaign:
         """Rebuild a campaign from what ``stored`` returned."""
         campaign = cls(
             space=Space.restore(stored["space"]),
-            directions=stored["directions"],
-            num_constraints=stored["num_constraints"],
+            outputs=restore_outputs(stored["outputs"]),
             options=SearchOptions(**stored["options"]),
             seed=stored["seed"],
             design=stored["design"],

@@ -1,47 +1,23 @@
 """The record of a campaign on disk, with a line for each change to a trial.
 
-This module turns trials into records, and replays records into a campaign. ``journal_header`` has
-the first line, ``journal_file`` keeps the file safe, and docs/campaigns.md shows the format.
+``journal_lines`` says what a line means, ``journal_header`` has the first one, ``journal_file``
+keeps the file safe, and docs/campaigns.md shows the format.
 """
 
 import itertools
-import math
 import os
 import threading
-from collections.abc import Hashable, Iterable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Sequence
+from typing import Any
 
-import numpy as np
-
-from torchkrig.data.categories.options import OptionCoder, key
+from torchkrig.optimize import journal_lines
 from torchkrig.optimize.campaign import Campaign
 from torchkrig.optimize.journal_file import JournalFile
 from torchkrig.optimize.journal_header import FORMAT, check_header, new_header
-from torchkrig.optimize.trials import Evaluation, Row, State, Trial
+from torchkrig.optimize.journal_lines import ASK, CORRECT, FORGET, TELL, Line, LineReader
+from torchkrig.optimize.outputs import OtherProblem, Outputs
+from torchkrig.optimize.trials import FINISHED, State, Trial
 from torchkrig.space.space import Space
-
-# A record's kind is the key under which it has its point.
-_TELL = "x"
-_ASK = "ask"
-_FORGET = "forget"
-_RETRACT = "retract"
-_KINDS = (_TELL, _ASK, _FORGET, _RETRACT)
-_KIND_OF_STATE = {
-    State.PENDING: _ASK,
-    State.DONE: _TELL,
-    State.FAILED: _TELL,
-    State.FORGOTTEN: _FORGET,
-    State.RETRACTED: _RETRACT,
-}
-_FORMAT_1_KEYS = {"trial", _TELL, "y", "error"}
-
-
-class _Line(NamedTuple):
-    """A record that has been read and checked."""
-
-    kind: str
-    id: int | None  # of its trial; a line that somebody typed may have none
-    content: Evaluation  # Unless the line tells a value, this has only ``x`` and any reason.
 
 
 class Journal:
@@ -50,8 +26,7 @@ class Journal:
     Args:
         path: The file, which is made if it does not exist.
         space: The inputs.
-        directions: ``"minimize"`` or ``"maximize"``, for each objective.
-        num_constraints: How many outputs follow the objectives.
+        outputs: The outputs.
         seed: The campaign's seed.
         initial: The size of its initial design.
         central: Whether that design lies near the centre.
@@ -60,42 +35,41 @@ class Journal:
         path: The file's absolute path.
         header: The first line. If the file had one, ``seed``, ``initial`` and ``central`` are the
             file's.
+        space: The inputs, with any options that the file has and a table of candidates has lost.
+        outputs: The outputs, with what they have learned from the file.
     """
 
     def __init__(
         self,
         path: str | os.PathLike[str],
         space: Space,
-        directions: list[str],
-        num_constraints: int,
+        outputs: Outputs,
         seed: int,
         initial: int,
         central: bool,
     ):
-        self._space = space
-        self._num_outputs = len(directions) + num_constraints
-        self._categories = {
-            column: OptionCoder(options) for column, options in space.notation.options.items()
-        }
-        self.header = new_header(space, directions, num_constraints, seed, initial, central)
-        self._file = JournalFile(path, _identity)
+        self.outputs = outputs
+        self.header = new_header(space, outputs, seed, initial, central)
+        self._file = JournalFile(path, journal_lines.identity)
         self.path = self._file.path
         self._file_format = FORMAT
+        self._header_is_due = False
         self._asked_ids: set[int] = set()  # of the trials that have an "ask" line
         self._ahead_ids: set[int] = set()  # of the trials that were written before they were told
         self._lock = threading.RLock()
 
-        self._lines: list[_Line] = []
+        records = {}
         for index, (line_number, record) in enumerate(self._file.found.items()):
-            # A file that began in format 1 has a second header where format 2 starts.
+            # A file has another header where its format rose, or its outputs got labels.
             if index == 0 or (isinstance(record, dict) and "journal" in record):
                 self._adopt_header(record)
-                continue
-            try:
-                self._lines.append(self._read_line(record))
-            except ValueError as problem:
-                cure = f"{problem} Repair or delete that line."
-                raise self._file.refuse(f"is damaged at line {line_number}", cure) from None
+            else:
+                records[line_number] = record
+
+        self.space = journal_lines.with_options_of(records.values(), space)
+        self.outputs = journal_lines.adapted_to(records.values(), self.outputs)
+        self.header |= self.outputs.header()
+        self._lines = self._read_lines(records)
 
     def _adopt_header(self, found: Any) -> None:
         """Check a header in the file, and take over its seed, its design and its format."""
@@ -103,82 +77,69 @@ class Journal:
         self.header["seed"] = found["seed"]
         self.header["initial"] = found["initial"]
         self.header["central"] = found.get("central") is True
+        self.outputs = self.outputs.resumed(found)
         self._file_format = found["format"]
 
-    def _read_line(self, record: Any) -> _Line:
-        """Read a record, or raise a ``ValueError`` that says what is wrong with it."""
-        kind = _kind(record)
-        if kind is None or not isinstance(record.get("trial"), int | None):
-            raise ValueError("It is none of a journal's lines.")
-        id = record.get("trial")
-        x = self._read_row(record[kind])
-        error = record.get("error" if kind == _TELL else "reason")
-        if not isinstance(error, str | None):
-            raise ValueError("Its error must be text.")
-        if kind != _TELL:
-            return _Line(kind, id, Evaluation(x, error=error))
-
-        y = self._read_outputs(record, "y")
-        variance = self._read_outputs(record, "yvar")
-        if record.get("y") is None and error is None:
-            raise ValueError("It needs every output in y, or an error.")
-        if (variance < 0).any():
-            raise ValueError("Its yvar is negative.")
-        return _Line(kind, id, Evaluation.of(np.array(x), y, error, variance))
-
-    def _read_row(self, values: Any) -> Row:
-        """Turn a record's point into a row, in which an option is its index."""
-        if not isinstance(values, list) or len(values) != self._space.d:
-            raise ValueError(f"It needs a value for each of the {self._space.d} inputs.")
-        row = list(values)
-        for column, categories in self._categories.items():
-            row[column] = categories.index(values[column], f"Its {self._space.label(column)!r}")
-        if not all(_is_number(value) for value in row):
-            raise ValueError("Its inputs must be numbers.")
-        self._space.require_codable(np.array([row], dtype=float), "It")
-        return tuple(float(value) for value in row)
-
-    def _read_outputs(self, record: dict[str, Any], name: str) -> np.ndarray:
-        """Return the record's list of this name as a number for each output, with NaN for null."""
-        values = record.get(name)
-        if values is None:
-            return np.full(self._num_outputs, np.nan)
-        right_length = isinstance(values, list) and len(values) == self._num_outputs
-        if not right_length or not all(value is None or _is_number(value) for value in values):
-            raise ValueError(
-                f"Its {name} needs a number or null for each of {self._num_outputs} outputs."
-            )
-        return np.array(values, dtype=float)
+    def _read_lines(self, records: dict[int, Any]) -> list[Line]:
+        """Read the records, by their line numbers, or refuse the file."""
+        reader = LineReader(self.space, self.outputs)
+        lines = []
+        for number, record in records.items():
+            try:
+                lines.append(reader.read(record))
+            except OtherProblem as problem:
+                cure = f"{problem} Or choose another path."
+                raise self._file.refuse(f"does not fit this call at line {number}", cure) from None
+            except ValueError as problem:
+                cure = f"{problem} Repair or delete that line."
+                raise self._file.refuse(f"is damaged at line {number}", cure) from None
+        return lines
 
     def replay(self, campaign: Campaign) -> None:
         """Give the campaign the trials on file, and get ready to write."""
         for kind, lines in itertools.groupby(self._lines, key=lambda line: line.kind):
-            if kind == _TELL:
+            if kind == TELL:
                 _replay_evaluations(campaign, lines)
-            elif kind == _ASK:
-                for line in lines:
-                    trial = campaign.reopen(line.id, line.content.x)
-                    self._asked_ids.add(trial.id)
-            else:
-                for line in lines:
+                continue
+            for line in lines:
+                if kind == ASK:
+                    self._asked_ids.add(campaign.reopen(line.id, line.content.x).id)
+                elif kind == CORRECT and line.id is not None:
+                    campaign.correct(line.id, line.content)
+                else:
                     _replay_withdrawal(campaign, line)
         self._lines = []
         self._file.begin(self.header)
 
-    def record(self, trials: Sequence[Trial], flush: bool = False) -> None:
+    def adopt(self, outputs: Outputs) -> None:
+        """Go on with outputs that have learned something. The next record writes that down."""
+        with self._lock:
+            header = self.header | outputs.header()
+            self._header_is_due |= header != self.header
+            self.header = header
+            self.outputs = outputs
+
+    def record(
+        self, trials: Sequence[Trial], corrected: Sequence[Trial] = (), flush: bool = False
+    ) -> None:
         """Write the new state of each trial. If that fails, they are written with the next ones.
 
         Args:
             trials: The trials that have changed.
+            corrected: The trials whose evaluations were replaced.
             flush: Whether to write what is waiting even if these trials need no line.
         """
         with self._lock:
             self._asked_ids.update(trial.id for trial in trials if trial.state == State.PENDING)
             records = [self._to_record(trial) for trial in trials if self._needs_line(trial)]
+            records += [self._to_record(trial, CORRECT) for trial in corrected]
             self._ahead_ids.difference_update(trial.id for trial in trials)
-            if self._file_format < FORMAT and not all(_fits_format_1(record) for record in records):
+
+            needs_format = max(map(journal_lines.least_format, records), default=0)
+            if self._header_is_due or needs_format > self._file_format:
                 records.insert(0, self.header)
                 self._file_format = FORMAT
+                self._header_is_due = False
             if records or (flush and self._file.unwritten):
                 self._file.append(records)
 
@@ -196,70 +157,28 @@ class Journal:
         Every state is, except that of a trial which the file never had as pending, and which is
         forgotten without a reason, and that of an evaluation which was written ahead.
         """
-        if trial.state in (State.DONE, State.FAILED):
+        if trial.state in FINISHED:
             return trial.id not in self._ahead_ids
         if trial.state != State.FORGOTTEN:
             return True
         return trial.id in self._asked_ids or bool(trial.error)
 
-    def _to_record(self, trial: Trial) -> dict[str, Any]:
-        """Return the record of a trial's present state, with its point in the user's values."""
-        kind = _KIND_OF_STATE[trial.state]
-        record = {"trial": trial.id, kind: self._space.notation.user_values(trial.x)}
-        if kind == _TELL:
-            record["y"] = None if trial.y is None else _nan_to_null(trial.y)
-            if trial.variance is not None:
-                record["yvar"] = _nan_to_null(trial.variance)
-        if trial.error is not None:
-            record["error" if kind == _TELL else "reason"] = trial.error
-        return record
+    def _to_record(self, trial: Trial, kind: str | None = None) -> dict[str, Any]:
+        with_asked = trial.id not in self._asked_ids
+        return journal_lines.to_record(trial, self.space, self.outputs, kind, with_asked)
 
     @property
     def unwritten(self) -> set[int]:
         """The ids of the evaluations that a full disk has kept from the file."""
-        return {record["trial"] for record in self._file.unwritten if _TELL in record}
+        records = self._file.unwritten
+        return {record["trial"] for record in records if TELL in record or CORRECT in record}
 
     def close(self) -> None:
         """Write what is still missing, and release the file."""
         self._file.close()
 
 
-def _kind(record: Any) -> str | None:
-    """Return a record's kind, or None if it is a header or no record of a journal."""
-    if isinstance(record, dict):
-        for kind in _KINDS:
-            if kind in record:
-                return kind
-    return None
-
-
-def _identity(record: Any) -> Hashable:
-    """Return what stays the same when somebody edits a record: its kind, and its id or point."""
-    kind = _kind(record)
-    if kind is None:
-        version = repr(record.get("format")) if isinstance(record, dict) else None
-        return "header", version
-    if "trial" in record:
-        return kind, repr(record["trial"])
-    return kind, key(record[kind])
-
-
-def _is_number(value: object) -> bool:
-    return isinstance(value, int | float) and not isinstance(value, bool) and math.isfinite(value)
-
-
-def _nan_to_null(values: Row) -> list[float | None]:
-    return [None if math.isnan(value) else value for value in values]
-
-
-def _fits_format_1(record: dict[str, Any]) -> bool:
-    """Whether a record is an evaluation with no known variance, and all its outputs or none."""
-    if not set(record) <= _FORMAT_1_KEYS:
-        return False
-    return record["y"] is None or None not in record["y"]
-
-
-def _replay_evaluations(campaign: Campaign, lines: Iterable[_Line]) -> None:
+def _replay_evaluations(campaign: Campaign, lines: Iterable[Line]) -> None:
     """Tell the campaign consecutive evaluations in one call."""
     seen = set()
     distinct = []
@@ -272,24 +191,20 @@ def _replay_evaluations(campaign: Campaign, lines: Iterable[_Line]) -> None:
     campaign.tell([line.content for line in distinct], ids=[line.id for line in distinct])
 
 
-def _replay_withdrawal(campaign: Campaign, line: _Line) -> None:
+def _replay_withdrawal(campaign: Campaign, line: Line) -> None:
     """Forget or retract the trial that a line names, if it is there.
 
     The point decides before the id does, since ids shift if somebody deletes a line that has none.
     """
     x = line.content.x
-    if line.kind == _FORGET:
-        candidates = campaign.trials.having(State.PENDING)
-    else:
-        candidates = campaign.trials.finished
-    at_point = [trial for trial in candidates if trial.x == x]
-    with_id = [trial for trial in at_point if trial.id == line.id]
-    if with_id:
-        trial = with_id[0]
-    elif at_point:
-        trial = at_point[-1]
-    elif line.kind == _FORGET:  # It was in flight, which leaves no "ask", and its worker died.
-        trial = campaign.reopen(line.id, x)
-    else:
-        return
+    states = (State.PENDING,) if line.kind == FORGET else FINISHED
+    trial = campaign.trials.get(line.id)
+    if trial is None or trial.x != x or trial.state not in states:
+        at_point = [trial for trial in campaign.trials.at(x, *states) if trial.x == x]
+        if at_point:
+            trial = at_point[-1]
+        elif line.kind == FORGET:  # It was in flight, which leaves no "ask", and its worker died.
+            trial = campaign.reopen(line.id, x)
+        else:
+            return
     campaign.withdraw(trial, reason=line.content.error)

@@ -9,23 +9,27 @@ from typing import Any
 
 from torchkrig.data.categories.options import key
 from torchkrig.optimize.journal_file import JournalFile
+from torchkrig.optimize.outputs import Outputs
 from torchkrig.space import inputs
 from torchkrig.space.space import Space
 
-FORMAT = 2
-_PROBLEM_FIELDS = ("bounds", "names", "num_objectives", "num_constraints", "directions")
+FORMAT = 3
+# Limits are not among these: a journal has the outputs themselves, so their limits may change.
+_PROBLEM_FIELDS = (
+    "bounds",
+    "names",
+    "conditions",
+    "objectives",
+    "num_objectives",
+    "num_constraints",
+    "directions",
+)
+_NOT_IN_BOUNDS = ("features", "when")
 
 Header = dict[str, Any]
 
 
-def new_header(
-    space: Space,
-    directions: list[str],
-    num_constraints: int,
-    seed: int,
-    initial: int,
-    central: bool,
-) -> Header:
+def new_header(space: Space, outputs: Outputs, seed: int, initial: int, central: bool) -> Header:
     """Return the header of a new journal. The arguments are those of ``Journal``."""
     _require_storable_options(space)
     names = space.notation.names
@@ -34,9 +38,8 @@ def new_header(
         "format": FORMAT,
         "bounds": _describe_inputs(space),
         "names": None if names is None else [str(name) for name in names],
-        "num_objectives": len(directions),
-        "num_constraints": num_constraints,
-        "directions": directions,
+        "conditions": space.described_conditions(),
+        **outputs.header(),
         "seed": seed,
         "initial": initial,
         "central": central,
@@ -70,7 +73,7 @@ def _describe_inputs(space: Space) -> list[Any]:
     for kind in space.inputs:
         entry = inputs.stored(kind)
         if isinstance(entry, dict):
-            entry = {name: value for name, value in entry.items() if name != "features"}
+            entry = {name: value for name, value in entry.items() if name not in _NOT_IN_BOUNDS}
         entries.append(entry)
     return entries
 
@@ -98,7 +101,7 @@ def check_header(found: Any, expected: Header, file: JournalFile) -> None:
     found = {"directions": ["minimize"] * expected["num_objectives"]} | found
     for field in _PROBLEM_FIELDS:
         stored = found.get(field)
-        current = expected[field]
+        current = expected.get(field)
         if not _is_compatible(field, stored, current):
             problem = f"was written with different {field}: {stored}, not {current}"
             raise file.refuse(problem, "Use the same, or choose another path.")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from typing import Any
 
@@ -14,7 +14,9 @@ from torchkrig.acquisition.criteria import CriterionFactory
 from torchkrig.data.ranges import Bounds
 from torchkrig.data.tables import Table
 from torchkrig.models.adaptive import AdaptiveKriging
-from torchkrig.optimize.optimizer import Initial, Optimizer
+from torchkrig.optimize.initial import Initial
+from torchkrig.optimize.optimizer import Optimizer
+from torchkrig.optimize.outputs import Limits, Objectives
 from torchkrig.optimize.result import Result
 from torchkrig.optimize.workers import Objective
 from torchkrig.search.surrogates import ModelFactory
@@ -45,6 +47,8 @@ def minimize(
     known_constraints: Constraint | Sequence[Constraint] | None = None,
     candidates: Table | None = None,
     directions: str | Sequence[str] | None = None,
+    objectives: Objectives | None = None,
+    limits: Limits | None = None,
 ) -> Result:
     """Minimise an expensive function by Bayesian optimisation. See docs/campaigns.md.
 
@@ -52,7 +56,8 @@ def minimize(
 
     Args:
         fun: Maps a point to a number, or to the objectives and then the constraints, which hold
-            at ``<= 0``. An exception, NaN or infinity is recorded as a failure.
+            at ``<= 0``. With ``objectives``, it returns a dict. An exception, NaN or infinity is
+            recorded as a failure.
         bounds: A ``2 x d`` tensor (``fun`` gets a tensor), ``d`` pairs or SciPy's ``Bounds`` (a
             NumPy vector), or a dict of ``name: (low, high)`` (a dict). A ``Real``, ``Integer`` or
             ``Levels`` may stand for any pair, and in a dict a ``Choice``. None reads the inputs
@@ -82,6 +87,10 @@ def minimize(
             ``NonlinearConstraint`` over the columns of ``Result.X``.
         candidates: A table whose rows are the only points to propose.
         directions: ``"minimize"`` or ``"maximize"`` for each objective.
+        objectives: The key of the objective in the dict that ``fun`` returns, a list of several, or
+            a dict of each one's direction. Keys that are not named are kept, and not modelled.
+        limits: ``(low, high)`` for each key that must lie in a range, with None for no limit. Such
+            an output may be an array, and then every entry must.
 
     Returns:
         The best point and its value, every evaluation, and why the search stopped.
@@ -97,11 +106,12 @@ def maximize(*arguments: Any, **options: Any) -> Result:
     """Maximise an expensive function by Bayesian optimisation.
 
     It takes the arguments of ``minimize``. Output constraints and ``known_constraints`` still hold
-    at ``<= 0``.
+    at ``<= 0``, and a dict of ``objectives`` keeps its directions.
 
     Returns:
         A ``Result``, in which every value has the sign that ``fun`` gave it.
     """
-    if options.get("directions") is None:
+    has_directions = isinstance(options.get("objectives"), Mapping)
+    if options.get("directions") is None and not has_directions:
         options["directions"] = "maximize"
     return minimize(*arguments, **options)

@@ -7,51 +7,52 @@ that to the campaign as rows, and writes each change to the journal.
 from __future__ import annotations
 
 import contextlib
-import numbers
 import os
 import warnings
 from collections import Counter
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
-from typing import Any, NamedTuple, Self, TypeAlias
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
 
 from torchkrig import legacy
 from torchkrig.acquisition.criteria import CriterionFactory
-from torchkrig.data import checks, outputs, tables
-from torchkrig.data.points import Point, is_evaluated
+from torchkrig.data import checks, tables
+from torchkrig.data.points import Point
 from torchkrig.data.ranges import Bounds
 from torchkrig.data.tables import Array, Table
 from torchkrig.models.adaptive import AdaptiveKriging
-from torchkrig.optimize import portable
+from torchkrig.optimize import identity, portable, remarks, sheets, telling
 from torchkrig.optimize.campaign import Campaign
+from torchkrig.optimize.identity import Changes
+from torchkrig.optimize.initial import Initial, compare_with_journal, read_initial
 from torchkrig.optimize.interrupts import uninterrupted
 from torchkrig.optimize.journal import Journal
+from torchkrig.optimize.outputs import Extras, Limits, Objectives, Outputs, outputs_for
 from torchkrig.optimize.result import Result
 from torchkrig.optimize.runner import MIN_OUTAGE_FAILURES, Runner, RunOptions
-from torchkrig.optimize.trials import Evaluation, State, Trial
+from torchkrig.optimize.telling import ForeignTrials, Told
+from torchkrig.optimize.trials import FINISHED, State, Trial
 from torchkrig.optimize.workers import Objective
-from torchkrig.search.goals import Goal, goal_for
 from torchkrig.search.options import SearchOptions
-from torchkrig.search.search import Search
 from torchkrig.search.surrogates import ModelFactory
 from torchkrig.space.known import Constraint
 from torchkrig.space.reading import read_space
-from torchkrig.space.space import Space, UsedUp
+from torchkrig.space.space import UsedUp
 
 FORMAT = 2
-Initial: TypeAlias = int | Table | tuple[Table, Table] | None
+_NAME_TRIALS = "To leave no doubt, give the table a column 'trial', or pass entries of trials."
 
 
-class _InitialDesign(NamedTuple):
-    """What the argument ``initial`` asks for."""
+class _Returned(NamedTuple):
+    """What ``run`` knows of an evaluation, beyond the point and the numbers that ``tell`` gets."""
 
-    size: int
-    rows: np.ndarray | None  # size x d, or None if they are to be drawn
-    evaluations: list[Evaluation]  # of those rows, if they come with values
-    central: bool = False  # whether to draw them near the centre
+    trial: Trial
+    extras: Extras | None
 
 
 class Optimizer:
@@ -64,7 +65,7 @@ class Optimizer:
 
     _first_new_id = 0  # Trials with smaller ids came from the journal.
     _in_run = False  # Whether ``run`` is under way.
-    _reporting: Trial | None = None  # The trial whose value ``run`` is telling.
+    _returned: _Returned | None = None  # The evaluation that ``run`` is telling.
 
     def __init__(
         self,
@@ -90,12 +91,12 @@ class Optimizer:
         known_constraints: Constraint | Sequence[Constraint] | None = None,
         candidates: Table | None = None,
         directions: str | Sequence[str] | None = None,
+        objectives: Objectives | None = None,
+        limits: Limits | None = None,
     ):
-        num_objectives = checks.whole_number(num_objectives, "num_objectives")
-        num_constraints = checks.whole_number(num_constraints, "num_constraints", 0)
-        directions = outputs.read_directions(directions, num_objectives)
+        outputs = outputs_for(num_objectives, num_constraints, directions, objectives, limits)
         if tolerance is not None:
-            _check_tolerance(tolerance, num_objectives, acquisition)
+            _check_tolerance(tolerance, len(outputs.directions), acquisition)
         self._run_options = RunOptions(budget, batch_size, executor, progress, callback, tolerance)
 
         space = read_space(bounds, known_constraints, candidates)
@@ -103,18 +104,16 @@ class Optimizer:
         options = SearchOptions(model, acquisition, region, warp, noisy, device)
         options.check(space)
 
-        self._output_names = outputs.output_names(num_objectives, num_objectives + num_constraints)
-        self._output_labels: list[Hashable] | None = None  # The user's, once outputs have had any.
-        goal = goal_for(num_objectives, num_constraints)
-        design = self._read_initial(initial, space, goal, budget)
+        telling.require_distinct_names(space, outputs)
+        design = read_initial(initial, space, outputs, budget)
         seed_is_given = seed is not None
         seed = read_seed(seed)
 
         self._journal: Journal | None = None
         if journal is not None:
-            self._journal = Journal(
-                journal, space, directions, num_constraints, seed, design.size, design.central
-            )
+            self._journal = Journal(journal, space, outputs, seed, design.size, design.central)
+            space = self._journal.space
+            outputs = self._journal.outputs
             # What the caller left open is as it was when the journal was begun.
             header = self._journal.header
             if not seed_is_given:
@@ -125,58 +124,16 @@ class Optimizer:
         rows = design.rows
         if rows is None:
             rows = space.design(design.size, seed, design.central)
-        self._campaign = Campaign(
-            space, directions, num_constraints, options, seed, rows, given=design.rows is not None
-        )
+        self._campaign = Campaign(space, outputs, options, seed, rows, design.rows is not None)
         with self._closing_on_error():
             if self._journal is not None:
                 self._journal.replay(self._campaign)
             self._first_new_id = self._campaign.trials.next_id
-            self._tell(self._not_in_journal(design.evaluations))
-
-    def _read_initial(
-        self, initial: Any, space: Space, goal: Goal, budget: int | None
-    ) -> _InitialDesign:
-        """Read ``initial``, which is None, a size, points, or points with their values."""
-        central = False
-        if initial is None:
-            initial, central = Search.default_design(space, goal, budget)
-
-        if isinstance(initial, numbers.Number):
-            size = checks.whole_number(initial, "initial", 0)
-            if budget is not None:
-                size = min(size, budget)
-            return _InitialDesign(size, rows=None, evaluations=[], central=central)
-
-        if is_evaluated(initial):
-            X, Y = initial
-            rows = _read_rows(space, X, "initial X")
-            if len(rows) > 1:
-                tables.require_same_rows({"X": X, "Y": Y})
-            told = self._read_evaluations(rows, Y, "initial Y")
-            rows = np.reshape([evaluation.x for evaluation in told], (-1, space.d))
-            return _InitialDesign(len(rows), rows, evaluations=told)
-
-        rows = space.notation.rounded(space.notation.read(initial, "initial"))
-        inside = space.contains(rows)
-        if not inside.all():
-            raise ValueError(
-                f"Row {inside.argmin()} of initial is outside bounds, or breaks known_constraints. "
-                "Widen them, or drop it."
-            )
-        return _InitialDesign(len(rows), rows, evaluations=[])
-
-    def _not_in_journal(self, told: list[Evaluation]) -> list[Evaluation]:
-        """Return the evaluations that the journal lacks. Each line of it accounts for one."""
-        replayed = self._campaign.trials.having(State.DONE, State.FAILED, State.RETRACTED)
-        unclaimed = Counter(trial.x for trial in replayed)
-        new = []
-        for evaluation in told:
-            if unclaimed[evaluation.x] > 0:
-                unclaimed[evaluation.x] -= 1
-            else:
-                new.append(evaluation)
-        return new
+            told = design.told(space, outputs)
+            self._adopt(told.outputs)
+            new, differences = compare_with_journal(told.evaluations, self._campaign.trials)
+            self._apply(Changes(new, new_ids=[None] * len(new)))
+            remarks.warn(differences, "The journal's stand. To replace them, retract those points.")
 
     @property
     def trials(self) -> list[Trial]:
@@ -191,14 +148,20 @@ class Optimizer:
     @property
     def pending(self) -> Array | list[Point]:
         """The points that were asked for and not yet told."""
-        return self._points(self._campaign.trials.having(State.PENDING))
+        return self._points(self._campaign.trials.pending)
 
     def _points(self, trials: list[Trial]) -> Array | list[Point]:
         """Return the trials' inputs as the user's kind of point."""
         rows = self._campaign.rows(trials)
         return self._campaign.space.notation.points(rows)
 
-    def ask(self, count: int | None = None, *, remember: bool = True) -> Array | list[Point]:
+    def ask(
+        self,
+        count: int | None = None,
+        *,
+        remember: bool = True,
+        fixed: Mapping[Any, Any] | None = None,
+    ) -> Array | list[Point]:
         """Propose new points to evaluate.
 
         They stay pending, and later proposals keep away from them, until told or forgotten.
@@ -206,6 +169,8 @@ class Optimizer:
         Args:
             count: How many points. The default is ``batch_size``.
             remember: Whether the journal keeps them pending through a restart.
+            fixed: Values of some inputs, for these points only, by name or else by position. The
+                other inputs are chosen to suit them.
 
         Returns:
             The points, ``count x d``; for dict bounds, a list of dicts. A finite space gives fewer
@@ -217,20 +182,26 @@ class Optimizer:
         if count is None:
             count = self._run_options.batch_size
         count = checks.whole_number(count, "count")
+        within = self._campaign.space.narrowed(fixed)
         asked: list[Trial] = []
-        try:
-            asked.append(self._campaign.ask())
+        with self._forgetting_on_error(asked):
+            asked.append(self._campaign.ask(within))
             with contextlib.suppress(UsedUp):
                 while len(asked) < count:
-                    asked.append(self._campaign.ask())
+                    asked.append(self._campaign.ask(within))
             if remember:
                 self._record(asked)
+        return self._points(asked)
+
+    @contextlib.contextmanager
+    def _forgetting_on_error(self, asked: list[Trial]) -> Iterator[None]:
+        """After an error the caller never gets these trials, so they must not stay pending."""
+        try:
+            yield
         except BaseException:
-            # The caller never gets these points, so they must not stay pending.
             with contextlib.suppress(OSError, ValueError):
                 self.forget(asked)
             raise
-        return self._points(asked)
 
     def tell(
         self,
@@ -243,39 +214,119 @@ class Optimizer:
         """Record evaluations, asked for or not, and put them in the journal.
 
         Args:
-            X: The points, ``n x d``. One that could be a pending one, rounded, is taken to be that
-                one. Entries of ``trials`` need no such matching: a pending one is finished, and any
-                other counts as evaluated again, in a new trial.
-            Y: Each point's objectives and then its constraints, ``n x outputs``. What is NaN,
-                infinite, None or masked is missing: the other outputs are kept, but the row cannot
-                win.
+            X: The points, ``n x d``. A table with a column ``trial`` is matched by that, and may be
+                told again: a changed row is a correction. Otherwise a point that could be a pending
+                one, rounded, is taken to be that one, with a warning unless it is within 1% of
+                each range. Of entries of ``trials``, a pending one is finished, and any other
+                counts as evaluated again, in a new trial.
+            Y: Each point's objectives and then its constraints, ``n x outputs``; with
+                ``objectives``, dicts or a table. What is NaN, infinite, None or masked is missing:
+                the other outputs are kept, but the row cannot win.
             errors: For each point, why it failed, or None.
             Yvar: The known variance of the noise in each value; NaN where it is not known.
         """
-        space = self._campaign.space
+        campaign = self._campaign
         named = _as_trials(X)
-        ids = None
         if named:
             self._require_known(named)
-            ids = [trial.id for trial in named]
-            rows = self._campaign.rows(named)
+            rows = campaign.rows(named)
         else:
-            rows = _read_rows(space, X, "X")
-            if self._reporting and [self._reporting.x] == list(map(tuple, rows.tolist())):
-                ids = [self._reporting.id]
+            rows = identity.rows_of_table(campaign, X)
         if len(rows) > 1:
             tables.require_same_rows({"X": X, "Y": Y, "errors": errors, "Yvar": Yvar})
-        told = self._read_evaluations(rows, Y, "Y", errors, Yvar)
-        if self._is_retry(told):
-            self._tell([])  # This writes what is waiting.
-            return
-        for trial in self._tell(told, ids):
-            complaint = space.describe_off_grid(np.array(trial.x))
-            if complaint:
-                warnings.warn(
-                    f"{complaint} The evaluation is kept and informs the model, but cannot win.",
-                    stacklevel=2,
-                )
+        told = telling.read_told(campaign.space, campaign.outputs, rows, Y, "Y", errors, Yvar)
+        evaluations = told.evaluations
+
+        changes = Changes(evaluations, new_ids=[None] * len(evaluations))
+        doubts = []
+        if named:
+            changes = Changes(evaluations, new_ids=[trial.id for trial in named])
+        elif self._returned and [self._returned.trial.x] == [told.x for told in evaluations]:
+            returned = replace(evaluations[0], extras=self._returned.extras)
+            changes = Changes([returned], new_ids=[self._returned.trial.id])
+            self._returned = None
+        else:
+            try:
+                changes = identity.changes_of_table(campaign, X, Y, evaluations) or changes
+            except ForeignTrials as problem:
+                doubts = [f"The column 'trial' was not used: in row {problem.row}, {problem}."]
+
+        if self._is_retry(changes):
+            changes = Changes()  # This writes what is waiting.
+        self._adopt(told.outputs)
+        applied = self._apply(changes)
+        remarks.warn(doubts, "The rows were matched by their points.")
+        remarks.warn(applied.guesses, _NAME_TRIALS)
+        remarks.warn(applied.remarks)
+
+    def ask_sheet(
+        self,
+        count: int | None,
+        path: str | os.PathLike[str],
+        *,
+        fixed: Mapping[Any, Any] | None = None,
+        separator: str = ",",
+    ) -> Array | list[Point]:
+        """Propose new points, and write them to a CSV file for people to fill in.
+
+        It has a column ``trial``, the inputs, and an empty column for each output.
+
+        Args:
+            count: How many points. None is ``batch_size``.
+            path: The file. One that exists is replaced only if all of it has been told.
+            fixed: Values of some inputs, as in ``ask``.
+            separator: What separates the cells. With ``";"``, numbers have decimal commas.
+
+        Returns:
+            The points, as ``ask`` does.
+
+        Raises:
+            FileExistsError: If the file has anything that is not recorded. No point is proposed.
+        """
+        path = Path(path).expanduser()
+        sheets.check_target(path, self._campaign, separator)
+        first_id = self._campaign.trials.next_id
+        # A subclass's ``ask`` need not take ``fixed``.
+        points = self.ask(count) if fixed is None else self.ask(count, fixed=fixed)
+        asked = [trial for trial in self._campaign.trials.pending if trial.id >= first_id]
+        with self._forgetting_on_error(asked):
+            sheets.write_sheet(path, self._campaign, asked, separator)
+        return points
+
+    def tell_sheet(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        decimal: str | None = None,
+        encoding: str | None = None,
+    ) -> sheets.Receipt:
+        """Record a CSV file that ``ask_sheet`` wrote and people have filled in.
+
+        Rows are matched by ``trial``, and their settings are kept as typed. Telling a sheet again
+        is harmless: a new value is added, a changed one is a correction, and an empty one stays
+        pending. A row without a trial is an extra experiment.
+
+        Args:
+            path: The file.
+            decimal: ``"."`` or ``","``. It is needed only if the file leaves that in doubt.
+            encoding: The file's encoding, if that is not Unicode or Windows-1252.
+
+        Returns:
+            The ids of the sheet's trials, in the lists ``added``, ``corrected``, ``unchanged`` and
+            ``pending``.
+
+        Raises:
+            ValueError: If a cell is in doubt, with its row and column. Nothing is recorded.
+        """
+        sheet = sheets.read_sheet(Path(path).expanduser(), self._campaign, decimal, encoding)
+        changes = sheet.changes
+        self._adopt(sheet.outputs)
+        applied = self._apply(changes)
+        remarks.warn(sheet.remarks)
+        remarks.warn(applied.guesses, "To leave no doubt, type its id in the column 'trial'.")
+        remarks.warn(applied.remarks)
+        added = [trial.id for trial in applied.new]
+        return sheets.Receipt(added, list(changes.corrected), changes.unchanged, sheet.pending)
 
     def _require_known(self, trials: list[Trial]) -> None:
         """Refuse trials that another optimiser made, and any that is listed twice."""
@@ -288,78 +339,64 @@ class Optimizer:
         if len({trial.id for trial in trials}) < len(trials):
             raise ValueError("X lists a trial twice. Tell the repeat in a call of its own.")
 
-    def _read_evaluations(
-        self, rows: np.ndarray, Y: Any, name: str, errors: Any = None, Yvar: Any = None
-    ) -> list[Evaluation]:
-        """Read what was told of ``n x d`` rows. An error message calls ``Y`` by ``name``."""
-        n = len(rows)
-        values = self._read_outputs(Y, n, name)
-        labels = outputs.output_labels(Yvar, n, self._output_names, self._output_labels)
-        variances = outputs.read_variances(Yvar, n, len(self._output_names), labels)
-        messages = outputs.read_errors(errors, n)
-        return [
-            Evaluation.of(x, y, message, variance)
-            for x, y, message, variance in zip(rows, values, messages, variances, strict=True)
-        ]
-
-    def _read_outputs(self, Y: Any, n: int = 1, name: str = "What fun returned") -> np.ndarray:
-        """Read the outputs of ``n`` points as an ``n x outputs`` array.
-
-        The first labels that outputs come with fix their order for all later ones.
-        """
-        labels = outputs.output_labels(Y, n, self._output_names, self._output_labels)
-        values = outputs.read_outputs(Y, n, len(self._output_names), name, labels)
-        if self._output_labels or labels is None:
-            return values
-        if len(labels) > 1 and list(labels) != self._output_names:
-            self._output_labels = list(labels)
-        return values
-
-    def _is_retry(self, told: list[Evaluation]) -> bool:
+    def _is_retry(self, changes: Changes) -> bool:
         """Whether the user is telling evaluations again because a full disk refused them."""
         if self._in_run or self._journal is None:
             return False
         ids = self._journal.unwritten
-        if not ids:
+        if not ids or changes.corrected:
             return False
         waiting = [trial for trial in self._campaign.trials.finished if trial.id in ids]
         # They are compared as text, in which NaN equals NaN.
         waiting_counts = Counter(repr((trial.x, trial.y)) for trial in waiting)
-        told_counts = Counter(repr((evaluation.x, evaluation.y)) for evaluation in told)
+        told_counts = Counter(repr((evaluation.x, evaluation.y)) for evaluation in changes.new)
         return told_counts <= waiting_counts
 
-    def _tell(self, told: list[Evaluation], ids: list[int] | None = None) -> list[Trial]:
-        """Give evaluations to the campaign and the journal, and return their trials."""
+    def _adopt(self, outputs: Outputs) -> None:
+        """Go on with outputs that may have learned something from what was told."""
+        if outputs is self._campaign.outputs:
+            return
         with uninterrupted():
-            trials = self._campaign.tell(told, ids)
+            if self._journal is not None:
+                self._journal.adopt(outputs)
+            self._campaign.adopt(outputs)
+
+    def _apply(self, changes: Changes) -> identity.Applied:
+        """Give evaluations to the campaign and the journal."""
+        with uninterrupted():
+            applied = identity.apply(self._campaign, changes)
             try:
-                self._record(trials, flush=True)
+                if self._journal is not None:
+                    self._journal.record(applied.new, applied.corrected, flush=True)
             except OSError as error:
                 error.add_note(
                     "The evaluations are kept in memory, and are written once the journal can be."
                 )
                 raise
-        return trials
+        return applied
 
-    def _record(self, trials: list[Trial], flush: bool = False) -> None:
+    def _record(self, trials: list[Trial]) -> None:
         """Write the trials' new states to the journal, if there is one."""
         if self._journal is not None:
-            self._journal.record(trials, flush=flush)
+            self._journal.record(trials)
 
     def forget(self, X: Table | Sequence[Trial], reason: str | None = None) -> None:
         """Give up on pending points that will never be told.
 
         Args:
-            X: The points, ``n x d``, or their entries in ``trials``.
+            X: The points, ``n x d``, a table with a column ``trial``, or entries of ``trials``.
             reason: Why, for the trials' ``error`` and the journal.
         """
-        named = _as_trials(X)
+        named = self._trials_named(X)
         if named is not None:
-            trials = self._still_in(named, State.PENDING)
-        else:
-            rows = _read_rows(self._campaign.space, X, "X")
-            trials = list(self._campaign.pending_at(rows).values())
+            self._withdraw(self._still_in(named, State.PENDING), reason)
+            return
+        rows = telling.read_rows(self._campaign.space, X, "X")
+        matches = self._campaign.pending_at(rows)
+        trials = list(matches.values())
         self._withdraw(trials, reason)
+        guesses = remarks.on_guesses(self._campaign.space, rows[list(matches)], trials)
+        remarks.warn(guesses, _NAME_TRIALS)
 
     def retract(self, X: Table | Sequence[Trial], reason: str | None = None) -> None:
         """Withdraw evaluations. They then cost no budget and steer nothing.
@@ -368,22 +405,29 @@ class Optimizer:
         it again.
 
         Args:
-            X: The points, ``n x d``, or their entries in ``trials``. Of several evaluations at one
-                point, the last goes.
+            X: The points, ``n x d``, a table with a column ``trial``, or entries of ``trials``. Of
+                several evaluations at one point, the last goes.
             reason: Why, for the trials' ``error`` and the journal.
         """
-        named = _as_trials(X)
+        named = self._trials_named(X)
         if named is not None:
-            trials = self._still_in(named, State.DONE, State.FAILED)
-        else:
-            rows = self._campaign.space.notation.read(X, "X")
-            trials = self._campaign.finished_at(rows)
+            self._withdraw(self._still_in(named, *FINISHED), reason)
+            return
+        rows = telling.read_rows(self._campaign.space, X, "X")
+        trials = self._campaign.finished_at(rows)
         self._withdraw(trials, reason)
+        remarks.warn(remarks.on_guesses(self._campaign.space, rows, trials), _NAME_TRIALS)
+
+    def _trials_named(self, X: Any) -> list[Trial] | None:
+        """Return the trials that ``X`` is or names in every row, or None if it is only points."""
+        named = _as_trials(X)
+        return identity.trials_of_table(self._campaign, X) if named is None else named
 
     def _still_in(self, trials: list[Trial], *states: State) -> list[Trial]:
         """Return the campaign's latest version of each trial, if that is in one of the states."""
-        ids = {trial.id for trial in trials}
-        return [trial for trial in self._campaign.trials.having(*states) if trial.id in ids]
+        ids = dict.fromkeys(trial.id for trial in trials)
+        latest = map(self._campaign.trials.get, ids)
+        return [trial for trial in latest if trial is not None and trial.state in states]
 
     def _withdraw(self, trials: list[Trial], reason: str | None) -> None:
         if reason is not None:
@@ -421,17 +465,31 @@ class Optimizer:
         finally:
             self._in_run = False
 
+    def _read_outputs(self, value: Any) -> np.ndarray:
+        """Read what ``fun`` returned as ``1 x outputs`` values, and change nothing."""
+        outputs = self._campaign.outputs.adapted_to(value, n=1)
+        return outputs.read(value, n=1, name="What fun returned")
+
+    def _read_returned(self, trial: Trial, value: Any, error: str | None) -> Told:
+        """Read what ``fun`` returned for a trial, and change nothing."""
+        campaign = self._campaign
+        rows = campaign.rows([trial])
+        name = "What fun returned"
+        return telling.read_told(campaign.space, campaign.outputs, rows, value, name, [error])
+
     def _tell_from_run(self, trial: Trial, value: Any, error: str | None) -> None:
         """Tell what ``fun`` returned for a trial, through any ``tell`` that a subclass has.
 
-        That is given a point and numbers, so the trial waits in ``_reporting`` meanwhile.
+        That is given a point and numbers, so the rest waits in ``_returned`` meanwhile.
         """
+        [evaluation], outputs = self._read_returned(trial, value, error)
+        self._adopt(outputs)
         y = None if value is None else self._read_outputs(value)
-        self._reporting = trial
+        self._returned = _Returned(trial, evaluation.extras)
         try:
-            self.tell([trial.x], y, [error])
+            self.tell([trial.x], y, [error or evaluation.error])
         finally:
-            self._reporting = None
+            self._returned = None
 
     def _record_ahead(self, trial: Trial, value: Any, error: str | None) -> bool:
         """Journal what ``fun`` returned for a pending trial, and return whether that was done.
@@ -441,8 +499,9 @@ class Optimizer:
         # A subclass's ``tell`` may change the values, and so must see them first.
         if self._journal is None or type(self).tell is not Optimizer.tell:
             return False
-        rows = self._campaign.rows([trial])
-        [evaluation] = self._read_evaluations(rows, value, "What fun returned", [error])
+        [evaluation], outputs = self._read_returned(trial, value, error)
+        if outputs is not self._campaign.outputs:  # The campaign must learn from this one first.
+            return False
         self._journal.record_ahead(self._campaign.finished_with(trial, evaluation))
         return True
 
@@ -501,7 +560,6 @@ class Optimizer:
         state = {
             "format": FORMAT,
             "running": vars(self._run_options) | {"executor": None},
-            "labels": self._output_labels,
             "campaign": campaign.stored(),
         }
         return portable.packed(state, campaign.options.device, campaign.space.notation.device)
@@ -516,9 +574,6 @@ class Optimizer:
         self._run_options = RunOptions(**stored["running"])
         self._journal = None
         self._campaign = Campaign.restore(stored["campaign"])
-        num_objectives = len(self._campaign.directions)
-        self._output_names = outputs.output_names(num_objectives, self._campaign.num_outputs)
-        self._output_labels = stored.get("labels")
 
     def __repr__(self) -> str:
         d = self._campaign.space.d
@@ -535,13 +590,6 @@ def read_seed(seed: int | None) -> int:
     if seed is None:
         return int(torch.randint(2**31, size=(), device="cpu"))
     return checks.whole_number(seed, "seed", 0)
-
-
-def _read_rows(space: Space, X: Any, name: str) -> np.ndarray:
-    """Read the user's points as ``n x d`` rows. They may lie outside the bounds."""
-    rows = space.notation.read(X, name)
-    space.require_codable(rows, name)
-    return rows
 
 
 def _as_trials(X: object) -> list[Trial] | None:

@@ -4,6 +4,7 @@ A campaign makes a ``Result`` from its history. The result is a snapshot, which 
 do not change.
 """
 
+import sys
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -14,12 +15,10 @@ from botorch.models.model import Model
 
 from torchkrig import legacy
 from torchkrig.data import checks
-from torchkrig.data.outputs import output_names
-from torchkrig.extras import require
 from torchkrig.optimize import portable
-from torchkrig.optimize.final_model import InUserUnits, final_model  # noqa: F401  (old pickles)
-from torchkrig.search.goals import goal_for
-from torchkrig.search.history import History, signs
+from torchkrig.optimize.final_model import InUserUnits  # noqa: F401  (old pickles)
+from torchkrig.optimize.report import Report
+from torchkrig.search.history import History
 from torchkrig.search.surrogates import ModelFactory
 from torchkrig.space.space import Space
 
@@ -38,8 +37,13 @@ class Result:
         feasible: Whether ``x`` meets the constraints.
         noisy: Whether the best was chosen by the model, not by the observed values.
         nfev: The number of evaluations, failures included.
-        X: Their inputs as floats, ``nfev x d``. A ``Choice`` is its index.
-        Y: Their objectives and constraints, ``nfev x outputs``; NaN where one is missing.
+        X: Their inputs as floats, ``nfev x d``. A ``Choice`` is its index, and an inactive input
+            is NaN.
+        Y: Their outputs as they were told, objectives first, ``nfev x outputs``; NaN where one is
+            missing. An array has a column for each entry.
+        output_names: The name of each column of ``Y``.
+        output_limits: The least and the greatest feasible value of each, ``outputs x 2``.
+        within_limits: Whether each evaluation is known to meet every limit or constraint, ``nfev``.
         errors: The message of each failure, by its row.
         pareto_X: The feasible points that no other beats in every objective.
         pareto_Y: Their objectives.
@@ -57,7 +61,9 @@ class Result:
         seed: int,
         device: torch.device,
         directions: list[str],
+        report: Report | None = None,
     ):
+        self._report = report or Report.of_history(history, directions)
         self._space = space
         self._history = history
         self._errors = tuple(errors)
@@ -68,35 +74,39 @@ class Result:
         notation = space.notation
         m = len(directions)
         self.directions = directions
-        sign = signs(directions, history.Y.shape[-1])
+        outputs = self._report.outputs
         self.nfev = history.n
         self.noisy = estimates is not None
         self.message = "in progress"
-        self.X = notation.table(history.X[0])
-        self.Y = notation.table(history.Y[0] * sign, exact=True)
+        self.X = notation.input_table(history.X[0])
+        self.Y = notation.table(self._report.values, exact=True)
+        self.output_names = list(outputs.names)
+        self.output_limits = outputs.feasible_ranges()
+        self.within_limits = (history.Y[0, :, m:] <= 0).all(axis=1)
         self.errors = {row: error for row, error in enumerate(errors) if error is not None}
 
         # With noise, points are ranked by the model's estimates of their values.
         ranked = history if estimates is None else estimates
-        (order,), (winners,) = goal_for(m, len(sign) - m).rank(ranked)
+        (order,), (winners,) = outputs.goal.rank(ranked)
         X = ranked.X[0]
-        objectives = ranked.Y[0, :, :m] * sign[:m]
+        objectives = ranked.Y[0, :, :m] * outputs.signs[:m]
         front = np.flatnonzero(winners)
         front = front[np.argsort(ranked.Y[0, front, 0], kind="stable")]
-        self.pareto_X = notation.table(X[front])
+        self.pareto_X = notation.input_table(X[front])
         self.pareto_Y = notation.table(objectives[front], exact=True)
         self.feasible = len(front) > 0
 
         has_best = ranked.eligible.any()
         self.x = notation.point(X[order[0]]) if has_best else None
+        self._best_row = _row_at(history, X[order[0]], ranked.Y[0, order[0]]) if has_best else None
         best = objectives[order[0]] if has_best else np.full(m, np.nan)
         self.fun = float(best[0]) if m == 1 else notation.table(best, exact=True)
 
     @cached_property
     def model(self) -> Model:
         """The search's kind of model, fitted to every evaluation, in the user's units and signs."""
-        return final_model(
-            self._space, self._history, self.directions, self._factory, self._seed, self._device
+        return self._report.model(
+            self._space, self._history, self._factory, self._seed, self._device
         )
 
     def to_dataframe(self) -> Any:
@@ -104,28 +114,9 @@ class Result:
 
         Returns:
             A pandas DataFrame with a row for each evaluation. Its columns are the inputs, the
-            objectives, the constraints and, if any evaluation failed, ``error``.
+            outputs, whatever else came with them and, if any evaluation failed, ``error``.
         """
-        pandas = require("pandas", "pandas")
-        history = self._history
-        notation = self._space.notation
-        num_outputs = history.Y.shape[-1]
-
-        inputs = notation.columns(history.X[0])
-        for column, options in notation.options.items():
-            types = {type(option) for option in options}
-            if len(types) > 1:  # pandas would make them all one type.
-                inputs[column] = pandas.Series(inputs[column], dtype=object)
-        outputs = history.Y[0] * signs(self.directions, num_outputs)
-
-        # The columns are named afterwards, since an input may have the name of an output.
-        columns = [*inputs, *outputs.T]
-        frame = pandas.DataFrame(dict(enumerate(columns)))
-        input_names = notation.names or [f"x{i}" for i in range(notation.d)]
-        frame.columns = input_names + output_names(len(self.directions), num_outputs)
-        if self.errors:
-            frame.insert(len(columns), "error", self._errors, allow_duplicates=True)
-        return frame
+        return self._report.frame(self._space.notation, self._history.X[0], self._errors)
 
     def __getstate__(self) -> dict[str, Any]:
         # These include the model, if it was fitted, and any attribute that the user added.
@@ -135,6 +126,8 @@ class Result:
             "format": FORMAT,
             "space": self._space.stored(whole=False),
             "history": history | self._history.only_run(),
+            "report": self._report.stored(),
+            "best_row": self._best_row,
             "factory": self._factory,
             "seed": self._seed,
             "device": self._device,
@@ -149,7 +142,7 @@ class Result:
         stored = portable.unpacked(stored)
         arrays = dict(stored["history"])
         errors = arrays.pop("errors")
-        directions = ["minimize"] * arrays.pop("num_objectives")  # unless the attributes have them
+        minimised = ["minimize"] * arrays.pop("num_objectives")
         Result.__init__(
             self,
             space=Space.restore(stored["space"]),
@@ -159,8 +152,12 @@ class Result:
             factory=stored["factory"],
             seed=stored["seed"],
             device=stored["device"],
-            directions=directions,
+            directions=stored["attributes"].get("directions", minimised),
+            report=Report.restore(stored["report"]) if "report" in stored else None,
         )
+        # An earlier format does not say which row the model's estimates chose.
+        known_row = None if stored["attributes"].get("noisy") else self._best_row
+        self._best_row = stored.get("best_row", known_row)
         vars(self).update(stored["attributes"])
 
     def __repr__(self) -> str:
@@ -172,9 +169,23 @@ class Result:
                 note += " (the model's estimate)"
             if not self.feasible:
                 note += " (infeasible)"
-            with np.printoptions(precision=4, threshold=12):
-                lines.append(f"  fun: {self.fun}{note}")
-                lines.append(f"  x: {self.x}")
+            with np.printoptions(precision=4, threshold=sys.maxsize):
+                lines.append(f"  fun: {self.fun}{self._report.objective_note()}{note}")
+                lines.append(f"  x: {self._shown_x()}")
+        if self._best_row is not None:
+            observed = ", as observed" if self.noisy else ""
+            lines += [f"  {line}{observed}" for line in self._report.limits_at(self._best_row)]
         if len(self.directions) > 1:
             lines.append(f"  Pareto set: {len(self.pareto_X)} points")
         return "\n".join(lines)
+
+    def _shown_x(self) -> object:
+        """Return ``x`` in a form that prints every entry, which a long tensor does not."""
+        return self.x.cpu().double().numpy() if isinstance(self.x, torch.Tensor) else self.x
+
+
+def _row_at(history: History, x: np.ndarray, y: np.ndarray) -> int:
+    """Return the row of the history at ``x``: of several, that whose outputs are nearest ``y``."""
+    rows = np.flatnonzero((history.X[0] == x).all(axis=1))
+    gaps = abs(history.Y[0, rows] - y).max(axis=1)
+    return int(rows[np.nan_to_num(gaps, nan=np.inf).argmin()])

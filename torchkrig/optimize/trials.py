@@ -4,8 +4,9 @@ A ``Trial`` never changes: when its state does, a new one with the same id takes
 ``Trials``. Points are stored as rows of floats, in which a ``Choice`` is its index.
 """
 
+from collections import Counter
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from enum import StrEnum
 from typing import Any
 
@@ -14,6 +15,8 @@ import numpy as np
 from torchkrig.search.search import Outlook
 
 Row = tuple[float, ...]
+Source = tuple[int | str, ...]
+"""What identifies a table: the ids of the trials in it or, if it has none, its file's name."""
 
 
 class State(StrEnum):
@@ -26,6 +29,10 @@ class State(StrEnum):
     RETRACTED = "retracted"  # It was evaluated, and then withdrawn.
 
 
+FINISHED = (State.DONE, State.FAILED)
+_WITHDRAWN = (State.FORGOTTEN, State.RETRACTED)
+
+
 @dataclass(frozen=True)
 class Trial:
     """One point of a campaign.
@@ -34,12 +41,14 @@ class Trial:
         id: Its identity, in the journal too.
         x: Its row, as in ``Result.X``.
         state: ``"pending"``, ``"done"``, ``"failed"``, ``"forgotten"`` or ``"retracted"``.
-        y: Its outputs, with NaN for those that are missing; None if all are.
+        y: Its outputs, as in ``Result.Y``, with NaN for those that are missing; None if all are.
         error: Why it failed, or was forgotten or retracted.
         variance: The known noise variance of each output, or NaN.
-        asked: The row that was asked for, if the one told was rounded.
+        asked: The row that was asked for, if another was told.
         slot: Its place in the initial design.
         outlook: What the search expected of it.
+        extras: What else came with its outputs, by name.
+        source: If it was a table's row without a trial, what identifies that table.
     """
 
     id: int
@@ -51,6 +60,8 @@ class Trial:
     asked: Row | None = None
     slot: int | None = None
     outlook: Outlook | None = None
+    extras: dict[str, Any] | None = field(default=None, hash=False)
+    source: Source | None = None
 
     def stored(self) -> dict[str, Any]:
         """Return the trial as plain data, for a pickle."""
@@ -72,6 +83,9 @@ class Evaluation:
     y: Row | None = None
     error: str | None = None
     variance: Row | None = None
+    asked: Row | None = None
+    extras: dict[str, Any] | None = None
+    source: Source | None = None
 
     @classmethod
     def of(
@@ -104,8 +118,14 @@ class Trials:
     """The trials, in the order of their last change. Finished ones are thus in the order told."""
 
     def __init__(self, trials: Iterable[Trial] = ()):
-        self._by_id = {trial.id: trial for trial in trials}
-        self.next_id = max(self._by_id, default=-1) + 1
+        self.next_id = 0
+        self._by_id: dict[int, Trial] = {}
+        # With these, a change costs the same however many trials there are.
+        self._pending: dict[int, Trial] = {}
+        self._by_row: dict[Row, dict[int, Trial]] = {}
+        self._filled_slots: Counter[int | None] = Counter()
+        for trial in trials:
+            self.put(trial)
 
     def __iter__(self) -> Iterator[Trial]:
         return iter(self._by_id.values())
@@ -122,10 +142,34 @@ class Trials:
 
     def put(self, trial: Trial) -> Trial:
         """Add a trial at the end, in place of any with its id, and return it."""
-        self._by_id.pop(trial.id, None)
+        if trial.id in self._by_id:
+            self._remove(self._by_id[trial.id])
         self._by_id[trial.id] = trial
+        if trial.state == State.PENDING:
+            self._pending[trial.id] = trial
+        for row in _rows_of(trial):
+            self._by_row.setdefault(row, {})[trial.id] = trial
+        if trial.state not in _WITHDRAWN:
+            self._filled_slots[trial.slot] += 1
         self.next_id = max(self.next_id, trial.id + 1)
         return trial
+
+    def _remove(self, trial: Trial) -> None:
+        del self._by_id[trial.id]
+        self._pending.pop(trial.id, None)
+        for row in _rows_of(trial):
+            del self._by_row[row][trial.id]
+        if trial.state not in _WITHDRAWN:
+            self._filled_slots[trial.slot] -= 1
+
+    def at(self, x: Row, *states: State) -> list[Trial]:
+        """Return the trials in one of the states that were told or asked for at exactly ``x``."""
+        return [trial for trial in self._by_row.get(x, {}).values() if trial.state in states]
+
+    @property
+    def pending(self) -> list[Trial]:
+        """The trials that were asked for and not yet told."""
+        return list(self._pending.values())
 
     def having(self, *states: State) -> list[Trial]:
         """Return the trials that are in one of the states."""
@@ -134,12 +178,19 @@ class Trials:
     @property
     def finished(self) -> list[Trial]:
         """The trials that count as evaluations."""
-        return self.having(State.DONE, State.FAILED)
+        return self.having(*FINISHED)
+
+    def is_free(self, slot: int) -> bool:
+        """Whether no trial fills this place of the initial design."""
+        return not self._filled_slots[slot]
 
     def free_slots(self, size: int) -> list[int]:
         """Return the places that no trial fills in an initial design of this size."""
-        filled = {trial.slot for trial in self.having(State.PENDING, State.DONE, State.FAILED)}
-        return [slot for slot in range(size) if slot not in filled]
+        return [slot for slot in range(size) if self.is_free(slot)]
+
+
+def _rows_of(trial: Trial) -> set[Row]:
+    return {trial.x, trial.asked or trial.x}
 
 
 def outlooks(trials: Iterable[Trial]) -> list[Outlook]:

@@ -10,6 +10,7 @@ from scipy.optimize import linear_sum_assignment
 from torchkrig.space.space import Space
 
 _NEARBY = 0.01  # of each range: a dial is not set exactly
+_LEVEL_MARGIN = 4  # A number is a level rounded if this many times its error leads to no other.
 _MOST_EXACT_VALUES = 1_000  # Among no more values than this, a valid one is meant as it is.
 
 # The steps that a number may have been rounded to, relative to its leading digit.
@@ -33,11 +34,12 @@ _MOST_DISTANCE = 1e3
 _IMPOSSIBLE = 1e9  # the cost of a pair that cannot be, far above any sum of distances
 
 
-def _rounding_errors(space: Space, X: np.ndarray) -> np.ndarray:
-    """Return how far each entry may lie from the number that was rounded to it, ``n x d``.
+def _origins(space: Space, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the least and the greatest number that each entry may be rounded from, ``n x d``.
 
-    That is half the coarsest power of ten that it is a multiple of. A step that is small beside
-    the range may also be a half or a quarter of one, and may have been cut off and not rounded.
+    They lie half a step away, for the coarsest power of ten that the entry is a multiple of. A step
+    that is small beside the range may also be a half or a quarter of one, and may have been cut
+    off. Cutting off never makes a positive number greater.
     """
     extents = space.extents
     magnitudes = np.minimum(abs(X), np.maximum(extents, 1))
@@ -50,10 +52,15 @@ def _rounding_errors(space: Space, X: np.ndarray) -> np.ndarray:
     is_multiple = remainders <= np.minimum(_FLOAT32_ERROR * abs(multiples), _MOST_REMAINDER)
 
     is_fine = steps <= _FINE_STEP * extents[:, None]
-    coarse_errors = np.where(_IS_POWER_OF_TEN, _ROUNDING_ERROR, 0)
-    errors_in_steps = np.where(is_fine, _TRUNCATION_ERROR, coarse_errors)
-    errors = (is_multiple * errors_in_steps * steps).max(axis=-1) + _FLOAT32_ERROR * abs(X)
-    return np.where(_is_meant_exactly(space, X), 0, errors)
+    is_step = is_multiple & (is_fine | _IS_POWER_OF_TEN)
+    rounded = _ROUNDING_ERROR * (is_step * steps).max(axis=-1)
+    cut_off = _TRUNCATION_ERROR * (is_multiple * is_fine * steps).max(axis=-1)
+    above = np.maximum(rounded, cut_off)
+    below = np.where(X > 0, rounded, above)
+
+    noise = _FLOAT32_ERROR * abs(X)
+    is_exact = _is_meant_exactly(space, X)
+    return np.where(is_exact, X, X - below - noise), np.where(is_exact, X, X + above + noise)
 
 
 def _is_meant_exactly(space: Space, X: np.ndarray) -> np.ndarray:
@@ -63,23 +70,108 @@ def _is_meant_exactly(space: Space, X: np.ndarray) -> np.ndarray:
     return (has_few_values & space.allows(X)) | space.is_candidate(X)[:, None]
 
 
-def could_be(space: Space, told: np.ndarray, earlier: np.ndarray, nearby: bool) -> np.ndarray:
-    """Tell, for each pair of rows, whether the told one could be the earlier one rounded.
+def nearby_entries(space: Space, told: np.ndarray, earlier: np.ndarray) -> np.ndarray:
+    """Mark the entries of rows, ``... x d``, that differ by a hundredth of their range or less."""
+    return (told == earlier) | _nearby_in(space, told, earlier, space.ordered)
+
+
+def _nearby_in(
+    space: Space, told: np.ndarray, earlier: np.ndarray, codes: np.ndarray
+) -> np.ndarray:
+    """Mark the nearby entries, ``... x d``, among the inputs that the mask ``codes`` selects."""
+    gaps = abs(space.encode(told) - space.encode(earlier))
+    nearby = np.zeros((*gaps.shape[:-1], space.d), bool)
+    nearby[..., space.columns] = (gaps <= _NEARBY) & codes
+    return nearby
+
+
+def explained_entries(space: Space, told: np.ndarray, earlier: np.ndarray) -> np.ndarray:
+    """Mark the told entries that could be the earlier ones, rounded or set on a dial.
 
     Args:
         space: The space of the rows.
         told: The rows that the user has told, ``n x d``.
-        earlier: The rows that were proposed, ``N x d``.
-        nearby: Whether a real input may also be off by a hundredth of its range.
+        earlier: The rows that were proposed: one for each told row, ``n x d``, or several for all
+            of them, ``N x 1 x d``.
 
     Returns:
-        A mask, ``n x N``.
+        A mask, ``n x d`` or ``N x n x d``.
     """
-    close = abs(told[:, None] - earlier) <= _rounding_errors(space, told)[:, None]
-    if nearby and space.candidates is None:
-        gaps = abs(space.encode(told)[:, None] - space.encode(earlier))
-        close[..., space.columns] |= (gaps <= _NEARBY) & space.continuous
-    return close.all(axis=-1)
+    least, greatest = _origins(space, told)
+    explained = (least <= earlier) & (earlier <= greatest)
+    if space.candidates is None:
+        explained |= _nearby_in(space, told, earlier, space.continuous)
+    return explained
+
+
+def stands_for(space: Space, told: np.ndarray, asked: np.ndarray) -> np.ndarray:
+    """Mark the told rows, of ``n``, that differ from the ``asked`` ones only by rounding.
+
+    A discrete input must also have one of its values, or be nearby: 80 is not the level 75.
+    """
+    is_valid = space.allows(told) | ~_is_discrete(space) | nearby_entries(space, told, asked)
+    return (is_valid & explained_entries(space, told, asked)).all(axis=1)
+
+
+def _is_discrete(space: Space) -> np.ndarray:
+    """Return a mask, ``d``, of the inputs that are discrete."""
+    return np.isin(np.arange(space.d), space.columns[list(space.discrete)])
+
+
+def with_levels_restored(space: Space, told: np.ndarray, asked: np.ndarray) -> np.ndarray:
+    """Give back the digits of levels that were told with too few, as 0.33 for 1/3.
+
+    A whole number has no digits to lose. Nor is a number restored if it lies a good part of the
+    way to the next level: that is another setting.
+
+    Args:
+        space: The space of the rows.
+        told: The rows that the user has told, ``n x d``.
+        asked: The row that was asked for in place of each.
+
+    Returns:
+        The rows to record, ``n x d``.
+    """
+    in_doubt = _is_discrete(space) & ~space.allows(told) & (asked != np.rint(asked))
+    if not in_doubt.any():
+        return told
+    reach = _LEVEL_MARGIN * abs(told - asked)
+    is_alone = (space.snap(asked - reach) == asked) & (space.snap(asked + reach) == asked)
+    return np.where(in_doubt & is_alone & explained_entries(space, told, asked), asked, told)
+
+
+class Lookup:
+    """Finds the rows that a told one could be rounded from, without looking at them all.
+
+    Args:
+        space: The space of the rows.
+        rows: The rows to look among, ``N x d``.
+    """
+
+    def __init__(self, space: Space, rows: np.ndarray):
+        self._space = space
+        self._rows = rows
+        # The rows are sorted by the input that tells most of them apart.
+        self._column = int(np.argmax([len(np.unique(column)) for column in rows.T]))
+        self._order = np.argsort(rows[:, self._column], kind="stable")
+        self._keys = rows[self._order, self._column]
+
+    def origins(self, told: np.ndarray) -> list[np.ndarray]:
+        """Return the ascending indices of the rows that each told one, of ``n``, could be.
+
+        A number may also have been rounded up by a whole step, so that no rival is overlooked.
+        """
+        _, greatest = _origins(self._space, told)
+        least = told - (greatest - told)
+        starts = np.searchsorted(self._keys, least[:, self._column], side="left")
+        stops = np.searchsorted(self._keys, greatest[:, self._column], side="right")
+        origins = []
+        for low, high, start, stop in zip(least, greatest, starts, stops, strict=True):
+            indices = self._order[start:stop]
+            rows = self._rows[indices]
+            fits = ((low <= rows) & (rows <= high)).all(axis=1)
+            origins.append(np.sort(indices[fits]))
+        return origins
 
 
 def pair_up(space: Space, told: np.ndarray, earlier: np.ndarray) -> dict[int, int]:
@@ -124,7 +216,8 @@ def _pair_rounded_rows(
     """Solve the assignment problem, and return its pairs of indices that rounding can explain."""
     entries = len(told) * (len(earlier) + len(_RELATIVE_STEPS)) * space.d
     blocks = np.array_split(told, 1 + entries // _BLOCK_ENTRIES)
-    possible = np.vstack([could_be(space, block, earlier, nearby=True) for block in blocks])
+    explained = [explained_entries(space, block, earlier[:, None]).all(axis=-1) for block in blocks]
+    possible = np.hstack(explained).T
     distances = space.distances(told, earlier).clip(0, _MOST_DISTANCE)
     rows, matches = linear_sum_assignment(np.where(possible, distances, _IMPOSSIBLE))
     return [(row, match) for row, match in zip(rows, matches, strict=True) if possible[row, match]]

@@ -1,0 +1,100 @@
+"""Reads the argument ``initial``, and finds which of its evaluations a journal has already."""
+
+import numbers
+from collections import Counter
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from torchkrig.data import checks, tables
+from torchkrig.data.points import is_evaluated
+from torchkrig.data.tables import Table
+from torchkrig.optimize.outputs import Outputs
+from torchkrig.optimize.telling import Told, read_rows, read_told
+from torchkrig.optimize.trials import FINISHED, Evaluation, State, Trials
+from torchkrig.search.search import Search
+from torchkrig.space.space import Space
+
+Initial: TypeAlias = int | Table | tuple[Table, Table] | None
+
+
+class InitialDesign(NamedTuple):
+    """What the argument ``initial`` asks for."""
+
+    size: int
+    rows: np.ndarray | None  # size x d, or None if they are to be drawn
+    Y: Table | None = None  # what the user has told of those rows, if anything
+    is_evaluated: bool = False
+    central: bool = False  # whether to draw them near the centre
+
+    def told(self, space: Space, outputs: Outputs) -> Told:
+        """Read the evaluations that came with the rows."""
+        if self.rows is None or not self.is_evaluated:
+            return Told([], outputs)
+        return read_told(space, outputs, self.rows, self.Y, "initial Y")
+
+
+def read_initial(initial: Any, space: Space, outputs: Outputs, budget: int | None) -> InitialDesign:
+    """Read and check ``initial``, which is None, a size, points, or points with their values."""
+    central = False
+    if initial is None:
+        initial, central = Search.default_design(space, outputs.goal, budget)
+
+    if isinstance(initial, numbers.Number):
+        size = checks.whole_number(initial, "initial", 0)
+        if budget is not None:
+            size = min(size, budget)
+        return InitialDesign(size, rows=None, central=central)
+
+    if is_evaluated(initial):
+        X, Y = initial
+        rows = read_rows(space, X, "initial X")
+        if len(rows) > 1:
+            tables.require_same_rows({"X": X, "Y": Y})
+        design = InitialDesign(len(rows), rows, Y, is_evaluated=True)
+        design.told(space, outputs)  # Bad values are refused before a journal is made.
+        return design
+
+    rows = space.notation.rounded(read_rows(space, initial, "initial"))
+    inside = space.contains(rows)
+    if not inside.all():
+        raise ValueError(
+            f"Row {inside.argmin()} of initial is outside bounds, or breaks known_constraints. "
+            "Widen them, or drop it."
+        )
+    return InitialDesign(len(rows), rows)
+
+
+def compare_with_journal(
+    told: list[Evaluation], replayed: Trials
+) -> tuple[list[Evaluation], list[str]]:
+    """Compare initial evaluations with a journal's trials, each of which accounts for one.
+
+    Returns:
+        The evaluations that the journal lacks, and a remark on each that it has with other values.
+    """
+    if not told:
+        return [], []
+    # Values are compared as text, in which NaN equals NaN.
+    recorded = Counter((t.x, repr(t.y)) for t in replayed.having(*FINISHED, State.RETRACTED))
+    unmatched = {}
+    for row, evaluation in enumerate(told):
+        if recorded[evaluation.x, repr(evaluation.y)] > 0:
+            recorded[evaluation.x, repr(evaluation.y)] -= 1
+        else:
+            unmatched[row] = evaluation
+
+    new = []
+    remarks = []
+    for row, evaluation in unmatched.items():
+        at_point = replayed.at(evaluation.x, *FINISHED)
+        others = [trial for trial in at_point if recorded[trial.x, repr(trial.y)] > 0]
+        if others:
+            recorded[others[0].x, repr(others[0].y)] -= 1
+            remarks.append(
+                f"Row {row} of initial has the outputs {evaluation.y}, and the journal has "
+                f"{others[0].y} there."
+            )
+        else:
+            new.append(evaluation)
+    return new, remarks
