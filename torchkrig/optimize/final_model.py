@@ -20,6 +20,9 @@ from torch import Tensor
 from torchkrig import legacy
 from torchkrig.data.observations import MAX_ROWS
 from torchkrig.data.tables import Array, Table, like_input
+from torchkrig.models.adaptive import AdaptiveKriging
+from torchkrig.models.after_search import fit_after_search
+from torchkrig.models.described import DescribedKriging
 from torchkrig.search.goals import Goal, goal_for
 from torchkrig.search.history import History, signs
 from torchkrig.search.isolation import isolated
@@ -31,6 +34,7 @@ from torchkrig.search.surrogates import ModelFactory, Part, factory
 from torchkrig.search.surrogates.parts import Rows, as_one, groups
 from torchkrig.search.warps import Warps
 from torchkrig.space.coding import View
+from torchkrig.space.inputs import Choice
 from torchkrig.space.space import Space
 
 FORMAT = 1
@@ -77,12 +81,12 @@ def final_model(
         for group in groups(data.Y[0], data.variances[0]):
             outputs = list(group.outputs)
             model = factory.build(build, working.observations(outputs, device), view.cat_dims, seed)
-            takes_user_data = _takes_any_units(model)
+            takes_user_data = _takes_any_units(model) and _keeps_features(model, space)
             if takes_user_data:
                 parts += _rebuild_on_user_data(model, space, data, outputs, directions, device)
             else:
                 parts.append(Part(outputs, model))
-        joined = as_one([Part(outputs, factory.train(model)) for outputs, model in parts])
+        joined = as_one([Part(outputs, _train(model)) for outputs, model in parts])
 
     if not takes_user_data:
         return InUserUnits(joined, space, ends, indices=bool(view.cat_dims))
@@ -126,6 +130,27 @@ def _takes_any_units(model: Model) -> bool:
     return factory.scales_itself(model) and not transformed
 
 
+def _features(space: Space) -> dict[Any, np.ndarray]:
+    """Return the features of each ``Choice`` that has any, by its label."""
+    return {
+        space.label(i): spec.features
+        for i, spec in enumerate(space.inputs)
+        if isinstance(spec, Choice) and spec.features is not None
+    }
+
+
+def _keeps_features(model: Model, space: Space) -> bool:
+    """Whether such a model of the user's own columns would know of the choices' features."""
+    return type(model) is AdaptiveKriging or not _features(space)
+
+
+def _train(model: Model) -> Model:
+    """Fit a model. The default one allows for the clump that a search leaves."""
+    if type(model) in (AdaptiveKriging, DescribedKriging):
+        return fit_after_search(model)
+    return factory.train(model)
+
+
 def _rebuild_on_user_data(
     model: Model,
     space: Space,
@@ -143,7 +168,12 @@ def _rebuild_on_user_data(
     log_columns = [i for i, kind in enumerate(space.inputs) if kind.log and kind.low < kind.high]
     if log_columns:
         changes["input_transform"] = Log10(log_columns)
-    model = model.similar(X, Y, Yvar, **changes)
+    features = _features(space)
+    if features:
+        changes["seed"] = model.seed
+        model = DescribedKriging(X, Y, Yvar, features=features, **model.options | changes)
+    else:
+        model = model.similar(X, Y, Yvar, **changes)
     roles = [directions[j] if j < len(directions) else "constraint" for j in outputs]
     parts = factory.split_by_role(model, X, Y, Yvar, roles)
     return [Part([outputs[i] for i in places], model) for places, model in parts]

@@ -13,11 +13,13 @@ from torch import Tensor
 
 from torchkrig.core.columns import Columns
 from torchkrig.core.kernels import Kernel
-from torchkrig.methods.adaptive.extrapolation import (
-    ExtrapolatingFit,
-    extrapolating_kernel,
-    with_extrapolation,
+from torchkrig.methods.adaptive.clumped import (
+    ClumpedFit,
+    allow_for_clump,
+    clump_centre,
+    clumped_kernel,
 )
+from torchkrig.methods.adaptive.extrapolation import extrapolating_kernel, with_extrapolation
 from torchkrig.methods.adaptive.hypotheses import COUNT, Hypotheses, family_of
 from torchkrig.methods.adaptive.prior import FAMILIES, adaptive_kernel
 from torchkrig.methods.adaptive.selection import Selection, antithetic_draws, weighted_modes
@@ -36,14 +38,14 @@ _MAX_ROWS_PER_PARAMETER = 25
 
 # The fields of a fit that have an entry for each sub-model
 _BY_SUBMODEL = {"rates", "weights", "variance", "nugget", "ridge", "terms", "family"}
-_BY_SUBMODEL |= {"straight", "doubt"}
+_BY_SUBMODEL |= {"straight", "doubt", "growth", "detail", "steps"}
 
 
 @dataclass(frozen=True, kw_only=True)
-class AdaptiveFit(ExtrapolatingFit):
+class AdaptiveFit(ClumpedFit):
     """The sub-models of the adaptive combination, and what a refit needs to go on from them."""
 
-    by_column = (*ExtrapolatingFit.by_column, "ridge", "ridge_unit")
+    by_column = (*ClumpedFit.by_column, "ridge", "ridge_unit")
 
     # The rest of the kernel
     ridge: Tensor  # p x d, zeros for a sub-model without one
@@ -98,6 +100,7 @@ class AdaptiveMethod(Method[AdaptiveFit]):
         may_explore_early: Whether it also explores after a surprise, or many warm refits.
         bounded: Whether all queries will lie in the data's unit box, so that none extrapolates.
         always_draw: Whether to draw even with so many rows that the draws hardly differ.
+        after_search: Whether to allow for a clump in the data. A refit goes on doing so.
     """
 
     fit_class: ClassVar[type[AdaptiveFit]] = AdaptiveFit
@@ -109,6 +112,7 @@ class AdaptiveMethod(Method[AdaptiveFit]):
     may_explore_early: bool = True
     bounded: bool = False
     always_draw: bool = False
+    after_search: bool = False
 
     def kernel(self, fit: AdaptiveFit) -> Kernel:
         """Return the covariance of the fit's sub-models."""
@@ -118,7 +122,7 @@ class AdaptiveMethod(Method[AdaptiveFit]):
         ridge = fit.ridge if has_ridge.any() else None
         features = Terms(self.columns, bowl=fit.bowl is not None)
         kernel = adaptive_kernel(fit.rates, choice, fit.terms, features, ridge)
-        return extrapolating_kernel(kernel, fit)
+        return clumped_kernel(extrapolating_kernel(kernel, fit), fit)
 
     def estimate(self, data: ScaledData, start: Start | None, seed: int) -> Estimate[AdaptiveFit]:
         """Return the fit to ``data``, with its factorised sub-models."""
@@ -130,7 +134,13 @@ class AdaptiveMethod(Method[AdaptiveFit]):
             rule = self.condition(data, fit)
         if self.bounded:
             return Estimate(fit, rule)
-        return with_extrapolation(fit, rule, self.columns.numeric, self.bowl)
+        estimate = with_extrapolation(fit, rule, self.columns.numeric, self.bowl)
+
+        had_clump = start is not None and start.fit.clump_centre is not None
+        centre = clump_centre(data) if self.after_search or had_clump else None
+        if centre is None:
+            return estimate
+        return Estimate(allow_for_clump(estimate.fit, rule, centre))
 
     def fit_submodels(
         self, hypotheses: Hypotheses, data: ScaledData, start: Start | None, seed: int

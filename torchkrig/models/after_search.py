@@ -1,0 +1,30 @@
+"""Fits the default model to the evaluations of a search, which come in clumps."""
+
+from dataclasses import replace
+
+import torch
+
+from torchkrig.core.threads import threads_for
+from torchkrig.methods.adaptive.method import AdaptiveMethod
+from torchkrig.methods.base import Method
+from torchkrig.methods.described import DescribedMethod
+from torchkrig.models.adaptive import AdaptiveKriging
+from torchkrig.models.fitted import Fitted
+
+
+def _after_search(method: Method) -> Method:
+    """Return the adaptive ``method``, told to allow for a clump."""
+    if isinstance(method, DescribedMethod):
+        return replace(method, inner=replace(method.inner, after_search=True))
+    assert isinstance(method, AdaptiveMethod)
+    return replace(method, after_search=True)
+
+
+def fit_after_search(model: AdaptiveKriging) -> AdaptiveKriging:
+    """Fit a model from cold, with the terms of ``methods/adaptive/clumped.py``, and return it."""
+    infer_noise = model.options["noise"] == "infer"
+    with torch.inference_mode(False), torch.no_grad(), threads_for(model.data.work):
+        units = model.units(model.scale())
+        method = _after_search(model.method(units))
+        model.adopt(Fitted.estimate(model.data, units, method, infer_noise, None, model.seed))
+    return model
