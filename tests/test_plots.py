@@ -208,3 +208,42 @@ def test_a_slice_of_several_fidelities_is_of_the_truth(ax):
     model = tk.MultiFidelityKriging(rows, rows.sum(1), num_submodels=1, seed=0)
     x, mean = plots.slice(model, ax=ax).lines[0].get_xydata().T
     close(mean, x + 1, 0.02)
+
+
+def test_named_outputs_are_drawn_against_their_raw_limits(ax):
+    a, b = X[:12, :2].numpy().T
+    options = {"objectives": "mass", "limits": {"lift": (12, 17)}, "model": tk.Kriging, "seed": 0}
+    optimizer = tk.Optimizer({"a": (0, 1), "b": (0, 1)}, **options)
+    optimizer.tell({"a": a, "b": b}, {"mass": a + b, "lift": 10 + 10 * a})
+    result = optimizer.result()
+    plots.slice(result, "a", output="lift", ax=ax)
+    grid, mean, *limits = ax.lines[0].get_xydata().T.tolist() + ax.lines[1:3]
+    close(mean, 10 + 10 * np.array(grid), 0.01)
+    assert [line.get_ydata()[0] for line in limits] == [12, 17]
+    below, above = (path.get_extents() for path in by_label(ax)["predicted infeasible"].get_paths())
+    close([below.x1, above.x0], [0.2, 0.7], 0.02)
+    assert plots.convergence(result).lines[0].get_ydata()[-1] == result.fun
+
+
+def test_a_slice_passes_through_a_best_point_that_has_an_inactive_input(ax):
+    bounds = {
+        "kind": tk.Choice(["plain", "rib"]),
+        "height": tk.Real(0, 1, when={"kind": "rib"}),
+        "width": (0, 1),
+    }
+
+    def fun(x):
+        return x["width"] + (1 + x["height"] if x["kind"] == "rib" else 0)
+
+    result = tk.minimize(fun, bounds, budget=14, initial=14, model=tk.Kriging, seed=0)
+    assert "height" not in result.x
+    plots.slice(result, "width", ax=ax)
+    close(by_label(ax)["best"].get_xydata(), [[result.x["width"], result.fun]], 0.05)
+    rib = {"kind": "rib", "height": 0, "width": 0.5}
+    assert "best" not in by_label(plots.slice(result, "height", at=rib))
+    with pytest.raises(ValueError, match="inactive at the best point"):
+        plots.slice(result, "height")
+    with pytest.raises(ValueError, match="need independent inputs"):
+        plots.sobol(result)
+    with pytest.raises(ValueError, match="need independent inputs"):
+        result.model.sobol(bounds)

@@ -21,6 +21,11 @@ Quantiles: TypeAlias = Callable[[np.ndarray], np.ndarray]
 Distributions: TypeAlias = Mapping[Any, Any]
 """By the name or the position of an input: its distribution, or the value at which it is held."""
 
+DEPENDENT_INPUTS = (
+    "Sobol's indices need independent inputs. Fit a model to the rows that have the same active "
+    "inputs, and take its indices."
+)
+
 
 def as_ranges(bounds: Any) -> Any:
     """Return a search's ``bounds`` with each kind of input, such as a ``Real``, as its two ends."""
@@ -83,6 +88,8 @@ def read_distributions(
     quantiles = {}
     labels = list(_by_label(bounds))
     for label, kind in _kinds(bounds).items():
+        if getattr(kind, "when", None):
+            raise ValueError(f"bounds of {label!r} has a when. {DEPENDENT_INPUTS}")
         column = position(label, names, d, "bounds") if names else labels.index(label)
         quantiles[column] = _of_kind(kind)
     for column, options in categories.items():

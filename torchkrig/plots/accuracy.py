@@ -10,12 +10,7 @@ import scipy.stats
 from torchkrig import scores
 from torchkrig.data.tables import Table, column_names
 from torchkrig.plots.drawing import GUIDE_STYLE, Z90, as_array, labelled_axes
-from torchkrig.plots.outputs import (
-    Output,
-    Subject,
-    find_output,
-    find_predicted,
-)
+from torchkrig.plots.outputs import Output, Subject, find_output, find_predicted
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

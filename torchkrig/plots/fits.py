@@ -7,10 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from torchkrig.plots.drawing import GUIDE_STYLE, labelled_axes
-from torchkrig.plots.outputs import (
-    Subject,
-    find_output,
-)
+from torchkrig.plots.outputs import Subject, find_output
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -100,27 +100,13 @@ def find_predicted(subject: Subject, output: int | str) -> Output:
         The output, with the model that predicts it.
     """
     holders = _holders(subject.model if isinstance(subject, Result) else subject)
-    names = _given_names(holders)
-    if names is None and isinstance(subject, Result):
-        names = names_of_outputs(subject)
+    names = subject.output_names if isinstance(subject, Result) else _given_names(holders)
     if names is None:
         position = _position_without_names(output, len(holders))
     else:
         position = position_of(output, names, "output")
     model, index = holders[position]
     return Output(model, index, position, name=None if names is None else names[position])
-
-
-def names_of_outputs(result: Result) -> list[str]:
-    """Return the names that ``to_dataframe`` gives to a result's outputs."""
-    return output_names(len(result.directions), result.Y.shape[-1])
-
-
-def limits_of(result: Result) -> np.ndarray:
-    """Return the least and the greatest feasible value of each output, ``m x 2``."""
-    limits = np.tile([-np.inf, np.inf], (result.Y.shape[-1], 1))
-    limits[len(result.directions) :, 1] = 0
-    return limits
 
 
 def _holders(model: Any) -> list[tuple[KrigingModel, int]]:

@@ -11,10 +11,7 @@ from torchkrig.data.tables import Names
 from torchkrig.optimize.replicates import Replicates
 from torchkrig.optimize.result import Result
 from torchkrig.plots.drawing import BAND_STYLE, as_array, labelled_axes
-from torchkrig.plots.outputs import (
-    names_of_outputs,
-    position_of,
-)
+from torchkrig.plots.outputs import position_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -89,8 +86,7 @@ def _best_so_far(run: Any, sign: float) -> np.ndarray:
     if run.pareto_Y.shape[1] > 1:
         raise ValueError(_ONE_OBJECTIVE)
     Y = as_array(run.Y)
-    feasible = (Y[:, 1:] <= 0).all(axis=1)
-    return np.fmin.accumulate(np.where(feasible, sign * Y[:, 0], np.nan))
+    return np.fmin.accumulate(np.where(run.within_limits, sign * Y[:, 0], np.nan))
 
 
 def _stack_curves(curves: list[np.ndarray]) -> np.ndarray:
@@ -132,13 +128,13 @@ def pareto_front(
     m = front.shape[1]
     if m == 1:
         raise ValueError("pareto_front needs several objectives. For one, use convergence.")
-    labels = names_of_outputs(result)[:m]
+    labels = result.output_names[:m]
     first, second = (position_of(given, labels, "Each of objectives") for given in objectives)
     if names is None:
         names = labels
     ax = labelled_axes(ax, names[first], names[second])
 
-    holds = (Y[:, m:] <= 0).all(axis=1)
+    holds = result.within_limits
     if not holds.all():
         ax.plot(
             Y[~holds, first], Y[~holds, second], "x", color="0.7", markersize=4, label="infeasible"

@@ -7,16 +7,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from torchkrig.data.distributions import Distributions
+from torchkrig.data.distributions import DEPENDENT_INPUTS, Distributions
 from torchkrig.data.ranges import Bounds
 from torchkrig.data.tables import Names
 from torchkrig.models.sensitivity import Importance
-from torchkrig.plots.drawing import labelled_axes
-from torchkrig.plots.outputs import (
-    Output,
-    Subject,
-    find_output,
-)
+from torchkrig.optimize.result import Result
+from torchkrig.plots.drawing import as_array, labelled_axes
+from torchkrig.plots.outputs import Output, Subject, find_output
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -79,6 +76,8 @@ def sobol(
     Returns:
         The axes.
     """
+    if isinstance(model, Result) and np.isnan(as_array(model.X)).any():
+        raise ValueError(f"This result has inactive inputs. {DEPENDENT_INPUTS}")
     drawn = find_output(model, output)
     labels = drawn.input_labels(names)
     indices = drawn.model.sobol(bounds, distributions=distributions, num_samples=num_samples)

@@ -14,13 +14,7 @@ from torchkrig.models.fidelity import MultiFidelityKriging
 from torchkrig.models.sensitivity import log_scaled_inputs
 from torchkrig.optimize.result import Result
 from torchkrig.plots.drawing import BAND_STYLE, GUIDE_STYLE, Z90, as_array, labelled_axes
-from torchkrig.plots.outputs import (
-    Output,
-    Subject,
-    find_output,
-    limits_of,
-    position_of,
-)
+from torchkrig.plots.outputs import Output, Subject, find_output, position_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -56,10 +50,15 @@ def slice(
     drawn = find_output(model, output)
     labels = drawn.input_labels()
     column = position_of(input, labels, "input")
-    if at is None and isinstance(model, Result):
-        at = model.x
+    best_lacks_input = isinstance(model, Result) and column in _inactive(model, drawn.model)
+    if at is not None or not isinstance(model, Result):
+        held = _held_point(drawn.model, at)
+    elif best_lacks_input:
+        raise ValueError(f"{labels[column]!r} is inactive at the best point. Give another as at.")
+    else:
+        held = _best_point(model, drawn.model)
     grid = _grid(drawn.model, column, limits)
-    points = np.tile(_held_point(drawn.model, at), (len(grid), 1))
+    points = np.tile(held, (len(grid), 1))
     points[:, column] = grid
 
     ax = labelled_axes(ax, labels[column], drawn.titled("Prediction"))
@@ -68,8 +67,10 @@ def slice(
         ax.plot(as_array(drawn.model.train_X)[:, 0], drawn.observed, "ko", markersize=4)
     if isinstance(model, Result):
         _draw_limits(ax, model, drawn, points, column)
-        _draw_best(ax, model, drawn, points[0], column)
-        ax.legend(frameon=False)
+        if not best_lacks_input:
+            _draw_best(ax, model, drawn, held, column)
+        if ax.get_legend_handles_labels()[0]:
+            ax.legend(frameon=False)
     return ax
 
 
@@ -104,6 +105,25 @@ def _held_point(model: KrigingModel, at: Table | None) -> np.ndarray:
     return as_array(model.read_points(at)).ravel()
 
 
+def _inactive(result: Result, model: KrigingModel) -> list[int]:
+    """Return the positions of the inputs that the best point lacks."""
+    if not isinstance(result.x, Mapping):
+        return []
+    return [i for i, name in enumerate(model.input_names or ()) if name not in result.x]
+
+
+def _best_point(result: Result, model: KrigingModel) -> np.ndarray:
+    """Return a result's best point as a row of its model's, ``d``."""
+    inactive = _inactive(result, model)
+    if not inactive:
+        return _held_point(model, result.x)
+    # Only the training data shows what stands in for an inactive input, so find the point there.
+    any_values = {name: model.categories.get(name, [0.0])[0] for name in model.input_names or ()}
+    X = as_array(model.train_X)
+    gaps = abs(X - _held_point(model, any_values | dict(result.x or {})))
+    return X[np.delete(gaps, inactive, axis=1).sum(axis=1).argmin()]
+
+
 def _draw_prediction(ax: Axes, drawn: Output, points: np.ndarray, column: int) -> None:
     """Draw the mean and the interval at ``points``, ``N x d``, against one of their columns."""
     grid = points[:, column]
@@ -125,7 +145,7 @@ def _draw_prediction(ax: Axes, drawn: Output, points: np.ndarray, column: int) -
 
 def _draw_limits(ax: Axes, result: Result, drawn: Output, points: np.ndarray, column: int) -> None:
     """Draw the output's limits, and shade the ``points`` at which any output breaks its limits."""
-    limits = limits_of(result)
+    limits = result.output_limits
     ends = [end for end in limits[drawn.position] if np.isfinite(end)]
     for place, end in enumerate(ends):
         ax.axhline(end, label=None if place else "limit", **GUIDE_STYLE)
@@ -153,7 +173,7 @@ def _draw_limits(ax: Axes, result: Result, drawn: Output, points: np.ndarray, co
 
 def _draw_best(ax: Axes, result: Result, drawn: Output, held: np.ndarray, column: int) -> None:
     """Mark the best point. If the slice does not pass through it, mark only its place."""
-    best = _held_point(drawn.model, result.x)
+    best = _best_point(result, drawn.model)
     label = "best" if result.feasible else "least infeasible"
     if not np.array_equal(np.delete(best, column), np.delete(held, column)):
         ax.axvline(best[column], color="C3", linewidth=1, linestyle=":", label=label)
