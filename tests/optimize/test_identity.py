@@ -27,7 +27,7 @@ def test_a_table_is_matched_by_its_trials_and_may_be_told_again(tmp_path):
     table = pd.DataFrame({"trial": [1, None, 0], "t": [30, 60, 35], "y": [1, 2, 3]})
     with asked(30, 40, 60, journal=tmp_path / "run") as lab:
         lab.tell(table, table.y)
-        lab.tell(table, table.y)
+        lab.tell(table.set_index("trial"), [1, 2, 3])
         assert values(lab) == {1: (30, 1), 3: (60, 2), 0: (35, 3)}
         lab.tell(table, [5, 2, 3])
     with Optimizer(HEAT, journal=tmp_path / "run") as lab:

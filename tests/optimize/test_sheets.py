@@ -74,6 +74,7 @@ def test_the_same_sheet_as_people_save_it(lab, path, text):
         ("31.2", "31 %", "Row 2, column 'yield'.* no number"),
         ("31.2", "31,2", "Row 2 .* 6 cells"),
         ("café", "cafe", "Row 3, column 'grade'.* nearest is 'café'"),
+        ("007", "", "Row 2, column 'grade'.* empty"),
         ("\n1,", "\n0,", "Row 3, column 'trial'.* twice"),
         ("\n1,", "\n9,", "Row 3, column 'trial'.* no trial 9"),
         ("\n1,", "\nTotal,", "Row 3, column 'trial'.* no trial's id"),
@@ -87,6 +88,11 @@ def test_a_doubt_is_refused_and_nothing_is_recorded(lab, path, old, new, message
     with pytest.raises(ValueError, match=f"{message}.*Nothing was recorded"):
         tell(lab, path, SHEET.replace(old, new))
     assert lab.nfev == 0
+
+
+def test_a_none_that_pandas_emptied_is_still_the_trials(lab, path):
+    tell(lab, path, SHEET.replace("café", ""))
+    assert lab.result().x["grade"] is None
 
 
 def test_decimal_settles_a_doubt(lab, path):

@@ -105,7 +105,14 @@ def changes_of_table(campaign: Campaign, X: Any, Y: Any, told: list[Evaluation])
     if telling.read_ids(campaign.space, Y) not in (None, ids):
         raise ValueError("X and Y differ in their columns 'trial'. Put their rows in one order.")
     source = tuple(id for id in ids if id is not None)
-    return changes_of(campaign, told, ids, source)
+    return changes_of(campaign, [_without_id(evaluation) for evaluation in told], ids, source)
+
+
+def _without_id(evaluation: Evaluation) -> Evaluation:
+    """Return an evaluation without the extra that only names its trial."""
+    extras = dict(evaluation.extras or {})
+    extras.pop(telling.TRIAL, None)
+    return replace(evaluation, extras=extras or None)
 
 
 def trials_named(campaign: Campaign, ids: list[int | None]) -> list[Trial | None]:

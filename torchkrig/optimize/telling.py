@@ -102,7 +102,7 @@ def _rows_of(table: Any, labels: Sequence[Hashable]) -> list[Record | None]:
 
 
 def read_ids(space: Space, table: Any) -> list[int | None] | None:
-    """Read a table's column of trials.
+    """Read a table's column of trials, which may be its index.
 
     Returns:
         An id for each row, or None for an empty cell. None if the table has no such column.
@@ -110,9 +110,14 @@ def read_ids(space: Space, table: Any) -> list[int | None] | None:
     Raises:
         ForeignTrials: If a cell is no whole number.
     """
-    if TRIAL not in tables.any_labels(table) or TRIAL in input_names(space):
+    if TRIAL in input_names(space):
         return None
-    cells = [(record or {}).get(TRIAL) for record in _rows_of(table, [TRIAL])]
+    if TRIAL in tables.any_labels(table):
+        cells = [(record or {}).get(TRIAL) for record in _rows_of(table, [TRIAL])]
+    elif tables.is_pandas(table) and table.index.name == TRIAL:
+        cells = list(table.index)
+    else:
+        return None
     return [_read_id(cell, row) for row, cell in enumerate(cells)]
 
 
@@ -160,7 +165,7 @@ def read_told(
 
 
 def _without_repeats(space: Space, x: np.ndarray, extras: Extras) -> Extras:
-    """Drop what is no extra: the point, its trial and empty cells, as a whole table has them."""
+    """Drop what is no extra: the point and empty cells, which a whole table of results has."""
     if not extras:
         return extras
     settings = space.notation.user_values(x.tolist())
@@ -168,8 +173,7 @@ def _without_repeats(space: Space, x: np.ndarray, extras: Extras) -> Extras:
     kept = {}
     for name, value in extras.items():
         is_input = name in point and spelling.meant_by(value, [point[name]])
-        is_id = name == TRIAL and isinstance(value, int | float)
-        if value is not None and not is_input and not is_id:
+        if value is not None and not is_input:
             kept[name] = value
     return kept
 

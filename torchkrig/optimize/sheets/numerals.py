@@ -5,9 +5,14 @@ import re
 from collections.abc import Iterable
 
 MARKS = (".", ",")
-_SAME_SIGNS = str.maketrans("\u2212\u2013\u00a0\u202f\u2009\u2019", "--   '")
+# A minus sign, a dash, three kinds of space, a curly apostrophe, and a full-width point and minus.
+_SAME_SIGNS = str.maketrans("\u2212\u2013\u00a0\u202f\u2009\u2019\uff0e\uff0d", "--   '.-")
 _PARTS = re.compile(r"(?P<sign>[+-]?)(?P<digits>[\d.,' ]*\d[.,]?)(?P<exponent>[eE][+-]?\d+)?")
 _WHOLE = re.compile(r"\d*|[1-9]\d{0,2}([.,' ])\d{3}(\1\d{3})*")
+
+
+class NoNumber(ValueError):
+    """A cell is a number with neither decimal mark."""
 
 
 def _reading(text: str, mark: str) -> float | None:
@@ -50,10 +55,10 @@ class Numerals:
         readings = {mark: _reading(text, mark) for mark in self._marks}
         numbers = {mark: number for mark, number in readings.items() if number is not None}
         if not numbers:
-            raise ValueError(f"has {text!r}, which is no number. Type the number alone.")
+            raise NoNumber(f"has {text!r}, which is no number. Type the number alone.")
         if len(set(numbers.values())) == 1:
             return next(iter(numbers.values()))
-        mark = "." if "." in text else ","
+        mark = "," if "," in text else "."
         if self._shown_marks == {mark}:
             return numbers[mark]
         low, high = sorted(numbers.values(), key=abs)

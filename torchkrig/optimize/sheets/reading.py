@@ -16,9 +16,9 @@ from torchkrig.optimize import identity, telling
 from torchkrig.optimize.campaign import Campaign
 from torchkrig.optimize.outputs import Outputs
 from torchkrig.optimize.sheets.grid import Grid, Line, read_grid
-from torchkrig.optimize.sheets.numerals import MARKS, Numerals
+from torchkrig.optimize.sheets.numerals import MARKS, NoNumber, Numerals
 from torchkrig.optimize.telling import TRIAL, ForeignTrials
-from torchkrig.optimize.trials import State
+from torchkrig.optimize.trials import State, Trial
 
 _ERROR = "error"  # the heading of the column that says why an experiment failed
 _Value = TypeVar("_Value")
@@ -254,7 +254,7 @@ class _Reader:
     def _read_output(self, text: str) -> float:
         try:
             return self._numerals.read(text)
-        except ValueError as problem:
+        except NoNumber as problem:
             raise ValueError(
                 f"{problem} If the experiment failed, leave it empty and say why in a column "
                 f"{_ERROR!r}."
@@ -278,8 +278,8 @@ class _Reader:
 
     def _row(self, line: Line, id: int | None) -> np.ndarray:
         """Return a row's settings, ``d``: as typed or, without any, as the trial has them."""
+        trial = self._campaign.trials.get(id)
         if not self._columns.inputs:
-            trial = self._campaign.trials.get(id)
             if trial is None:
                 raise ValueError(f"{self._place(line)} has neither a trial nor settings. Add one.")
             return np.array(trial.x)
@@ -291,21 +291,26 @@ class _Reader:
                 point[name] = self._cell(line, column, read)
             else:
                 point[name] = self._cell(line, column, self._numerals.read)
-        self._check_empty_settings(line, point)
+        self._check_empty_settings(line, point, trial)
         return telling.read_rows(self._campaign.space, [point], self._place(line))[0]
 
-    def _check_empty_settings(self, line: Line, point: dict[Hashable, Any]) -> None:
-        """Require that just the inactive inputs are empty, and fill in an empty option."""
+    def _check_empty_settings(
+        self, line: Line, point: dict[Hashable, Any], trial: Trial | None
+    ) -> None:
+        """Require that just the inactive inputs are empty, and fill in an empty option.
+
+        That is ``""``, or a None that the trial has: pandas saves the word as an empty cell.
+        """
         notation = self._campaign.space.notation
         coders = notation.coders()
         numbers = np.full(notation.d, np.nan)
         for i, (name, column) in enumerate(self._columns.inputs.items()):
             options = self._options.get(name, ())
-            nothing = [option for option in ("", None) if key(option) in map(key, options)]
-            if not _text(line, column):
-                if not nothing:
+            had_none = trial and options and options[int(trial.x[i])] is None
+            if not _text(line, column) and not had_none:
+                if "" not in map(key, options):
                     continue
-                point[name] = nothing[0]
+                point[name] = ""
             numbers[i] = coders[i].index(point[name], "It") if i in coders else point[name]
 
         active = notation.conditions.active(notation.conditions.canonical(numbers[None]))[0]
