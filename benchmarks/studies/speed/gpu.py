@@ -1,18 +1,21 @@
-"""The CPU against the GPU, for fits, predictions and a step of a search.
+"""The CPU against the GPU, for fits, predictions, a step and many searches at once.
 
 The report is printed and never published, since the docs' machine has no GPU.
 """
 
 import sys
 from functools import partial
+from itertools import product
 
 import torch
 
 import torchkrig
 from benchmarks.common import Record, geometric_mean, study_parser, table, timed
 from benchmarks.problems.timing import timing_data
+from benchmarks.studies.speed import replicates
 
 INPUTS = 50
+LOOPED_RUNS = 4
 MODELS = (torchkrig.AdaptiveKriging, torchkrig.CombinedKriging)
 
 
@@ -61,9 +64,38 @@ def mean_seconds(record: Record, n: int, seeds: int, device: str, precision: str
     return {label: geometric_mean(run["seconds"][label] for run in runs) for label in labels}
 
 
+def time_searches(
+    size: replicates.Size, runs: int, as_batch: bool, device: str, precision: str
+) -> dict:
+    model = partial(torchkrig.AdaptiveKriging, dtype=getattr(torch, precision))
+    replicates.batch(size._replace(budget=14), 2, device, model=model)  # warm-up
+    if as_batch:
+        regrets, seconds = replicates.batch(size, runs, device, model=model)
+    else:
+        regrets, seconds = replicates.loop(size, list(range(runs)), device, model=model)
+    return {"seconds": seconds, "regret": geometric_mean(regrets)}
+
+
+def search_rows(record: Record, run_counts: list[int], settings: list[tuple[str, str]]) -> list:
+    """Return the milliseconds of each run's step: in a loop over ``minimize``, and in batches."""
+    rows = []
+    cases = [(LOOPED_RUNS, False), *((runs, True) for runs in run_counts)]
+    for size, (runs, as_batch) in product(replicates.SIZES, cases):
+        label = f"{runs} runs as one batch" if as_batch else "A loop over minimize"
+        row = [label, size.d]
+        for device, precision in settings:
+            measure = partial(time_searches, size, runs, as_batch, device, precision)
+            run = record.run(measure, search=label, d=size.d, device=device, dtype=precision)
+            milliseconds = 1e3 * run["seconds"] / (runs * size.budget)
+            row.append(f"{milliseconds:.3g} ({run['regret']:.2g})")
+        rows.append(row)
+    return rows
+
+
 def main(arguments: list[str]) -> None:
     parser = study_parser("gpu", __doc__, seeds=1, without=("--publish",))
     parser.add_argument("--sizes", nargs="+", type=int, default=[200, 1000, 2000], help="rows")
+    parser.add_argument("--runs", nargs="*", type=int, default=[16, 64, 256], help="in a batch")
     parser.set_defaults(device="cuda", threads=torch.get_num_threads())
     options = parser.parse_args(arguments)
     record = Record(options)
@@ -74,5 +106,7 @@ def main(arguments: list[str]) -> None:
         columns = [mean_seconds(record, n, options.seeds, *setting) for setting in settings]
         for label in columns[0]:
             rows.append([label, n, *(column[label] for column in columns)])
-    header = ["Seconds", "n", *(" ".join(setting) for setting in settings)]
-    print(table(header, rows))
+    columns = [" ".join(setting) for setting in settings]
+    print(table(["Seconds", "n", *columns], rows), end="\n\n")
+    header = ["Milliseconds for each evaluation (regret)", "d", *columns]
+    print(table(header, search_rows(record, options.runs, settings)))
