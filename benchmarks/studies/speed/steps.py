@@ -10,10 +10,11 @@ import numpy as np
 
 from benchmarks.common import Record, geometric_mean, in_new_process, study_parser, table
 from benchmarks.peers.ask_tell import METHODS, Ours
-from benchmarks.problems import tasks
+from benchmarks.problems import landscapes, tasks
 from benchmarks.problems.cube import latin_hypercube
 
 FUNCTIONS = ("F15", "F21", "F8")  # The seeds go through these in turn.
+SIMULATORS = ("antenna12", "web9", "route16")
 TURNS = 4  # The methods alternate so many times, so that both meet the same machine.
 
 
@@ -23,6 +24,12 @@ def plain_task(seed: int, **options) -> tasks.Task:
 
 def noisy_task(seed: int) -> tasks.Task:
     return tasks.noisy(FUNCTIONS[seed % len(FUNCTIONS)], seed)
+
+
+def simulator_task(seed: int) -> tasks.Task:
+    name = SIMULATORS[seed % len(SIMULATORS)]
+    case = landscapes.CASES[name]
+    return tasks.Task(landscapes.windowed(name, seed), case.d, case.budget, batch=8)
 
 
 class Kind(NamedTuple):
@@ -37,6 +44,7 @@ class Kind(NamedTuple):
 KINDS = {
     "Plain": Kind(plain_task),
     "Batches of 8": Kind(partial(plain_task, batch=8)),
+    "Batches of 8 on simulators": Kind(simulator_task, rows=24, points=64),
     "Noise": Kind(noisy_task),
     "Two objectives": Kind(tasks.two_spheres),
     "Two output constraints": Kind(tasks.ball),
@@ -78,7 +86,7 @@ def seconds_per_point(kind: Kind, seed: int, device: str) -> dict:
 
 
 def counts_per_point(seed: int) -> dict:
-    """Count a plain step's tensor operations and reads on the tests' simulated device.
+    """Count a plain step's tensor operations and waits on the tests' simulated device.
 
     That device cannot be removed from a process, so call this in a new one.
     """
@@ -92,7 +100,7 @@ def counts_per_point(seed: int) -> dict:
             search.step()
     return {
         "operations": simulation.operations / kind.points,
-        "reads": len(simulation.reads) / kind.points,
+        "waits": (len(simulation.reads) + len(simulation.uploads)) / kind.points,
     }
 
 
@@ -113,8 +121,8 @@ def counts_sentence(record: Record, seeds: int | None) -> str:
         measure = partial(in_new_process, counts_per_point, seed)
         runs.append(record.run(measure, kind="counts", seed=seed))
     operations = np.mean([run["operations"] for run in runs])
-    reads = np.mean([run["reads"] for run in runs])
-    return f"A mean plain step takes {operations:,.0f} operations and {reads:.0f} reads back."
+    waits = np.mean([run["waits"] for run in runs])
+    return f"A mean plain step takes {operations:,.0f} operations and {waits:.0f} waits for the device."
 
 
 def main(arguments: list[str]) -> None:
