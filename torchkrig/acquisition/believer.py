@@ -1,10 +1,13 @@
 """The Kriging believer: a model takes its own mean for the value at points that have none."""
 
+from dataclasses import replace
+
 import torch
 from botorch.models.model import Model
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
 from torch import Tensor
 
+from torchkrig.data.observations import Observations
 from torchkrig.models.base import KrigingModel
 
 _LEAST_NOISE = 1e-6  # that GPyTorch takes as a fixed noise
@@ -38,6 +41,14 @@ def believing(model: Model, X: Tensor, Y: Tensor, exactly: bool) -> Model:
         return type(model)(*(believing(part, X, y, exactly) for part, y in pairs))
     if isinstance(getattr(model, "likelihood", None), FixedNoiseGaussianLikelihood):
         return model.condition_on_observations(X, Y, noise=torch.full_like(Y, _LEAST_NOISE))
-    if exactly and isinstance(model, KrigingModel):
-        return model.condition_on_observations(X, Y, noise=torch.zeros_like(Y))
-    return model.condition_on_observations(X, Y)
+    if not isinstance(model, KrigingModel):
+        return model.condition_on_observations(X, Y)
+    noise = torch.zeros_like(Y) if exactly else None
+    if hasattr(model, "outcome_transform") or model.data.categories:
+        return model.condition_on_observations(X, Y, noise=noise)
+    # The same, without the checks and the copies that a user's data needs.
+    new = Observations(X, Y, noise)
+    data = model.data.extended(new)
+    extended = model.with_data(data)
+    extended.adopt(replace(extended.fitted, factorised=model.fitted.rule_with(new, data)))
+    return extended
