@@ -60,10 +60,10 @@ def test_each_run_of_a_batch_has_the_region_that_it_would_have_alone(Kind):
 @pytest.mark.parametrize("start", [0.0, 0.4, 1.0])
 def test_leaps_stay_in_the_box_and_go_far_in_few_inputs(start):
     origin, cube = np.full(40, start), Region(np.zeros(40), np.ones(40))
-    codes = box.leaps(origin, cube, 200, 0.5, 3, np.random.default_rng(0))
+    codes = box.leaps(origin, cube, 200, 1.5, 0.25, np.random.default_rng(0))
     codes = codes[~np.isnan(codes[:, 0])]
-    lengths = np.linalg.norm(codes - origin, axis=1)
+    lengths = abs(codes - origin).max(axis=1)
     assert len(codes) > 50
     assert ((codes >= 0) & (codes <= 1)).all()
-    assert ((lengths > 0.3) & (lengths < 0.5 + 1e-9)).all()
-    assert 2 < (abs(codes - origin) > 1e-9).sum(1).mean() < 5
+    assert (lengths >= 0.25).all()
+    assert 1.5 < (codes != origin).sum(1).mean() < 3

@@ -1,4 +1,4 @@
-"""Reads the argument ``initial``, and finds which of its evaluations a journal has already."""
+"""Reads ``initial`` and ``x0``, and finds which initial evaluations a journal has already."""
 
 import numbers
 from collections import Counter
@@ -13,19 +13,35 @@ from torchkrig.optimize.outputs import Outputs
 from torchkrig.optimize.telling import Told, read_rows, read_told
 from torchkrig.optimize.trials import FINISHED, Evaluation, State, Trials
 from torchkrig.search.search import Search
+from torchkrig.space.baseline import design_around, read_baselines, with_baseline_first
 from torchkrig.space.space import Space
 
 Initial: TypeAlias = int | Table | tuple[Table, Table] | None
 
 
 class InitialDesign(NamedTuple):
-    """What the argument ``initial`` asks for."""
+    """What the arguments ``initial`` and ``x0`` ask for."""
 
     size: int
     rows: np.ndarray | None  # size x d, or None if they are to be drawn
     Y: Table | None = None  # what the user has told of those rows, if anything
     is_evaluated: bool = False
     central: bool = False  # whether to draw them near the centre
+    baseline: np.ndarray | None = None  # x0, d
+
+    @property
+    def is_given(self) -> bool:
+        """Whether each row must be evaluated, whatever else is told."""
+        return self.rows is not None or self.baseline is not None
+
+    def settled(self, space: Space, seed: int) -> np.ndarray:
+        """The rows to evaluate first, in order."""
+        if self.baseline is None:
+            return space.design(self.size, seed, self.central) if self.rows is None else self.rows
+        if self.rows is None:
+            radius = Search.settings.baseline_radius
+            return design_around(space, self.baseline, self.size, radius, seed)
+        return with_baseline_first(self.rows, self.baseline)
 
     def told(self, space: Space, outputs: Outputs) -> Told:
         """Read the evaluations that came with the rows."""
@@ -34,24 +50,27 @@ class InitialDesign(NamedTuple):
         return read_told(space, outputs, self.rows, self.Y, "initial Y")
 
 
-def read_initial(initial: Any, space: Space, outputs: Outputs, budget: int | None) -> InitialDesign:
-    """Read and check ``initial``, which is None, a size, points, or points with their values."""
-    central = False
+def read_initial(
+    initial: Any, x0: Table | None, space: Space, outputs: Outputs, budget: int | None
+) -> InitialDesign:
+    """Read and check ``x0``, and ``initial``: None, a size, points, or points with their values."""
+    baseline = None if x0 is None else read_baselines(space, x0, runs=1)[0]
     if initial is None:
-        initial, central = Search.default_design(space, outputs.goal, budget)
+        size, central = Search.default_design(space, outputs.goal, budget, x0 is not None)
+        return InitialDesign(size, rows=None, central=central, baseline=baseline)
 
     if isinstance(initial, numbers.Number):
         size = checks.whole_number(initial, "initial", 0)
         if budget is not None:
             size = min(size, budget)
-        return InitialDesign(size, rows=None, central=central)
+        return InitialDesign(size, rows=None, baseline=baseline)
 
     if is_evaluated(initial):
         X, Y = initial
         rows = read_rows(space, X, "initial X")
         if len(rows) > 1:
             tables.require_same_rows({"X": X, "Y": Y})
-        design = InitialDesign(len(rows), rows, Y, is_evaluated=True)
+        design = InitialDesign(len(rows), rows, Y, is_evaluated=True, baseline=baseline)
         design.told(space, outputs)  # Bad values are refused before a journal is made.
         return design
 
@@ -62,7 +81,7 @@ def read_initial(initial: Any, space: Space, outputs: Outputs, budget: int | Non
             f"Row {inside.argmin()} of initial is outside bounds, or breaks known_constraints. "
             "Widen them, or drop it."
         )
-    return InitialDesign(len(rows), rows)
+    return InitialDesign(len(rows), rows, baseline=baseline)
 
 
 def compare_with_journal(

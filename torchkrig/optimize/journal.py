@@ -10,8 +10,11 @@ import threading
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+import numpy as np
+
 from torchkrig.optimize import journal_lines
 from torchkrig.optimize.campaign import Campaign
+from torchkrig.optimize.initial import InitialDesign
 from torchkrig.optimize.journal_file import JournalFile
 from torchkrig.optimize.journal_header import FORMAT, check_header, new_header
 from torchkrig.optimize.journal_lines import ASK, CORRECT, FORGET, TELL, Line, LineReader
@@ -28,13 +31,12 @@ class Journal:
         space: The inputs.
         outputs: The outputs.
         seed: The campaign's seed.
-        initial: The size of its initial design.
-        central: Whether that design lies near the centre.
+        design: Its initial design.
 
     Attributes:
         path: The file's absolute path.
-        header: The first line. If the file had one, ``seed``, ``initial`` and ``central`` are the
-            file's.
+        header: The first line. If the file had one, the seed and the design are the file's.
+        baseline: The header's ``x0`` as a row, if it has one.
         space: The inputs, with any options that the file has and a table of candidates has lost.
         outputs: The outputs, with what they have learned from the file.
     """
@@ -45,11 +47,10 @@ class Journal:
         space: Space,
         outputs: Outputs,
         seed: int,
-        initial: int,
-        central: bool,
+        design: InitialDesign,
     ):
         self.outputs = outputs
-        self.header = new_header(space, outputs, seed, initial, central)
+        self.header = new_header(space, outputs, seed, design)
         self._file = JournalFile(path, journal_lines.identity)
         self.path = self._file.path
         self._file_format = FORMAT
@@ -70,6 +71,7 @@ class Journal:
         self.outputs = journal_lines.adapted_to(records.values(), self.outputs)
         self.header |= self.outputs.header()
         self._lines = self._read_lines(records)
+        self.baseline = self._read_baseline()
 
     def _adopt_header(self, found: Any) -> None:
         """Check a header in the file, and take over its seed, its design and its format."""
@@ -77,8 +79,18 @@ class Journal:
         self.header["seed"] = found["seed"]
         self.header["initial"] = found["initial"]
         self.header["central"] = found.get("central") is True
+        self.header["x0"] = found.get("x0")
         self.outputs = self.outputs.resumed(found)
         self._file_format = found["format"]
+
+    def _read_baseline(self) -> np.ndarray | None:
+        if self.header["x0"] is None:
+            return None
+        try:
+            return np.array(LineReader(self.space, self.outputs).read_row(self.header["x0"]))
+        except ValueError as problem:
+            cure = f"{problem} Repair its x0, or make that null."
+            raise self._file.refuse("does not fit this call in its header", cure) from None
 
     def _read_lines(self, records: dict[int, Any]) -> list[Line]:
         """Read the records, by their line numbers, or refuse the file."""

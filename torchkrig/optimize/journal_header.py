@@ -8,6 +8,7 @@ import json
 from typing import Any
 
 from torchkrig.data.categories.options import key
+from torchkrig.optimize.initial import InitialDesign
 from torchkrig.optimize.journal_file import JournalFile
 from torchkrig.optimize.outputs import Outputs
 from torchkrig.space import inputs
@@ -29,10 +30,11 @@ _NOT_IN_BOUNDS = ("features", "when")
 Header = dict[str, Any]
 
 
-def new_header(space: Space, outputs: Outputs, seed: int, initial: int, central: bool) -> Header:
+def new_header(space: Space, outputs: Outputs, seed: int, design: InitialDesign) -> Header:
     """Return the header of a new journal. The arguments are those of ``Journal``."""
     _require_storable_options(space)
     names = space.notation.names
+    x0 = None if design.baseline is None else design.baseline.tolist()
     return {
         "journal": "torchkrig",
         "format": FORMAT,
@@ -41,8 +43,9 @@ def new_header(space: Space, outputs: Outputs, seed: int, initial: int, central:
         "conditions": space.described_conditions(),
         **outputs.header(),
         "seed": seed,
-        "initial": initial,
-        "central": central,
+        "initial": design.size,
+        "central": design.central,
+        "x0": None if x0 is None else space.notation.user_values(x0),
     }
 
 

@@ -160,7 +160,7 @@ class LineReader:
         id = record.get("trial")
         if kind == CORRECT and id is None:
             raise ValueError("It needs the trial that it corrects.")
-        x = self._read_row(record[kind])
+        x = self.read_row(record[kind])
         error = record.get("error" if kind in _EVALUATIONS else "reason")
         if not isinstance(error, str | None):
             raise ValueError("Its error must be text.")
@@ -168,7 +168,7 @@ class LineReader:
             return Line(kind, id, Evaluation(x, error=error))
         return Line(kind, id, self._read_evaluation(record, x, error))
 
-    def _read_row(self, values: Any) -> Row:
+    def read_row(self, values: Any) -> Row:
         """Turn a record's point into a row, in which an option is its index."""
         if not isinstance(values, list) or len(values) != self._space.d:
             raise ValueError(f"It needs a value for each of the {self._space.d} inputs.")
@@ -210,6 +210,6 @@ class LineReader:
         return replace(
             Evaluation.of(np.array(x), y, error, variance),
             extras=extras or None,
-            asked=self._read_row(record["asked"]) if "asked" in record else None,
+            asked=self.read_row(record["asked"]) if "asked" in record else None,
             source=tuple(source) or None,
         )

@@ -15,6 +15,7 @@ from torchkrig.search.history import History, signs
 from torchkrig.search.options import SearchOptions
 from torchkrig.search.search import Search
 from torchkrig.space import rounding
+from torchkrig.space.baseline import design_around, with_baseline_first
 from torchkrig.space.space import Space
 
 _NO_SLOT = -1  # of a pending point that the search proposed
@@ -33,6 +34,7 @@ class Lockstep:
         history: The finished evaluations, with every objective minimised.
         pending: The rows that were asked for and not told, ``runs x k x d``.
         design: The rows to evaluate first, ``runs x size x d``; None until it is settled.
+        baselines: Each run's ``x0``, ``runs x d``, or None.
         design_is_given: If so, each of its rows is evaluated, whatever else is told.
     """
 
@@ -60,11 +62,12 @@ class Lockstep:
         )
         self.design: np.ndarray | None = None
         self.design_is_given = False
+        self.baselines: np.ndarray | None = None
         self._free_slots: list[int] = []  # of the design
         self._pending_slots = np.empty((runs, 0), int)
         self._stalled = np.zeros(runs, bool)
 
-    def start_from(self, design: np.ndarray, is_given: bool) -> None:
+    def _start_from(self, design: np.ndarray, is_given: bool) -> None:
         """Settle the design, ``runs x size x d``."""
         self.design = design
         self.design_is_given = is_given
@@ -73,9 +76,28 @@ class Lockstep:
 
     def draw_design(self, size: int, central: bool) -> None:
         """Give each run a design of its own. A small space may allow fewer rows."""
-        designs = [self.space.design(size, seed, central) for seed in self.seeds]
+        if self.baselines is None:
+            designs = [self.space.design(size, seed, central) for seed in self.seeds]
+        else:
+            radius = self.search.settings.baseline_radius
+            starts = zip(self.baselines, self.seeds, strict=True)
+            designs = [design_around(self.space, x0, size, radius, seed) for x0, seed in starts]
         size = min(len(design) for design in designs)
-        self.start_from(np.array([design[:size] for design in designs]), is_given=False)
+        is_given = self.baselines is not None
+        self._start_from(np.array([design[:size] for design in designs]), is_given)
+
+    def give_design(self, X: np.ndarray, is_evaluated: bool) -> None:
+        """Start from the user's rows, ``runs x k x d``, and from any baselines that they lack."""
+        design = X
+        if self.baselines is not None:
+            starts = zip(X, self.baselines, strict=True)
+            designs = [with_baseline_first(rows, x0) for rows, x0 in starts]
+            if len({len(design) for design in designs}) > 1:
+                raise ValueError("initial has x0 in some runs only. Put it in all, or in none.")
+            design = np.array(designs)
+        self._start_from(design, is_given=True)
+        if is_evaluated:
+            self._free_slots = self._free_slots[: design.shape[1] - X.shape[1]]
 
     def ask(self) -> None:
         """Add a pending row to each run: the next of the design, or the search's proposal.
@@ -171,6 +193,7 @@ class Lockstep:
             "pending": self.pending,
             "pending_slots": self._pending_slots,
             "design": self.design,
+            "baselines": self.baselines,
             "design_is_given": self.design_is_given,
             "free_slots": self._free_slots,
             "stalled": self._stalled,
@@ -188,8 +211,9 @@ class Lockstep:
             seed=stored["seed"],
             runs=len(stored["pending"]),
         )
+        books.baselines = stored["baselines"]
         if stored["design"] is not None:
-            books.start_from(stored["design"], stored["design_is_given"])
+            books._start_from(stored["design"], stored["design_is_given"])
         books.history = History(**stored["history"])
         books.pending = stored["pending"]
         books._pending_slots = stored["pending_slots"]

@@ -49,6 +49,7 @@ def minimize(
     directions: str | Sequence[str] | None = None,
     objectives: Objectives | None = None,
     limits: Limits | None = None,
+    x0: Table | None = None,
 ) -> Result:
     """Minimise an expensive function by Bayesian optimisation. See docs/campaigns.md.
 
@@ -91,6 +92,8 @@ def minimize(
             a dict of each one's direction. Keys that are not named are kept, and not modelled.
         limits: ``(low, high)`` for each key that must lie in a range, with None for no limit. Such
             an output may be an array, and then every entry must.
+        x0: A design that you want to improve. It is evaluated first, and the rest of the initial
+            design lies around it, unless ``initial`` has points.
 
     Returns:
         The best point and its value, every evaluation, and why the search stopped.

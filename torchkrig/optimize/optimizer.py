@@ -93,6 +93,7 @@ class Optimizer:
         directions: str | Sequence[str] | None = None,
         objectives: Objectives | None = None,
         limits: Limits | None = None,
+        x0: Table | None = None,
     ):
         outputs = outputs_for(num_objectives, num_constraints, directions, objectives, limits)
         if tolerance is not None:
@@ -105,13 +106,13 @@ class Optimizer:
         options.check(space)
 
         telling.require_distinct_names(space, outputs)
-        design = read_initial(initial, space, outputs, budget)
+        design = read_initial(initial, x0, space, outputs, budget)
         seed_is_given = seed is not None
         seed = read_seed(seed)
 
         self._journal: Journal | None = None
         if journal is not None:
-            self._journal = Journal(journal, space, outputs, seed, design.size, design.central)
+            self._journal = Journal(journal, space, outputs, seed, design)
             space = self._journal.space
             outputs = self._journal.outputs
             # What the caller left open is as it was when the journal was begun.
@@ -120,11 +121,11 @@ class Optimizer:
                 seed = header["seed"]
             if initial is None:
                 design = design._replace(size=header["initial"], central=header["central"])
+            if x0 is None:
+                design = design._replace(baseline=self._journal.baseline)
 
-        rows = design.rows
-        if rows is None:
-            rows = space.design(design.size, seed, design.central)
-        self._campaign = Campaign(space, outputs, options, seed, rows, design.rows is not None)
+        rows = design.settled(space, seed)
+        self._campaign = Campaign(space, outputs, options, seed, rows, design.is_given)
         with self._closing_on_error():
             if self._journal is not None:
                 self._journal.replay(self._campaign)

@@ -29,6 +29,7 @@ from torchkrig.search import arrays
 from torchkrig.search.options import SearchOptions
 from torchkrig.search.search import Search
 from torchkrig.search.surrogates import ModelFactory
+from torchkrig.space.baseline import read_baselines
 from torchkrig.space.known import Constraint
 from torchkrig.space.reading import read_space
 from torchkrig.space.space import UsedUp
@@ -49,6 +50,7 @@ class Replicates:
         budget: Sizes the design, if you ask and tell, and is the default of ``run``.
         initial: The size of each run's design; points to evaluate first, ``k x d`` for all the
             runs or ``runs x k x d``; or ``(X, Y)``, either kind of points with their values.
+        x0: A baseline for all the runs, or one for each, ``runs x d``.
         chunk_size: The most runs to fit as one batch. By default, as many as memory allows.
 
     Attributes:
@@ -76,6 +78,7 @@ class Replicates:
         known_constraints: Constraint | Sequence[Constraint] | None = None,
         candidates: Table | None = None,
         directions: str | Sequence[str] | None = None,
+        x0: Table | None = None,
         chunk_size: int | None = None,
     ):
         runs = checks.whole_number(runs, "runs")
@@ -94,6 +97,8 @@ class Replicates:
         self._books = Lockstep(space, directions, num_constraints, options, read_seed(seed), runs)
         if chunk_size is not None:
             self._books.search.most_runs = checks.whole_number(chunk_size, "chunk_size")
+        if x0 is not None:
+            self._books.baselines = read_baselines(space, x0, runs)
         if initial is not None:
             self._read_initial(initial)
 
@@ -122,10 +127,8 @@ class Replicates:
                     f"Row {row} of initial, in run {run}, is outside bounds, or breaks "
                     "known_constraints. Widen them, or drop it."
                 )
-        books.start_from(X, is_given=True)
+        books.give_design(X, is_evaluated=has_values)
         if has_values:
-            for _ in range(X.shape[1]):
-                books.ask()
             self._tell(X, values, None, "initial Y")
 
     # Asking and telling
@@ -234,7 +237,8 @@ class Replicates:
     def _settle_design(self, budget: int | None) -> None:
         books = self._books
         if books.design is None:
-            books.draw_design(*Search.default_design(books.space, books.goal, budget))
+            has_baseline = books.baselines is not None
+            books.draw_design(*Search.default_design(books.space, books.goal, budget, has_baseline))
 
     # What has been found
 
@@ -276,7 +280,7 @@ class Replicates:
         books = self._books
         Y = books.history.Y
         m = len(books.directions)
-        is_feasible = books.history.eligible & (Y[..., m:] <= 0).all(axis=-1)
+        is_feasible = books.goal.is_feasible(books.history)
         values = np.where(is_feasible[..., None], Y[..., :m], np.nan)
         best = np.fmin.accumulate(values, axis=1) * books.signs[:m]
         return best[..., 0] if m == 1 else best

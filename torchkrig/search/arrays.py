@@ -75,3 +75,12 @@ def median(values: np.ndarray) -> np.ndarray:
 def positive_or(scale: np.ndarray, fallback: np.ndarray | float = 1.0) -> np.ndarray:
     """The ``scale`` where it can be divided by, and the ``fallback`` elsewhere."""
     return np.where(scale > 0, scale, fallback)
+
+
+def proportions(lengthscales: np.ndarray, longest: float) -> np.ndarray:
+    """Each run's ``runs x width`` lengthscales over their geometric mean, within a factor.
+
+    An input that has no lengthscale gets 1.
+    """
+    logs = np.log(lengthscales.clip(1e-4, 1e4))
+    return np.exp(np.nan_to_num(logs - mean(logs))).clip(1 / longest, longest)

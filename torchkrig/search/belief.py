@@ -31,6 +31,7 @@ class Belief:
     lengthscales: np.ndarray  # of the first objective, runs x width; NaN where there is none
     roughness: np.ndarray  # runs: the deviation of that objective that the model cannot explain
     is_noisy: np.ndarray  # runs
+    has_exact_values: np.ndarray  # runs: no estimate stands in for any of them
     suspects_noise: np.ndarray  # runs: the model sees noise, but nothing has confirmed it
 
     def best(self, fewest: int) -> np.ndarray:
@@ -77,6 +78,7 @@ def believe(
         lengthscales=setup.view.of_codes(lengthscales),
         roughness=deviations[:, 0],
         is_noisy=is_noisy,
+        has_exact_values=~is_noisy,
         suspects_noise=is_undecided & np.any(suspect, axis=1),
     )
 

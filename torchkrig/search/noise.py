@@ -81,6 +81,13 @@ def is_pass_or_fail(Y: np.ndarray, is_objective: np.ndarray) -> np.ndarray:
     return two_valued
 
 
+def has_flat_constraint(Y: np.ndarray, is_objective: np.ndarray) -> np.ndarray:
+    """Whether each run has broken a constraint that takes one value wherever it holds."""
+    passes = np.where(Y <= 0, Y, np.nan)[..., ~is_objective]
+    is_flat = (arrays.count(passes) > 1) & (arrays.greatest(passes) == arrays.least(passes))
+    return np.any(is_flat & (Y[..., ~is_objective] > 0), axis=(1, 2))
+
+
 def noisy_outputs(
     history: History, is_objective: np.ndarray, declared: bool | None, settings: Settings
 ) -> np.ndarray:

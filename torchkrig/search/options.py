@@ -64,7 +64,7 @@ class Setup:
     @cached_property
     def surrogate(self) -> Surrogate:
         """What fits the models of the outputs."""
-        return surrogate_for(self.options.model, self.space.is_box, self.seed)
+        return surrogate_for(self.options.model, self.space.is_nearly_box, self.seed)
 
     @property
     def most_rows(self) -> float:

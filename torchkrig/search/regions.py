@@ -19,12 +19,12 @@ class TrustRegion:
     def __init__(self, runs: int, width: int, settings: Settings):
         self.width = width
         self.settings = settings
-        self.steps = np.zeros(runs, int)
+        self.steps = 0
         self.steps_in_vain = np.zeros(runs, int)  # since the last gain
 
     def is_local(self, ahead: int) -> np.ndarray:
         """Whether the proposal of each run that follows ``ahead`` pending ones keeps to the box."""
-        return np.zeros(len(self.steps), bool)
+        return np.zeros(len(self.steps_in_vain), bool)
 
     def radii(self, lengthscales: np.ndarray, roughness: np.ndarray) -> np.ndarray:
         """Half the sides of each run's box, ``runs x width``.
@@ -37,7 +37,7 @@ class TrustRegion:
 
     def update(self, progress: np.ndarray) -> None:
         """Take note of one more evaluation of each run."""
-        self.steps = self.steps + 1
+        self.steps += 1
         self.steps_in_vain = np.where(progress > 0, 0, self.steps_in_vain + 1)
 
     def of_runs(self, runs: np.ndarray) -> Self:
@@ -131,7 +131,8 @@ class Alternating(TrustRegion):
         self.failures = np.zeros(runs, int)
 
     def is_local(self, ahead: int) -> np.ndarray:
-        return (self.steps + ahead) % self.settings.global_period != 0
+        is_turn = (self.steps + ahead) % self.settings.global_period != 0
+        return np.full(len(self.side), is_turn)
 
     def radii(self, lengthscales: np.ndarray, roughness: np.ndarray) -> np.ndarray:
         settings = self.settings
@@ -155,9 +156,7 @@ class Alternating(TrustRegion):
 
 def _stretched(side: np.ndarray, lengthscales: np.ndarray, longest: float) -> np.ndarray:
     """Radii of boxes of about ``side^width`` in volume, longer where the lengthscales are."""
-    logs = np.log(lengthscales.clip(1e-4, 1e4))
-    stretch = np.exp(np.nan_to_num(logs - arrays.mean(logs)))
-    return side[:, None] / 2 * stretch.clip(1 / longest, longest)
+    return side[:, None] / 2 * arrays.proportions(lengthscales, longest)
 
 
 REGIONS: dict[str | None, type[TrustRegion]] = {

@@ -93,7 +93,9 @@ class Search:
         self._has_worked = False
 
     @classmethod
-    def default_design(cls, space: Space, goal: Goal, budget: int | None) -> tuple[int, bool]:
+    def default_design(
+        cls, space: Space, goal: Goal, budget: int | None, has_baseline: bool = False
+    ) -> tuple[int, bool]:
         """How many points to evaluate before there is a model, and whether to keep to the middle.
 
         No design fills a box of many inputs, so a search learns more by starting sooner, from
@@ -101,9 +103,9 @@ class Search:
         """
         settings = cls.settings
         size = 2 * space.width + 2
-        central = space.is_box and goal.has_one_optimum and size > settings.central_points
-        if central:
-            size = settings.central_points
+        central = space.is_nearly_box and goal.has_one_optimum and size > settings.central_points
+        if central or has_baseline:
+            size = min(size, settings.central_points)
         if budget is None:
             return min(size, settings.largest_design), central
         share = max(int(budget * settings.design_share), settings.smallest_design)

@@ -10,6 +10,7 @@ class Settings:
 
     # The design
     central_points: int = 10
+    baseline_radius: float = 0.15  # of the design around x0
     design_share: float = 1 / 3  # of the budget, at most
     smallest_design: int = 3
     largest_design: int = 50  # where there is no budget
@@ -39,12 +40,21 @@ class Settings:
     side_per_roughness: float = 2.5
     gain_per_roughness: float = 0.7
 
-    # Leaps
-    failures_to_leap: int = 10
-    leap_length: float = 0.5
-    leap_inputs: float = 3.0  # that move on average, beside the one that always does
-    longest_lengthscale_to_leap: float = 0.6
-    fewest_inputs_to_leap: int = 5
+    # Leaps. A run stalls if its last steps gained only a share of the gap to its median value.
+    stall_steps: int = 8
+    stall_gain: float = 0.01
+    leap_lengthscale: float = 1.2  # The median one is at most this.
+    leap_inputs: float = 1.5
+    shortest_leap: float = 0.25
+
+    # The finish
+    smooth: float = 0.02  # the most roughness
+    local_rows_per_input: float = 1.5  # at the least
+    spare_local_rows: int = 10
+    most_local_rows: int = 120
+    local_error: float = 0.3  # the most leave-one-out error, over the values' differences
+    failures_to_sidestep: int = 2
+    sidestep: float = 0.5  # of the step
 
     # Noise
     suspect_noise: float = 0.02

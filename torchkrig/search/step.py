@@ -94,8 +94,9 @@ def narrowed(situation: Situation, within: Space) -> Situation:
     rows = replace(rows, X=X, Y=belief.warps.inverse(working), inside=inside)
     working = np.where(rows.eligible[..., None], working, np.nan)
     belief = replace(belief, rows=rows, ranking=setup.goal.rank(rows), working=working)
-    # A check for noise needs a twin of a point that was truly evaluated.
-    belief = replace(belief, suspects_noise=np.zeros(rows.runs, bool))
+    # A check for noise and a local model both need points that were truly evaluated.
+    never = np.zeros(rows.runs, bool)
+    belief = replace(belief, suspects_noise=never, has_exact_values=never)
     return replace(situation, setup=setup, belief=belief)
 
 

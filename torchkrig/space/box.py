@@ -16,7 +16,6 @@ _LARGEST_MOVE = -0.5  # log10 of a share of the side, like the next two
 _SMALLEST_MOVE = -2.0
 _SMALLEST_MOVE_IN_FEW_INPUTS = -3.0
 _FEW_INPUTS = 5
-_SHORTEST_LEAP = 0.6  # of its length: what must be left of a leap that hits the wall
 
 
 class Random(Protocol):
@@ -82,23 +81,21 @@ def near(centres: np.ndarray, region: Region, count: int, rng: Random) -> np.nda
 
 
 def leaps(
-    origin: np.ndarray, region: Region, count: int, length: float, inputs: float, rng: Random
+    origin: np.ndarray, region: Region, count: int, inputs: float, shortest: float, rng: Random
 ) -> np.ndarray:
-    """Codes that lie far from the ``origin`` (``... x width``) in a few inputs.
+    """Codes of the region in which a few inputs of the ``origin`` (``... x width``) are redrawn.
 
     Args:
-        length: The distance that each leap goes.
-        inputs: How many inputs move on average, beside one that always does.
+        count: How many to draw.
+        inputs: How many inputs are redrawn on average.
+        shortest: The least distance that some input must move.
 
     Returns:
-        ``... x count x width``, with NaN for the leaps that the region's walls cut short.
+        ``... x count x width``, with NaN for the leaps that are too short.
     """
     origin = origin[..., None, :]
-    width = origin.shape[-1]
-    always_moved = (width * rng.random((count, 1))).astype(int) == np.arange(width)
-    is_moved = always_moved | (rng.random((count, width)) < inputs / width)
-    directions = rng.standard_normal((count, width)) * is_moved
-    directions /= np.linalg.norm(directions, axis=-1, keepdims=True)
-    ends = (origin + length * directions).clip(region.low[..., None, :], region.high[..., None, :])
-    distances = np.linalg.norm(ends - origin, axis=-1, keepdims=True)
-    return np.where(distances > _SHORTEST_LEAP * length, ends, np.nan)
+    shape = (count, origin.shape[-1])
+    is_redrawn = rng.random(shape) < inputs / shape[-1]
+    ends = np.where(is_redrawn, uniform(region, count, rng), origin)
+    distances = abs(ends - origin).max(axis=-1, keepdims=True)
+    return np.where(distances >= shortest, ends, np.nan)

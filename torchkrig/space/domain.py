@@ -127,6 +127,12 @@ class Domain(Coding):
         is_plain = not self.discrete and not self.conditions
         return is_plain and self.known is None and self.listing is None
 
+    @property
+    def is_nearly_box(self) -> bool:
+        """Whether it is a box but for some integers or levels, which are fewer than the reals."""
+        is_plain = not self.choices and not self.conditions and self.known is None
+        return is_plain and self.listing is None and 2 * len(self.discrete) < self.width
+
     def contains(self, X: np.ndarray) -> np.ndarray:
         """Return a mask, ``n``, of the rows that the inputs and the known constraints allow."""
         # Inputs that were read off a table limit nothing, unless they have been narrowed.

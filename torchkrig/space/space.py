@@ -155,12 +155,12 @@ class Space(Domain):
         Args:
             count: The number of rows.
             seed: The seed of the draws.
-            central: Whether to keep to the middle of the space, if it is a box.
+            central: Whether to keep to the middle of the space, if it is nearly a box.
 
         Returns:
             ``count x d`` rows, or fewer if the space has no more.
         """
-        if central and self.is_box:
+        if central and self.is_nearly_box:
             return design.central(self, count, seed)
         return sampling.space_filling(self, count, seed)
 

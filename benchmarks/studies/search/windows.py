@@ -16,12 +16,14 @@ DIGITS = 4
 OURS = "torchkrig"
 
 
-def our_curves(name: str, seeds: int, device: str, **options) -> list[list[float]]:
+def our_curves(
+    name: str, seeds: int, device: str, digits: int = DIGITS, **options
+) -> list[list[float]]:
     """Return our best value after each evaluation, for each of the first seeds' windows."""
     case = CASES[name]
     runs = torchkrig.Replicates([(0, 1)] * case.d, seeds, seed=0, device=device, **options)
     runs.run(side_by_side(name, range(seeds)), case.budget)
-    return [[significant(value, DIGITS) for value in curve] for curve in runs.best.tolist()]
+    return [[significant(value, digits) for value in curve] for curve in runs.best.tolist()]
 
 
 def peer_curve(peer: str, name: str, seed: int) -> dict:

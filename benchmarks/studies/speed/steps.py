@@ -122,7 +122,7 @@ def counts_sentence(record: Record, seeds: int | None) -> str:
         runs.append(record.run(measure, kind="counts", seed=seed))
     operations = np.mean([run["operations"] for run in runs])
     waits = np.mean([run["waits"] for run in runs])
-    return f"A mean plain step takes {operations:,.0f} operations and {waits:.0f} waits for the device."
+    return f"A mean plain step takes {operations:,.0f} operations and {waits:.0f} waits."
 
 
 def main(arguments: list[str]) -> None:

@@ -206,7 +206,12 @@ class Hypotheses:
         before = find_modes(likelihood, prior, start, steps=0)
         after = find_modes(likelihood, prior, before, steps=steps, tolerance=self._tolerance)
         self._record(groups, which, after)
-        return (before.value - after.value).nan_to_num(nan=1e30).cpu().numpy()
+        return (
+            (before.value - after.value)
+            .nan_to_num(nan=1e30, posinf=1e30, neginf=-1e30)
+            .cpu()
+            .numpy()
+        )
 
     def _record(self, groups: np.ndarray, which: np.ndarray, modes: Modes) -> None:
         """Write into the tables those ``modes`` whose evidence beats what is there."""

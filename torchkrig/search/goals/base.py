@@ -10,7 +10,9 @@ from botorch.models.model import Model
 
 from torchkrig.search import arrays
 from torchkrig.search.history import History
+from torchkrig.search.local_model import LocalModel
 from torchkrig.search.settings import Settings
+from torchkrig.space.coding import Region
 
 
 class Ranking(NamedTuple):
@@ -62,6 +64,20 @@ class Goal(ABC):
     @abstractmethod
     def criterion(self, prospects: Prospects, margin: np.ndarray, settings: Settings) -> Criterion:
         """The log expected improvement, where a gain must exceed the ``margin`` of its run."""
+
+    def local_step(self, model: LocalModel, centre: np.ndarray, box: Region) -> np.ndarray:
+        """The best step by a local model, ``runs x width``, for a goal that has one optimum.
+
+        Args:
+            model: Of the outputs' changes from each run's centre.
+            centre: The outputs there, ``runs x outputs``.
+            box: The steps that are allowed.
+        """
+        raise NotImplementedError
+
+    def is_feasible(self, history: History) -> np.ndarray:
+        """Which rows may win and meet every constraint, ``runs x n``."""
+        return history.eligible & np.all(history.Y[..., self.num_objectives :] <= 0, axis=-1)
 
     def incumbent(self, prospects: Prospects) -> np.ndarray:
         """The value of the first objective to beat in each run; NaN if there is none yet."""

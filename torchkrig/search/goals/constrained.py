@@ -3,11 +3,14 @@
 from dataclasses import replace
 
 import numpy as np
+import torch
 
-from torchkrig.search import arrays
+from torchkrig.search import arrays, descent
 from torchkrig.search.goals.base import Criterion, Goal, Prospects, Ranking
 from torchkrig.search.history import HUGE, History
+from torchkrig.search.local_model import LocalModel
 from torchkrig.search.settings import Settings
+from torchkrig.space.coding import Region
 
 
 class Constrained(Goal):
@@ -56,6 +59,18 @@ class Constrained(Goal):
         if self.has_one_optimum:
             return criterion._replace(ascent_steps=settings.ridge_ascent_steps)
         return criterion
+
+    def local_step(self, model: LocalModel, centre: np.ndarray, box: Region) -> np.ndarray:
+        """SLSQP takes one run at a time. It keeps a deviation inside each constraint."""
+        steps = np.empty_like(box.low)
+        for run in range(len(centre)):
+            alone = model.of_runs(np.array([run]))
+            one_box = Region(box.low[run], box.high[run])
+            slack = -centre[run, 1:]
+            to_the_edge = descent.slsqp(alone, slack, one_box)
+            deviations = alone.deviation(torch.from_numpy(to_the_edge)[None, None])[0, 0].numpy()
+            steps[run] = descent.slsqp(alone, slack - deviations[1:], one_box)
+        return steps
 
     def _violation(self, history: History) -> np.ndarray:
         """Each row's broken constraints, summed on their own scales; infinite if it cannot win."""

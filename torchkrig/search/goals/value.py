@@ -2,13 +2,16 @@
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchkrig.acquisition.improvement import LogImprovement, log_gain
 from torchkrig.acquisition.integrated import MixedLogExpectedImprovement
-from torchkrig.search import arrays
+from torchkrig.search import arrays, descent
 from torchkrig.search.goals.base import Criterion, Goal, Prospects, Ranking
 from torchkrig.search.history import History
+from torchkrig.search.local_model import LocalModel
 from torchkrig.search.settings import Settings
+from torchkrig.space.coding import Region
 
 
 class Value(Goal):
@@ -45,3 +48,10 @@ class Value(Goal):
         if model.num_outputs == 1 and getattr(model, "is_mixture", False):
             return Criterion(MixedLogExpectedImprovement(model, best), settings.ascent_steps)
         return Criterion(LogImprovement(model, best), settings.plain_ascent_steps)
+
+    def local_step(self, model: LocalModel, centre: np.ndarray, box: Region) -> np.ndarray:
+        def with_gradient(steps: Tensor) -> tuple[Tensor, Tensor]:
+            change, jacobian = model.predict(steps)
+            return change[..., 0], jacobian[..., 0, :]
+
+        return descent.newton(with_gradient, box)

@@ -4,8 +4,10 @@ from torchkrig.search.options import Setup
 from torchkrig.search.regions import REGIONS, TrustRegion
 from torchkrig.search.rules.ascent import GlobalStep, LocalStep
 from torchkrig.search.rules.base import Plan, Rule, Situation
+from torchkrig.search.rules.finish import Finish
 from torchkrig.search.rules.leap import Leap
 from torchkrig.search.rules.noise_check import NoiseCheck
+from torchkrig.search.rules.survey import Survey
 
 __all__ = ["Plan", "Rule", "Situation", "strategy"]
 
@@ -20,7 +22,9 @@ def strategy(setup: Setup) -> tuple[type[TrustRegion], list[Rule]]:
 
     has_default_criterion = options.criterion is None
     asks_for_gain = has_default_criterion and setup.goal.has_large_gains
-    rules: list[Rule] = [NoiseCheck(), LocalStep(asks_for_gain), GlobalStep(asks_for_gain)]
-    if has_default_criterion and setup.space.is_box:
-        rules.insert(1, Leap(asks_for_gain))
-    return REGIONS["auto"], rules
+    rules: list[Rule] = [NoiseCheck()]
+    if has_default_criterion:
+        rules += [Survey()]
+    if has_default_criterion and setup.space.is_nearly_box:
+        rules += [Finish(), Leap(asks_for_gain)]
+    return REGIONS["auto"], [*rules, LocalStep(asks_for_gain), GlobalStep(asks_for_gain)]

@@ -6,6 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
+from torchkrig.search import arrays
 from torchkrig.search.belief import Belief
 from torchkrig.search.history import History
 from torchkrig.search.options import Setup
@@ -34,11 +35,35 @@ class Situation:
         """How many pending points come before this proposal."""
         return self.pending.shape[1]
 
+    @property
+    def steps(self) -> int:
+        """How many evaluations have followed the design."""
+        return self.trust_region.steps
+
+    @property
+    def turn(self) -> int:
+        """How many proposals come before this one."""
+        return self.steps + self.ahead
+
     @cached_property
     def best(self) -> np.ndarray:
         """Each run's best rows within the bounds, ``runs x k x d``, padded with NaN."""
         space = self.setup.space
         return self.belief.best(self.setup.settings.best_points).clip(space.low, space.high)
+
+    @cached_property
+    def has_stalled(self) -> np.ndarray:
+        """Whether each run's latest gains are small beside the gap from its median to its best."""
+        settings = self.setup.settings
+        rows = self.belief.rows
+        window = settings.stall_steps
+        if self.steps < window:
+            return np.zeros(rows.runs, bool)
+        values = np.where(self.setup.goal.is_feasible(rows), rows.Y[..., 0], np.nan)
+        best = arrays.least(values)
+        latest_gain = arrays.least(values[:, :-window]) - best
+        typical = arrays.median(values)
+        return (latest_gain <= settings.stall_gain * (typical - best))[:, 0]
 
     def everywhere(self, runs: np.ndarray) -> Region:
         """The whole space, as the region of each of some runs."""
@@ -61,6 +86,14 @@ class Plan:
     starts: np.ndarray  # raw rows, runs x kinds x count x d, padded with NaN
     ascends: bool = True  # If not, the point is the best of the starts.
     is_final: bool = False  # If so, it is the first start, whatever any criterion says.
+
+    @classmethod
+    def final(cls, situation: Situation, runs: np.ndarray, X: np.ndarray) -> "Plan | None":
+        """The plan to evaluate these rows, ``runs x d``; None if there are none."""
+        if not len(runs):
+            return None
+        region = situation.everywhere(runs)
+        return cls(runs, region, np.zeros(len(runs)), X[:, None, None], is_final=True)
 
 
 class Rule(Protocol):

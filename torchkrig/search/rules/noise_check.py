@@ -2,6 +2,7 @@
 
 A model fitted to few points takes any fine detail for noise. Two evaluations a hair apart clear
 most functions. Where they differ, the function may still be chaotic, and only a true repeat tells.
+A space that has no points so close goes straight to the repeat.
 """
 
 import numpy as np
@@ -15,8 +16,9 @@ class NoiseCheck:
 
     def plan(self, situation: Situation, runs: np.ndarray) -> Plan | None:
         setup = situation.setup
-        is_due = situation.trust_region.steps >= setup.settings.steps_before_noise_check
-        runs = runs[(is_due & situation.belief.suspects_noise)[runs]]
+        if situation.steps < setup.settings.steps_before_noise_check:
+            return None
+        runs = runs[situation.belief.suspects_noise[runs]]
         if not len(runs):
             return None
         X = np.concatenate([situation.history.X[runs], situation.pending[runs]], axis=1)
@@ -27,18 +29,15 @@ class NoiseCheck:
 
         twins = noise.twins(setup.space.encode(X[is_unsettled]), 2 * setup.settings.twin_distance)
         best = situation.belief.best(1)[runs, 0]
-        repeats = self._twins_differ(situation, runs, twins) & setup.space.contains(best)
+        repeats = self._twins_differ(situation, runs, twins)
         points = np.where(repeats[:, None], best, np.nan)
         for i in np.flatnonzero(~twins.exist(len(runs))):  # once in the life of a run
             twin = setup.space.nudge(best[i], setup.settings.twin_distance)
-            points[i] = np.nan if twin is None else twin
+            points[i] = best[i] if twin is None else twin
 
         has_point = ~np.isnan(points[:, 0])
-        runs = runs[has_point]
-        if not len(runs):
-            return None
-        starts = points[has_point, None, None]
-        return Plan(runs, situation.everywhere(runs), np.zeros(len(runs)), starts, is_final=True)
+        has_point[has_point] = setup.space.contains(points[has_point])
+        return Plan.final(situation, runs[has_point], points[has_point])
 
     def _twins_differ(
         self, situation: Situation, runs: np.ndarray, twins: noise.Pairs

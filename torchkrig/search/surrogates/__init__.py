@@ -21,7 +21,7 @@ def surrogate_for(factory: ModelFactory, in_box: bool, seed: int) -> Surrogate:
 
     Args:
         factory: The user's ``model``.
-        in_box: Whether the space is a plain box, so that the codes fill the unit cube.
+        in_box: Whether the space is nearly a box, so that the codes fill the unit cube.
         seed: That of the models' own draws, which all the runs share.
     """
     kind = kind_of(factory)
