@@ -99,16 +99,38 @@ def completed(coding: Coding, X: np.ndarray, pool: np.ndarray, count: int) -> np
     Returns:
         ``X`` and then the new rows: ``count`` in all, or fewer if the pool runs out.
     """
-    balanced = coding.inputs_with_few_values(_MOST_BALANCED_VALUES)
-    # For each row of the pool: how often the design has its options, and how far off that is.
-    uses = (pool[:, None, balanced] == X[:, balanced]).sum(axis=(1, 2)).astype(float)
     gaps = coding.distances(pool, X).min(axis=1, initial=np.inf)
     while len(X) < count and gaps.any():
-        uses_if_new = np.where(gaps > 0, uses, np.inf)
-        contenders = np.flatnonzero(uses_if_new == uses_if_new.min())[:_CONTENDERS]
+        unused = np.flatnonzero(gaps > 0)
+        contenders = unused[has_rarest_options(coding, pool[unused], X)][:_CONTENDERS]
         farthest = contenders[gaps[contenders].argmax()]
         new = pool[[farthest]]
         X = np.vstack([X, new])
-        uses = uses + (pool[:, balanced] == new[:, balanced]).sum(axis=1)
         gaps = np.minimum(gaps, coding.distances(pool, new)[:, 0])
     return X
+
+
+def has_rarest_options(coding: Coding, pool: np.ndarray, taken: np.ndarray) -> np.ndarray:
+    """Mark the rows of a pool whose active options have been used least, on average.
+
+    Args:
+        coding: The inputs.
+        pool: The rows to choose from, ``N x d``.
+        taken: The rows so far, ``n x d``.
+
+    Returns:
+        A mask, ``N``. If any row has an option that is still untried, only such rows are marked.
+    """
+    balanced = coding.inputs_with_few_values(_MOST_BALANCED_VALUES)
+    options = coding.conditions.filled(pool, np.nan)[:, balanced]
+    used = np.sort(coding.conditions.filled(taken, np.inf)[:, balanced], axis=0)
+    uses = np.zeros(options.shape)
+    for k, (column, wanted) in enumerate(zip(used.T, options.T, strict=True)):
+        uses[:, k] = column.searchsorted(wanted, "right") - column.searchsorted(wanted, "left")
+
+    is_active = ~np.isnan(options)
+    mean_uses = uses.sum(axis=1) / is_active.sum(axis=1).clip(min=1)
+    has_untried = ((uses == 0) & is_active).any(axis=1)
+    if has_untried.any():
+        mean_uses[~has_untried] = np.inf
+    return mean_uses == mean_uses.min()

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from torchkrig.data.points import Notation
-from torchkrig.space import design, equalities, feasible
+from torchkrig.space import equalities, feasible
 from torchkrig.space.coding import TOLERANCE, Coding, Region
 from torchkrig.space.inputs import Choice, Discrete, Input, Real
 from torchkrig.space.known import Constraint, KnownConstraints
@@ -17,7 +17,6 @@ from torchkrig.space.when import read_conditions
 
 _MOST_LISTED = 20_000  # A discrete space with no more points than this is enumerated.
 _BLOCK_ROWS = 20_000  # A long table is checked in blocks, to save memory.
-_DRAWS_PER_MEMBER = 4  # of the feasible population
 
 # Codes that are no further apart than this are the same: in a real input, and in any other.
 _REAL_RESOLUTION = 1e-6
@@ -74,10 +73,7 @@ class Domain(Coding):
         self.listing = self._list_allowed_rows()
         self.population: np.ndarray | None = None
         if self.known is not None and self.listing is None:
-            count = _DRAWS_PER_MEMBER * feasible.POPULATION
-            uniform = np.random.default_rng(0).random((count, self.width))
-            draw = design.from_unit_cube(self, uniform)
-            self.population = feasible.population(self, self.known, draw)
+            self.population = feasible.population(self, self.known)
 
     def _list_allowed_rows(self) -> np.ndarray | None:
         """Return all the allowed rows, or None if there are too many. Refuse an empty set."""

@@ -3,15 +3,21 @@
 A population walks at random while the violation that it may commit is lowered to its median, until
 none is left (subset simulation; Au and Beck 2001). Moves along differences of members follow thin
 sets. A ``Domain`` finds its population once, and later samples start from the members.
+
+A set with no interior, such as "at most two of these additives", lies on the faces of the box,
+where no such walk ends. So if the first one fails, a second one also jumps to the bounds.
 """
+
+import warnings
 
 import numpy as np
 
-from torchkrig.space import equalities
+from torchkrig.space import design, equalities
 from torchkrig.space.coding import Coding
 from torchkrig.space.known import KnownConstraints
 
 POPULATION = 256
+_DRAWS_PER_MEMBER = 4
 
 _MOST_STAGES = 400
 _LEAST_PROGRESS = 1e-3  # A stage that lowers the threshold by less than this share has stalled.
@@ -23,19 +29,20 @@ _LOG10_STEP_SIZES = (-1.3, 0.3)  # from a twentieth of such a difference to twic
 _DEVIATIONS_PER_STEP = 3  # A move in one input is measured in the population's spread there.
 _LEAST_STEP = 1e-9  # lets a population of copies of one row come apart
 _STEPS_FROM_A_MEMBER = 3
+_JUMPING_SHARE = 0.3  # of the moves of a walk that may jump to the bounds
+_MOST_NAMED_OPTIONS = 5  # in a warning
 
 
 class EmptySet(ValueError):
     """No row was found that the bounds and the known constraints allow."""
 
 
-def population(coding: Coding, known: KnownConstraints, draw: np.ndarray) -> np.ndarray:
-    """Find rows that spread over the feasible set.
+def population(coding: Coding, known: KnownConstraints) -> np.ndarray:
+    """Find rows that spread over the feasible set, and have every option that it has.
 
     Args:
         coding: The inputs.
         known: The constraints.
-        draw: Rows drawn uniformly within the bounds, a few times ``POPULATION`` of them.
 
     Returns:
         At least ``POPULATION / 2`` feasible rows, ``n x d``.
@@ -43,10 +50,66 @@ def population(coding: Coding, known: KnownConstraints, draw: np.ndarray) -> np.
     Raises:
         EmptySet: If no feasible row is found.
     """
+    members = _spread_over_set(coding, known)
+    for j in coding.choices:
+        # One option's part of the set may be far smaller than the others'.
+        i = coding.columns[j]
+        while len(missing := missing_options(coding, members, i)):
+            only = coding.conditions.with_parents({**coding.only, i: missing})
+            if not all(len(numbers) for numbers in only.values()):
+                break
+            try:
+                part = _spread_over_set(Coding(coding.inputs, coding.notation, {}, only), known)
+            except EmptySet:
+                break
+            members = np.vstack([members, part])
+    return members
+
+
+def missing_options(coding: Coding, X: np.ndarray, i: int) -> np.ndarray:
+    """Return the indices of the options of the ``Choice`` at position ``i`` that no row has."""
+    options = coding.only.get(i, np.arange(coding.inputs[i].high + 1))
+    return np.setdiff1d(options, coding.conditions.filled(X, np.nan)[:, i])
+
+
+def warn_of_missing_options(coding: Coding, members: np.ndarray) -> None:
+    """Name the options for which no feasible row was found, since a search will not try them."""
+    for j, choice in coding.choices.items():
+        i = coding.columns[j]
+        missing = [choice.value(index) for index in missing_options(coding, members, i)]
+        if missing:
+            named = ", ".join(map(repr, missing[:_MOST_NAMED_OPTIONS]))
+            more = " and more" if len(missing) > _MOST_NAMED_OPTIONS else ""
+            warnings.warn(
+                f"No point that meets known_constraints was found with {named}{more} for "
+                f"{coding.label(i)!r}, so the search is unlikely to try that. If that is meant, "
+                "drop the option. If not, loosen the constraints.",
+                stacklevel=5,
+            )
+
+
+def _spread_over_set(coding: Coding, known: KnownConstraints) -> np.ndarray:
+    """Find feasible rows inside the box, or else on its faces. Raise ``EmptySet`` if neither."""
+    rng = np.random.default_rng(0)
+    V = rng.random((_DRAWS_PER_MEMBER * POPULATION, coding.width))
+    try:
+        return _simulate(coding, known, design.from_unit_cube(coding, V), jumps=False)
+    except EmptySet:
+        if not coding.continuous.any():
+            raise
+    # Each row has its own odds of an input at a bound, and of which bound, to reach every face.
+    is_at_bound = (rng.random(V.shape) < rng.random((len(V), 1))) & coding.continuous
+    is_upper = rng.random(V.shape) < rng.choice([0, 0.5, 1], size=(len(V), 1))
+    on_faces = design.from_unit_cube(coding, np.where(is_at_bound, is_upper, V))
+    return _simulate(coding, known, on_faces, jumps=True)
+
+
+def _simulate(coding: Coding, known: KnownConstraints, draw: np.ndarray, jumps: bool) -> np.ndarray:
+    """Run the subset simulation from the rows ``draw``. With ``jumps`` it may jump to bounds."""
     X = equalities.restored(coding, known, draw)
     violations = known.violations(X)
     feasible = ~violations.any(axis=1)
-    if not known.has_equalities and feasible.sum() >= POPULATION / 2:
+    if not known.has_equalities and not jumps and feasible.sum() >= POPULATION / 2:
         return X[feasible]
 
     walkers = _Walkers(coding, known, X, _typical_violations(violations))
@@ -66,7 +129,7 @@ def population(coding: Coding, known: KnownConstraints, draw: np.ndarray) -> np.
         blind = threshold == 1 and np.ptp(walkers.totals) == 0
         if stalls >= (_MOST_BLIND_STALLS if blind else _MOST_STALLS):
             break
-        walkers.walk(threshold, steps_per_stage)
+        walkers.walk(threshold, steps_per_stage, jumps)
 
     closest = walkers.X[[walkers.totals.argmin()]]
     raise EmptySet(
@@ -115,10 +178,14 @@ class _Walkers:
         self.totals = self.totals[copies]
         return worst_total
 
-    def walk(self, threshold: float, steps: int) -> None:
+    def walk(self, threshold: float, steps: int, jumps: bool = False) -> None:
         """Take random steps, refusing each that would raise a total above the ``threshold``."""
         for _ in range(steps):
             proposed = _random_step(self._coding, self._known, self.X, self._rng)
+            if jumps:
+                is_jumping = self._rng.random((len(proposed), 1)) < _JUMPING_SHARE
+                jumped = _jump_to_bound(self._coding, self._known, self.X, self._rng)
+                proposed = np.where(is_jumping, jumped, proposed)
             totals = self._total_violations(proposed)
             accepted = totals <= threshold
             self.X[accepted] = proposed[accepted]
@@ -189,6 +256,19 @@ def _random_step(
         proposed = known.project(proposed, may_move * (coding.high - coding.low))
         inside &= _between(proposed, coding.low, coding.high)
     return np.where(inside[:, None], coding.snap(proposed), X)
+
+
+def _jump_to_bound(
+    coding: Coding, known: KnownConstraints, X: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """Move one real input of each row to a bound, and restore any equalities with those inside."""
+    n = len(X)
+    inputs = rng.choice(coding.columns[coding.continuous], size=n)
+    jumped = X.copy()
+    is_upper = rng.random(n) < 0.5
+    jumped[np.arange(n), inputs] = np.where(is_upper, coding.high[inputs], coding.low[inputs])
+    is_at_bound = (jumped <= coding.low) | (jumped >= coding.high)
+    return equalities.restored(coding, known, coding.snap(jumped), held=is_at_bound)
 
 
 def _between(points: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:

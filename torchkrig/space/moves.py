@@ -25,6 +25,8 @@ def neighbours(
         members = domain.population[rng.integers(len(domain.population), size=count)]
         towards_members = (domain.encode(members) - starts) * sizes * domain.ordered
         shifts[::2] = towards_members[::2]
+        # The set may lie on a face of the box, so keep half of the others on their faces.
+        shifts[1::4] *= ~domain.on_faces(domain.decode(starts[1::4]))
     # An input that is inactive at the start keeps its shift, in case a discrete move wakes it.
     near = domain.rounded_to_inputs(domain.unrounded((starts + shifts).clip(*region)))
 

@@ -11,6 +11,7 @@ from torchkrig.data.categories.candidates import columns_of, distinct
 from torchkrig.data.points import Notation
 from torchkrig.data.ranges import Bounds
 from torchkrig.data.tables import Table
+from torchkrig.space.feasible import warn_of_missing_options
 from torchkrig.space.inputs import Choice, Input, Integer, Real
 from torchkrig.space.known import Constraint
 from torchkrig.space.space import Space
@@ -44,7 +45,10 @@ def read_space(
     else:
         specs, notation = _inputs_of_bounds(bounds)
     if candidates is None:
-        return Space(specs, notation, constraints)
+        space = Space(specs, notation, constraints)
+        if space.population is not None:
+            warn_of_missing_options(space, space.population)
+        return space
 
     # Only the notation of a space knows the options, which are needed to read the table.
     rows = Space(specs, notation).notation.read(candidates, "candidates")

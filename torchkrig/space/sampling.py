@@ -46,11 +46,15 @@ def space_filling(domain: Domain, count: int, seed: int) -> np.ndarray:
 
 
 def farthest_new(domain: Domain, taken: np.ndarray, rng: np.random.Generator) -> np.ndarray | None:
-    """Return the farthest of some random rows from those ``taken``, or None if none is new."""
+    """Return the farthest of some random rows from those ``taken``, or None if none is new.
+
+    Only the rows whose options have been used least compete.
+    """
     for count in _SMALL_POOL, _LARGE_POOL:
         X = uniform(domain, count, domain.everywhere, rng)
         new = X[domain.is_new(X, taken)]
         if len(new):
+            new = new[design.has_rarest_options(domain, new, taken)]
             gaps = domain.distances(new, taken).min(axis=1, initial=np.inf)
             return new[gaps.argmax()]
 

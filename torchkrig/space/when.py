@@ -32,7 +32,7 @@ def read_conditions(inputs: Sequence[Input], notation: Notation) -> Conditions:
         if spec.when
     }
     children = _parents_first(clauses, labels)
-    middles = notation.rounded(np.array([_middle(inputs[child]) for child in children]))
+    middles = notation.rounded(np.array([middle(inputs[child]) for child in children]))
     conditions = Conditions(
         clauses=[clause for child in children for clause in clauses[child]],
         placeholders=dict(zip(children, middles.tolist(), strict=True)),
@@ -111,7 +111,7 @@ def _parents_first(clauses: dict[int, list[Clause]], labels: Sequence[Hashable])
     return [i for i in order if i in clauses]
 
 
-def _middle(spec: Input) -> float:
+def middle(spec: Input) -> float:
     """Return the number in the middle of an input's scale, which is nearest to all the others."""
     if isinstance(spec, Discrete):
         return float(spec.share(np.array([0.5]))[0])
