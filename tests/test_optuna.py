@@ -9,7 +9,10 @@ import pytest
 from optuna.testing import pytest_samplers as cases
 from scipy.spatial.distance import pdist
 
+from torchkrig import Real
 from torchkrig.optuna import KrigingSampler
+from torchkrig.optuna.distributions import current_distributions
+from torchkrig.optuna.structure import infer_structure
 
 optuna.logging.set_verbosity(optuna.logging.ERROR)
 
@@ -143,3 +146,162 @@ def test_a_seed_repeats_a_study_and_bad_options_are_refused_at_once():
     assert first == again
     with pytest.raises(ValueError, match="region must be one of"):
         KrigingSampler(region="ball")
+
+
+def random_study(*phases):
+    """A study of random trials: so many of each objective in turn."""
+    study = optuna.create_study(sampler=optuna.samplers.RandomSampler(seed=0))
+    for objective, trials in phases:
+        study.optimize(objective, n_trials=trials, catch=ArithmeticError)
+    return study
+
+
+def next_params(study, objective, count=1):
+    """Go on with our sampler, and return the parameters of the new trials."""
+    study.sampler = KrigingSampler(seed=0)
+    study.optimize(objective, n_trials=count)
+    return [trial.params for trial in study.trials[-count:]]
+
+
+def learner(trial):
+    shared = trial.suggest_float("shared", 0, 1)
+    if trial.suggest_categorical("learner", ["svm", "net"]) == "svm":
+        if trial.suggest_categorical("kernel", ["linear", "rbf"]) == "linear":
+            return shared + 0.5
+        return shared + (trial.suggest_float("gamma", 0, 1) - 0.8) ** 2
+    layers = trial.suggest_int("layers", 1, 3)
+    return shared + 1 + sum(trial.suggest_float(f"width {k}", 0, 1) for k in range(layers))
+
+
+def test_the_conditions_of_an_objective_are_inferred_although_some_trials_end_early():
+    def dies_early(trial):
+        return trial.suggest_float("shared", 0, 1) / 0
+
+    trials = random_study((dies_early, 2), (learner, 40)).trials
+    distributions = current_distributions(trials)
+    names = list(distributions)
+    structure = infer_structure(trials, distributions)
+    conditions = {
+        name: {names[parent]: values for parent, values in spec.when.items()}
+        for name, spec in zip(names, structure.inputs, strict=True)
+    }
+    assert conditions == {
+        "shared": {},
+        "learner": {},
+        "kernel": {"learner": [0]},
+        "gamma": {"kernel": [1]},
+        "layers": {"learner": [1]},
+        "width 0": {"learner": [1]},
+        "width 1": {"layers": [2, 3]},
+        "width 2": {"layers": [3]},
+    }
+
+
+@pytest.mark.slow
+def test_a_parameter_of_one_branch_is_optimised():
+    best = study_of(learner, 24).best_params
+    assert best == pytest.approx(
+        {"shared": 0, "learner": "svm", "kernel": "rbf", "gamma": 0.8}, abs=0.02
+    )
+
+
+def bowl(**ranges):
+    return lambda trial: sum(
+        (trial.suggest_float(n, *ends) - 1.4) ** 2 for n, ends in ranges.items()
+    )
+
+
+@pytest.mark.parametrize(
+    ("before", "after", "best"),
+    [
+        ({"a": (0, 1)}, {"a": (0, 3)}, {"a": 1.4}),
+        ({"a": (0, 3)}, {"a": (0, 1)}, {"a": 1}),
+        ({"a": (0, 3)}, {"a": (0, 3), "b": (0, 2)}, {"a": 1.4, "b": 1.4}),
+        ({"a": (0, 3), "b": (0, 2)}, {"a": (0, 3)}, {"a": 1.4}),
+    ],
+    ids=["widened", "narrowed", "gained", "lost"],
+)
+@pytest.mark.slow
+# On an exact parabola, the gain over a warm start can be the largest float, which is then doubled.
+@pytest.mark.filterwarnings("ignore:overflow encountered in multiply")
+def test_a_space_that_changes_in_mid_study_is_searched_as_it_has_become(before, after, best):
+    study = random_study((bowl(**before), 10))
+    later = next_params(study, bowl(**after), 10)
+    assert any(params == pytest.approx(best, abs=0.03) for params in later)
+
+
+def test_a_range_that_depends_on_another_parameter_is_searched_as_a_whole():
+    def objective(trial):
+        top = trial.suggest_float("top", 0.1, 1)
+        return top - 2 * trial.suggest_float("x", 0, top)
+
+    study = random_study((objective, 12))
+    structure = infer_structure(study.trials, current_distributions(study.trials))
+    assert structure.inputs[1] == Real(0, max(trial.params["top"] for trial in study.trials))
+    later = next_params(study, objective, 3)
+    assert any(params["x"] == params["top"] for params in later)
+
+
+def test_what_an_enqueued_trial_leaves_open_suits_what_it_fixes():
+    def objective(trial):
+        a = trial.suggest_float("a", 0, 1)
+        b = trial.suggest_float("b", 0, 1)
+        return (a - b) ** 2 + 0.5 * (b - 0.1) ** 2
+
+    study = random_study((objective, 25))
+    study.enqueue_trial({"b": 0.7})
+    assert next_params(study, objective)[0] == pytest.approx({"a": 0.7, "b": 0.7}, abs=0.1)
+
+
+def test_an_enqueued_parameter_is_made_active_unless_another_forbids_it():
+    study = random_study((learner, 20))
+    study.enqueue_trial({"width 2": 0.5})
+    study.enqueue_trial({"learner": "net", "gamma": 0.5})
+    deep, net = next_params(study, learner, 2)
+    assert (deep["layers"], deep["width 2"]) == (3, 0.5)
+    assert net["learner"] == "net"
+
+
+@pytest.mark.parametrize("ending", ["complete", "pruned", "failed", "running"])
+def test_every_trial_is_seen_under_hyperband_from_the_first_one_on(ending):
+    sampler = KrigingSampler(seed=0, n_startup_trials=99)
+    study = optuna.create_study(sampler=sampler, pruner=optuna.pruners.HyperbandPruner(1, 27))
+    states = {"pruned": optuna.trial.TrialState.PRUNED, "failed": optuna.trial.TrialState.FAIL}
+    for _ in range(12):
+        trial = study.ask()
+        value = trial.suggest_int("x", 0, 3) + trial.suggest_int("y", 0, 2)
+        trial.report(value, 0)
+        trial.should_prune()  # The pruner makes its brackets here.
+        if ending == "complete":
+            study.tell(trial, value)
+        elif ending in states:
+            study.tell(trial, state=states[ending])
+    assert len({tuple(trial.params.values()) for trial in study.trials}) == 12
+
+
+def test_a_waiting_trial_is_kept_clear_of():
+    study = study_of(lambda trial: trial.suggest_int("x", 0, 2), 1)
+    free, waiting = {0, 1, 2} - {study.best_params["x"]}
+    trial = study.ask()
+    study.enqueue_trial({"x": waiting})
+    assert trial.suggest_int("x", 0, 2) == free
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_an_infinitely_good_value_is_the_best_and_no_failure(sign):
+    def objective(trial):
+        x = trial.suggest_float("x", 0, 1)
+        return sign * (-np.inf if x < 0.2 else x)
+
+    study = study_of(objective, 9, ["minimize" if sign > 0 else "maximize"], n_startup_trials=6)
+    assert sum(trial.params["x"] < 0.2 for trial in study.trials[6:]) >= 2
+
+
+def test_a_constraint_that_was_not_set_holds():
+    def objective(trial):
+        x = trial.suggest_float("x", 0, 1)
+        if x > 0.7:
+            trial.set_constraint("c", x - 0.7)
+        return (x - 0.3) ** 2
+
+    assert study_of(objective, 10, n_startup_trials=6).best_value < 1e-4

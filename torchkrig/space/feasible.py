@@ -22,6 +22,7 @@ _DRAWS_PER_MEMBER = 4
 _MOST_STAGES = 400
 _LEAST_PROGRESS = 1e-3  # A stage that lowers the threshold by less than this share has stalled.
 _MOST_STALLS = 12
+_VANISHING_THRESHOLD = 1e-10  # A walk that gets so near, but not there, is closing in on a face.
 _MOST_BLIND_STALLS = 100  # for a constraint that says only yes or no, and so hints at no direction
 
 _SINGLE_INPUT_SHARE = 0.6  # of the moves; the others go along a difference of two members
@@ -123,6 +124,8 @@ def _simulate(coding: Coding, known: KnownConstraints, draw: np.ndarray, jumps: 
         if threshold == 0:
             walkers.walk(threshold, steps_to_spread_out)
             return walkers.X
+        if threshold < _VANISHING_THRESHOLD and not jumps and coding.continuous.any():
+            break
         stalled = threshold >= (1 - _LEAST_PROGRESS) * previous
         stalls = stalls + 1 if stalled else 0
         # A constraint that is broken by the same amount everywhere has a scaled violation of 1.
