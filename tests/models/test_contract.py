@@ -3,6 +3,7 @@
 import subprocess
 import sys
 
+import gpytorch
 import pytest
 import torch
 from botorch import acquisition as acq
@@ -12,7 +13,7 @@ from botorch.acquisition.multi_objective import predictive_entropy_search as pes
 from botorch.acquisition.objective import ScalarizedPosteriorTransform
 from botorch.acquisition.thompson_sampling import PathwiseThompsonSampling
 from botorch.acquisition.utils import get_optimal_samples
-from botorch.cross_validation import batch_cross_validation, gen_loo_cv_folds, loo_cv
+from botorch.cross_validation import batch_cross_validation, gen_loo_cv_folds
 from botorch.exceptions import UnsupportedError
 from botorch.fit import fit_gpytorch_mll
 from botorch.generation import MaxPosteriorSampling
@@ -377,8 +378,13 @@ def test_what_needs_gpytorchs_prior_is_refused(Model, m):
     X, Y = data(m=m)
     model = Model(X, Y).fit()
     close(model(X).mean, model.posterior(X).mean.squeeze(-1))
-    with pytest.raises(UnsupportedError, match=r"model\.loo\(\)"):
-        loo_cv(model)
+    with pytest.raises(UnsupportedError, match=r"model\.posterior"):
+        model.forward(X / 2)
+    with pytest.raises(UnsupportedError, match="prior"), gpytorch.settings.prior_mode(True):
+        model(X / 2)
+    new = Model(X, Y)
+    with pytest.raises(UnsupportedError, match=r"model\.fit\(\)"):
+        new(*new.train_inputs)
     with pytest.raises(UnsupportedError, match="BIC"):
         compute_in_sample_model_fit_metric(model, "BIC")
 

@@ -19,6 +19,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchkrig.core import smooth
 from torchkrig.core.linalg import blocks
 from torchkrig.core.transfer import upload_indices
 
@@ -26,7 +27,6 @@ DEFAULT_POWER = 1.9
 """The power of ``"power_exponential"``, unless another is given."""
 
 _LN2 = math.log(2)
-_CUSP_WIDTH = 16  # machine epsilons, within which a distance is 0 but for rounding
 _LIVE_TENSORS = 4  # the distances, the slopes and two temporaries, while a profile works
 _MAX_SEGMENTS = 4  # of neighbours with one family; beyond that, gathering takes fewer operations
 
@@ -71,7 +71,7 @@ def _matern32(D: Tensor, slope: Tensor) -> None:
 
 def _matern12(D: Tensor, slope: Tensor) -> None:
     """``k = exp(-r)``. The slope is ``-k/2r``, and is taken as 0 at the cusp."""
-    at_cusp = _CUSP_WIDTH * torch.finfo(D.dtype).eps > D
+    at_cusp = smooth.CUSP_WIDTH * torch.finfo(D.dtype).eps > D
     exponent = _scaled_root(D, -1 / _LN2)  # -r / ln 2
     k = torch.exp2(exponent, out=D)
     torch.div(k, exponent, out=slope).mul_(0.5 / _LN2)
@@ -224,18 +224,24 @@ class _Correlate(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, D: Tensor, families: Sequence[Family], choice: Any) -> Tensor:
-        ctx.mark_dirty(D)
-        ctx.slope = correlate_(D, families, choice)
-        return D
+        K = D.clone()
+        ctx.slope = correlate_(K, families, choice)
+        ctx.families = families
+        ctx.choice = choice
+        ctx.save_for_backward(D)
+        return K
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
-        return grad * ctx.slope, None, None
+        if not torch.is_grad_enabled():
+            return grad * ctx.slope, None, None
+        # This gradient will itself be differentiated, so the slopes must depend on D.
+        (D,) = ctx.saved_tensors
+        return grad * smooth.slopes(D, ctx.families, ctx.choice), None, None
 
 
 def correlation(D: Tensor, families: Sequence[Family], choice: np.ndarray | None = None) -> Tensor:
-    """Turn distances into correlations that autograd can differentiate once, at 0 too.
+    """Turn distances into correlations that autograd can differentiate, at 0 too.
 
     Args:
         D: The distances, ``... x q x n``. They may be overwritten.
@@ -246,6 +252,8 @@ def correlation(D: Tensor, families: Sequence[Family], choice: np.ndarray | None
     Returns:
         The correlations, ``... x q x n``.
     """
+    if smooth.is_transformed(D):
+        return smooth.correlations(D, families, choice)
     D = D.contiguous()
     if D.requires_grad:
         return _Correlate.apply(D, families, choice)

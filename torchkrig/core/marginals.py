@@ -16,11 +16,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchkrig.core import smooth
 from torchkrig.core.batch import Batch
 from torchkrig.core.kernels.base import Site, reshaped
 from torchkrig.core.linalg import Panels, fits_at_once
+from torchkrig.core.precision import full_precision
 from torchkrig.core.transfer import upload_like
 from torchkrig.core.trends import constant
+
+Moments = Callable[[Tensor], tuple[Tensor, Tensor]]
+"""A function from points to a mean and a variance."""
 
 
 class Linearised(NamedTuple):
@@ -128,30 +133,44 @@ def _without_trailing_ones(shape: tuple[int, ...]) -> tuple[int, ...]:
     return shape
 
 
-def differentiable(moments: Callable[[Tensor], Linearised], x: Tensor) -> tuple[Tensor, Tensor]:
+def differentiable(
+    moments: Callable[[Tensor], Linearised], plain: Moments, x: Tensor
+) -> tuple[Tensor, Tensor]:
     """Evaluate moments as a single node of autograd's graph.
 
     Args:
         moments: Gives the moments at some points, with their pullback.
+        plain: Gives the same moments by ordinary operations. It is only called for what the
+            pullback cannot do: higher derivatives, and batches of gradients.
         x: The points.
 
     Returns:
-        The mean and the variance, which can be differentiated once in ``x``.
+        The mean and the variance, which can be differentiated in ``x``.
     """
-    return _Moments.apply(x, moments)
+    return _Moments.apply(x, moments, plain)
 
 
 class _Moments(torch.autograd.Function):
     @staticmethod
     def forward(
-        ctx: Any, x: Tensor, moments: Callable[[Tensor], Linearised]
+        ctx: Any, x: Tensor, moments: Callable[[Tensor], Linearised], plain: Moments
     ) -> tuple[Tensor, Tensor]:
         mean, variance, pullback = moments(x.detach())
         ctx.pullback = pullback
+        ctx.plain = plain
+        ctx.save_for_backward(x)
         # The pullback holds the originals and ctx holds it, so returning them would make a cycle.
         return mean.clone(), variance.clone()
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, grad_mean: Tensor, grad_variance: Tensor) -> tuple[Tensor, None]:
-        return ctx.pullback(grad_mean, grad_variance), None
+    def backward(ctx: Any, grad_mean: Tensor, grad_variance: Tensor) -> tuple[Tensor, None, None]:
+        with full_precision(grad_mean.dtype, grad_mean.device):
+            if not smooth.needs_plain_backward(grad_mean, grad_variance):
+                return ctx.pullback(grad_mean, grad_variance), None, None
+            (x,) = ctx.saved_tensors
+            with smooth.as_constants(), torch.enable_grad():
+                outputs = ctx.plain(x)
+            (gradient,) = torch.autograd.grad(
+                outputs, x, (grad_mean, grad_variance), create_graph=torch.is_grad_enabled()
+            )
+        return gradient, None, None

@@ -16,6 +16,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from torchkrig.core import smooth
 from torchkrig.core.batch import Batch, Query
 from torchkrig.core.kernels import Summed
 from torchkrig.core.linalg import nugget_floor
@@ -125,7 +126,7 @@ class Mixture:
 
     def _with_gradient_at(self, x: Tensor) -> Marginals | None:
         """Return ``_with_gradient`` if a gradient is wanted at ``x``, and it takes that shape."""
-        if not (x.requires_grad and torch.is_grad_enabled()):
+        if not (x.requires_grad and torch.is_grad_enabled()) or smooth.is_transformed(x):
             return None
         submodels = self._with_gradient
         if submodels is None or x.shape[:-2] != submodels.designs or x.numel() == 0:
@@ -174,11 +175,20 @@ class Mixture:
         """
         submodels = self._with_gradient_at(x)
         if submodels is not None:
-            means, variances = differentiable(submodels, x)
+            means, variances = differentiable(submodels, self._submodel_moments, x)
         else:
-            means, query = self.means(x)
-            variances = self.batch.variance(query)
+            means, variances = self._submodel_moments(x)
         return means, self.variance.unsqueeze(-1) * variances
+
+    def _submodel_moments(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the sub-models' means, and variances in units of ``σ²``, through autograd."""
+        means, query = self.means(x)
+        return means, self.batch.variance(query)
+
+    def _mixed_moments(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Return what ``linearised`` does, through autograd."""
+        means, variances = self._submodel_moments(x)
+        return self.mixed(means, self.variance.unsqueeze(-1) * variances)
 
     def mixed(self, means: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:
         """Reduce the components' moments, ``... x p x q``, to the mixture's, ``... x q``."""
@@ -194,7 +204,7 @@ class Mixture:
             The mean and the variance, each ``... x q``.
         """
         if self._with_gradient_at(x) is not None and self.linearised is not None:
-            return differentiable(self.linearised, x)
+            return differentiable(self.linearised, self._mixed_moments, x)
         means, variances = self.components(x)
         return self.mixed(means, variances)
 

@@ -122,6 +122,11 @@ class TrainingData:
         """The outputs of all the blocks, ``... x n x m``."""
         return join([block.Y for block in self.blocks], -2)
 
+    @property
+    def Yvar(self) -> Tensor:
+        """The variances of the noise in all the blocks, ``... x n x m``, or NaN if unknown."""
+        return join([_variances_or_nan(block) for block in self.blocks], -2)
+
     def map(self, change: Callable[[Observations], Observations]) -> "TrainingData":
         """Return the data with ``change`` applied to each block."""
         return replace(self, blocks=tuple(change(block) for block in self.blocks))

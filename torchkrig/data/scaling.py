@@ -4,6 +4,7 @@
 keeps ``kept`` of them, and has ``width`` columns once each category is one-hot.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -134,13 +135,26 @@ class Scaling:
         """Return the scaling of a model that has only the outputs at those positions."""
         return replace(self, y_mean=self.y_mean[..., outputs], y_scale=self.y_scale[..., outputs])
 
+    def map_batch(self, change: Callable[[Tensor], Tensor]) -> "Scaling":
+        """Return the scaling with ``change`` applied to each tensor that has the batch in front."""
+        return replace(
+            self,
+            centre=change(self.centre),
+            gain=change(self.gain),
+            y_mean=change(self.y_mean),
+            y_scale=change(self.y_scale),
+        )
+
     def require_shapes(self, X: Tensor, Y: Tensor) -> None:
-        """Refuse training data of another shape than a loaded scaling was made for."""
+        """Refuse training data with other columns, or a batch that this one cannot expand to."""
         saved = (*self.y_mean.shape[:-2], self.centre.shape[-1], self.y_mean.shape[-1])
         given = (*Y.shape[:-2], X.shape[-1], Y.shape[-1])
-        if saved != given:
+        saved_batch = saved[:-2]
+        aligned = zip(reversed(saved_batch), reversed(given[:-2]), strict=False)
+        batch_expands = len(saved) <= len(given) and all(old in (1, new) for old, new in aligned)
+        if saved[-2:] != given[-2:] or not batch_expands:
             raise ValueError(
-                f"The state_dict is for (batch, inputs, outputs) = {saved}, and this model has "
+                f"The fit is for (batch, inputs, outputs) = {saved}, and this model has "
                 f"{given}. Build the model on data of that shape; the number of rows may differ."
             )
 

@@ -198,10 +198,23 @@ def as_float64(
     return torch.from_numpy(_read_by_position(data, name, coders))
 
 
+def require_float64(device: torch.device, name: str) -> None:
+    """Refuse a device without float64, such as Apple's MPS, for what errors call ``name``."""
+    try:
+        torch.empty(0, dtype=torch.float64, device=device)
+    except TypeError:
+        raise ValueError(
+            f"{name} cannot be on {device}, which has no float64. Models keep their data in "
+            "float64, even with dtype=torch.float32. Move it to the CPU with .cpu()."
+        ) from None
+
+
 def _read_tensor(data: Tensor, name: str) -> Tensor:
     """Return a real tensor in float64, with NaN for any entries that are masked."""
     if data.is_complex():
         raise ValueError(f"{name} is complex. Pass its real and imaginary parts as columns.")
+    if data.dtype != torch.float64 and not data.is_cpu:
+        require_float64(data.device, name)
     if isinstance(data, torch.masked.MaskedTensor):
         return torch.where(data.get_mask(), data.get_data().double(), torch.nan)
     return data.to(torch.float64)

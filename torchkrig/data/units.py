@@ -7,6 +7,7 @@ one-hot. Its tensors have a dimension for the ``m`` outputs and one for the ``p`
 
 import math
 from collections.abc import Collection
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 
 import torch
@@ -16,10 +17,12 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchkrig.core.kernels import Kernel
+from torchkrig.core.precision import full_precision
 from torchkrig.core.transfer import upload, upload_like
 from torchkrig.data.gradients import transform_derivative
 from torchkrig.data.observations import Observations
 from torchkrig.data.scaling import Scaling
+from torchkrig.data.tables import as_float64
 from torchkrig.methods.base import MISSHAPEN_LENGTHSCALES, ScaledData
 
 
@@ -51,6 +54,13 @@ def preprocess(transform: InputTransform | None, X: Tensor, categories: Collecti
     return with_categories(transform.preprocess_transform(X), X, categories)
 
 
+def output_slopes(transform: OutcomeTransform | None, X: Tensor, Y: Tensor) -> Tensor:
+    """Differentiate the user's outputs in the transformed ones, ``Y``, at ``... x n x m``."""
+    if transform is None:
+        return torch.ones_like(Y)
+    return transform_derivative(lambda y: transform.untransform(y, X=X)[0], Y, "outcome_transform")
+
+
 @dataclass(frozen=True)
 class Units:
     """Converts a model's points, values and lengthscales to the core's units, and back.
@@ -80,6 +90,10 @@ class Units:
     def _num_outputs(self) -> int:
         return self.scaling.y_mean.shape[-1]
 
+    def full_precision(self) -> AbstractContextManager[object]:
+        """Return a context in which neither autocast nor TF32 lowers the core's precision."""
+        return full_precision(self.dtype, self.scaling.centre.device)
+
     def training_inputs(self, X: Tensor) -> Tensor:
         """Convert training inputs, ``... x N x d``, to the core's ``... x 1 x 1 x N x width``."""
         X = X.to(self.scaling.centre)
@@ -91,8 +105,10 @@ class Units:
 
         Some transforms apply only to such points, and may repeat them or append columns.
         """
-        X = X.to(torch.float64)
+        X = as_float64(X, "X")
         if self.input_transform is not None:
+            if self.input_transform.training:  # It would learn from these points.
+                self.input_transform.eval()
             X = with_categories(self.input_transform(X), X, self._categories)
             if X.shape[-1] != self._num_inputs:
                 raise ValueError(
@@ -142,7 +158,6 @@ class Units:
         rows = gradients.shape[-3]
         X = data.X[..., :rows, :]
         Y = data.Y[..., :rows, :]
-        outcome_transform = self.outcome_transform
 
         if self.input_transform is not None:
             slopes = transform_derivative(
@@ -151,12 +166,7 @@ class Units:
                 "input_transform",
             )
             gradients = gradients / slopes.unsqueeze(-2)
-        if outcome_transform is not None:
-            inverse_slopes = transform_derivative(
-                lambda y: outcome_transform.untransform(y, X=X)[0], Y, "outcome_transform"
-            )
-            gradients = gradients / inverse_slopes.unsqueeze(-1)
-        return gradients
+        return gradients / output_slopes(self.outcome_transform, X, Y).unsqueeze(-1)
 
     def scaled_outputs(self, values: list[list[float]]) -> Tensor:
         """Convert thresholds on the outputs to the core's units.

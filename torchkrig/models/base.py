@@ -5,7 +5,6 @@ This is the side of a model that users see. ``interop/contract.py`` has the side
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Hashable
 from typing import Any, NamedTuple, Self
 
@@ -14,9 +13,9 @@ from botorch.models.transforms.input import InputTransform
 from botorch.models.transforms.outcome import OutcomeTransform
 from botorch.utils.types import DEFAULT
 from torch import Tensor
-from torch.nn import Module
 
 from torchkrig import legacy
+from torchkrig.core.smooth import as_constants
 from torchkrig.core.threads import threads_for
 from torchkrig.data import checks, tables
 from torchkrig.data.categories.cat_dims import (
@@ -30,14 +29,14 @@ from torchkrig.data.categories.cat_dims import (
 )
 from torchkrig.data.categories.one_hot import OneHot
 from torchkrig.data.distributions import Distributions, as_ranges, read_distributions
-from torchkrig.data.observations import MAX_ROWS, Observations, TrainingData, read_training_data
+from torchkrig.data.observations import MAX_ROWS, TrainingData, read_training_data
 from torchkrig.data.ranges import Bounds, labelled_bounds, read_bounds
 from torchkrig.data.scaling import Scaling
 from torchkrig.data.tables import Array, Table, like_input
-from torchkrig.data.units import with_categories
 from torchkrig.methods.base import F
 from torchkrig.models import sensitivity
 from torchkrig.models.fitted import Fitted
+from torchkrig.models.interop import transforms
 from torchkrig.models.interop.contract import BoTorchModel
 from torchkrig.models.interop.summary import summarise
 from torchkrig.models.sensitivity import Importance, SobolIndices
@@ -66,37 +65,6 @@ def _read_box(
         if labelled:  # A category needs no bounds, so any will do.
             bounds = {**labelled, **{names[position]: (0, 1) for position in categories}}
     return read_bounds(bounds, X.shape[-1], names).to(X.device)
-
-
-def _trained_transforms(
-    observations: Observations,
-    categories: CategoryInputs,
-    input_transform: InputTransform | None,
-    outcome_transform: OutcomeTransform | None,
-) -> tuple[dict[str, Module], Observations]:
-    """Copy the user's transforms, and let the copies learn from the observations.
-
-    Returns:
-        The copies by name, and the observations with raw inputs and transformed outputs.
-    """
-    transforms = {}
-    raw_X, Y, Yvar = observations
-    X = raw_X
-    if input_transform is not None:
-        transforms["input_transform"] = copy.deepcopy(input_transform).to(X).train()
-        X = transforms["input_transform"](X)
-        if categories and X.shape[-1] != raw_X.shape[-1]:
-            raise ValueError(
-                "With categories, input_transform must keep the columns of train_X. Apply "
-                "it yourself, and give cat_dims for the result."
-            )
-        X = with_categories(X, raw_X, categories)
-        checks.require_finite(X, "train_X after input_transform", "Check its domain.")
-    if outcome_transform is not None and outcome_transform is not DEFAULT:
-        transforms["outcome_transform"] = copy.deepcopy(outcome_transform).to(X).train()
-        Y, Yvar = transforms["outcome_transform"](Y, Yvar, X=X)
-        checks.require_finite(Y, "train_Y after outcome_transform", "Check its domain.")
-    return transforms, Observations(raw_X, Y, Yvar)
 
 
 class KrigingModel(legacy.StateHooks, BoTorchModel[F]):
@@ -149,7 +117,7 @@ class KrigingModel(legacy.StateHooks, BoTorchModel[F]):
             names = tables.column_names(train_X)
             if bounds is not None:
                 bounds = _read_box(bounds, real.X, names, categories)
-            modules, real = _trained_transforms(
+            modules, real = transforms.trained_copies(
                 real, categories, input_transform, outcome_transform
             )
 
@@ -239,10 +207,12 @@ class KrigingModel(legacy.StateHooks, BoTorchModel[F]):
         if len(self.data.blocks) > 1:
             raise RuntimeError("A model with fantasies cannot be fitted. Use refit on real data.")
         infer_noise = isinstance(self.options["noise"], str)
-        with torch.inference_mode(False), torch.no_grad(), threads_for(self.data.work):
+        with as_constants(), threads_for(self.data.work):
             units = self.units(self.scale())
             method = self.method(units)
-            self.adopt(Fitted.estimate(self.data, units, method, infer_noise, earlier, self.seed))
+            with units.full_precision():
+                fitted = Fitted.estimate(self.data, units, method, infer_noise, earlier, self.seed)
+            self.adopt(fitted)
         return self
 
     def similar(
@@ -364,7 +334,8 @@ class KrigingModel(legacy.StateHooks, BoTorchModel[F]):
         Returns:
             The ``mean`` and the ``variance``, noise included, each ``batch x n x m``.
         """
-        mean, variance = self.fitted.rule.leave_one_out()
+        with self.fitted.units.full_precision():
+            mean, variance = self.fitted.rule.leave_one_out()
         return LeaveOneOut(*self.fitted.in_user_units(mean, variance, self.train_X))
 
     # What the fit has learned
@@ -394,7 +365,8 @@ class KrigingModel(legacy.StateHooks, BoTorchModel[F]):
         from swapping options between rows, and the interval from paths of the posterior. This
         screens many inputs quickly. For shares of the output's variance, use ``sobol``.
         """
-        return sensitivity.importance(self.fitted, self.seed)
+        with self.fitted.units.full_precision():
+            return sensitivity.importance(self.fitted, self.seed)
 
     def sobol(
         self,
@@ -427,7 +399,8 @@ class KrigingModel(legacy.StateHooks, BoTorchModel[F]):
         if bounds is not None:
             box = _read_box(as_ranges(bounds), X, names, categories)
         quantiles = read_distributions(distributions, bounds, names, X.shape[-1], categories)
-        return sensitivity.sobol(self.fitted, box, quantiles, num_samples, self.seed)
+        with self.fitted.units.full_precision():
+            return sensitivity.sobol(self.fitted, box, quantiles, num_samples, self.seed)
 
     def __repr__(self) -> str:
         return summarise(self)

@@ -4,6 +4,7 @@ Every public model holds one ``Fitted``, which does its predicting. Points come 
 out in the user's units; the rule in between works in the core's.
 """
 
+import copy
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -18,12 +19,13 @@ from torch import Tensor
 
 from torchkrig.core.marginals import Linearised
 from torchkrig.core.rules import Mixture
+from torchkrig.core.smooth import as_constants, is_transformed
 from torchkrig.core.threads import threads_for
 from torchkrig.data.observations import Observations, TrainingData
 from torchkrig.data.units import Units
 from torchkrig.methods.base import Estimate, F, Method, ScaledData, Start
 from torchkrig.methods.roughness import with_noise_if_rough
-from torchkrig.models.interop.posterior import LAZY_FROM, gaussian, jointly, pointwise
+from torchkrig.models.interop.posterior import gaussian, is_large, jointly, pointwise
 
 _VARIANCE_FLOOR = 1.001e-10  # of the outputs' variance; GPyTorch warns below 1e-10
 
@@ -120,7 +122,7 @@ class Fitted(Generic[F]):
         """The factorised sub-models, put together."""
         if self.factorised is not None:
             return self.factorised
-        with torch.inference_mode(False), torch.no_grad(), threads_for(self.data.work):
+        with as_constants(), self.units.full_precision(), threads_for(self.data.work):
             real = self.units.scaled(self.data.real, self.data.gradients)
             rule = self.method.condition(real, self.fit.like(real.X))
             for fantasies in self.data.blocks[1:]:
@@ -139,12 +141,12 @@ class Fitted(Generic[F]):
             The rule for ``data``, with the same hyperparameters.
         """
         scaled = self.units.scaled(new)
-        rule = self.rule.append(scaled.X, scaled.y, scaled.noise)
-        has_fantasies = len(data.blocks) > 1
-        if has_fantasies:
-            return rule
-        fit = self.fit.like(scaled.X)
-        return self.method.revise(rule, lambda: self.units.scaled(data.real), fit)
+        with self.units.full_precision():
+            rule = self.rule.append(scaled.X, scaled.y, scaled.noise)
+            if data.has_fantasies:
+                return rule
+            fit = self.fit.like(scaled.X)
+            return self.method.revise(rule, lambda: self.units.scaled(data.real), fit)
 
     @property
     def noise(self) -> Tensor:
@@ -165,14 +167,25 @@ class Fitted(Generic[F]):
 
     def queries(self, X: Tensor) -> Tensor:
         """Map the user's points, ``... x N x d``, to the rule's, ``... x 1 x 1 x N x columns``."""
+        units = self._units_for_torch_func() if is_transformed(X) else self.units
         d = self.data.real.X.shape[-1]
         if X.dim() > 1 and X.shape[-1] == d:
-            return self.units.queries(X)
-        if X.dim() > 1 and self.units.input_transform is not None:
+            return units.queries(X)
+        if X.dim() > 1 and units.input_transform is not None:
             # A transform such as AppendFeatures takes other points here than in training.
             with suppress(ValueError, RuntimeError, IndexError, BotorchTensorDimensionError):
-                return self.units.queries(X)
+                return units.queries(X)
         raise ValueError(f"X has shape {tuple(X.shape)}. Give points as rows of {d} inputs.")
+
+    def _units_for_torch_func(self) -> Units:
+        """Prepare for a prediction under ``torch.func``, whose tensors must not outlive it.
+
+        One point is predicted outside it, which fills every cache. The transform is copied, since
+        BoTorch's assign their buffers at every call.
+        """
+        with as_constants(), self.units.full_precision():
+            self.rule.marginals(self.units.training_inputs(self.data.real.X[..., :1, :]))
+            return replace(self.units, input_transform=copy.deepcopy(self.units.input_transform))
 
     def latent(
         self, X: Tensor, outputs: list[int] | None, noise: bool | Tensor
@@ -195,7 +208,8 @@ class Fitted(Generic[F]):
         dtype = X.dtype if X.is_floating_point() else torch.float64
 
         covariance = None
-        if 1 < q < LAZY_FROM:
+        lazy = is_large(rule, x)
+        if q > 1 and not lazy:
             mean, covariance = jointly(rule, x)
             variance = covariance.diagonal(dim1=-2, dim2=-1)
         else:
@@ -220,6 +234,7 @@ class Fitted(Generic[F]):
             select_outputs(mean, outputs, dim=-2).to(dtype),
             select_outputs(variance, outputs, dim=-2).to(dtype),
             build_covariance,
+            lazy=lazy,
         )
 
     def _with_noise(self, variance: Tensor, x: Tensor, noise: bool | Tensor) -> Tensor:
@@ -247,7 +262,7 @@ class Fitted(Generic[F]):
             return mean.mT, variance.mT
         if transform._is_linear:
             return transform.untransform(mean.mT, variance.mT, X=X)
-        latent = gaussian(mean, variance.contiguous(), variance.diag_embed)
+        latent = gaussian(mean, variance.contiguous(), variance.diag_embed, lazy=True)
         posterior = transform.untransform_posterior(GPyTorchPosterior(latent), X=X)
         return posterior.mean, posterior.variance
 
@@ -268,6 +283,21 @@ class Fitted(Generic[F]):
             variance = variance + rule.noise_at(x)
         return self.in_user_units(mean, variance, X)
 
+    def leave_one_out(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Predict each observation from the others, before any ``outcome_transform`` is undone.
+
+        Returns:
+            The mean, the variance with the noise, and that noise, each ``... x m x n``.
+        """
+        rule = self.rule
+        scaling = self.units.scaling
+        with self.units.full_precision():
+            mean, variance = scaling.outputs(*rule.leave_one_out())
+        inferred = rule.noise_at(self.units.training_inputs(self.data.X))
+        inferred = inferred * scaling.y_scale.mT.square()
+        known = self.data.Yvar.mT
+        return mean, variance, torch.where(known.isnan(), inferred, known)
+
     @property
     def linearised(self) -> Callable[[Tensor], Linearised] | None:
         """A function from ``batch x N x d`` points to their ``marginals`` and their pullback.
@@ -279,7 +309,8 @@ class Fitted(Generic[F]):
         has_transform = units.input_transform is not None or units.outcome_transform is not None
         if has_transform or len(self.data.blocks) > 1:
             return None
-        core_moments = self.rule.linearised
+        with units.full_precision():
+            core_moments = self.rule.linearised
         if core_moments is None:
             return None
         scaling = units.scaling
@@ -288,12 +319,15 @@ class Fitted(Generic[F]):
         y_variance = y_scale * y_scale
 
         def moments(X: Tensor) -> Linearised:
-            core_mean, core_variance, core_pullback = core_moments(scaling.inputs(X, units.dtype))
+            x = scaling.inputs(X, units.dtype)
+            with units.full_precision():
+                core_mean, core_variance, core_pullback = core_moments(x)
 
             def pullback(by_mean: Tensor, by_variance: Tensor) -> Tensor:
                 by_core_mean = (by_mean * y_scale).mT.to(units.dtype)
                 by_core_variance = (by_variance * y_variance).mT.to(units.dtype)
-                gradient = core_pullback(by_core_mean, by_core_variance).view(*X.shape[:-1], -1)
+                with units.full_precision():
+                    gradient = core_pullback(by_core_mean, by_core_variance).view(*X.shape[:-1], -1)
                 if numeric == X.shape[-1]:
                     return gradient * scaling.gain
                 # Categories and constant inputs get a slope of 0.

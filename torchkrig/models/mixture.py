@@ -171,5 +171,6 @@ class MixtureKriging(EstimatedModel[LikelihoodFit]):
             seed = int(torch.randint(_SEED_LIMIT, ()))
         rng = np.random.default_rng(seed)
         fitted = self.fitted
-        samples = distribution.sample(fitted.rule, fitted.queries(points), count, rng)
+        with fitted.units.full_precision():
+            samples = distribution.sample(fitted.rule, fitted.queries(points), count, rng)
         return like_input(fitted.units.values(samples, points), X)

@@ -20,6 +20,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchkrig.core import smooth
 from torchkrig.core.correlations import correlate_
 from torchkrig.core.kernels.active_subspace import ActiveSubspace
 from torchkrig.core.kernels.base import Kernel, Path, Site
@@ -158,7 +159,12 @@ class WithDerivatives(Kernel):
         s = D.detach().clamp_min(torch.finfo(D.dtype).eps).mul_(5).sqrt_()
         second_over_first = (1 + s).masked_fill_(self._is_gaussian, 5).reciprocal_().mul_(-2.5)
         third_over_second = s.masked_fill_(self._is_gaussian, 5).reciprocal_().mul_(-2.5)
-        value, first = _ValueAndSlope.apply(D, second_over_first, kernel.families, kernel.choice)
+        families = kernel.families
+        if smooth.is_transformed(D):
+            value = smooth.correlations(D, families, kernel.choice)
+            first = smooth.slopes(D, families, kernel.choice)
+        else:
+            value, first = _ValueAndSlope.apply(D, second_over_first, families, kernel.choice)
         return _Profile(value, first, second_over_first * first, third_over_second)
 
     def _projected_gaps(self, a: _StationarySite, b: _StationarySite) -> tuple[Tensor, Tensor]:
@@ -183,7 +189,7 @@ class WithDerivatives(Kernel):
         minus_B_transposed, _ = self._projected_gaps(b, a)
         B = -minus_B_transposed.mT
         if a.v is None:
-            return (k * b.c.mT).addcmul_(first, B, value=-2), None
+            return (k * b.c.mT).addcmul(first, B, value=-2), None
 
         A, Mv = self._projected_gaps(a, b)
         both_values = a.c * b.c.mT
@@ -329,7 +335,7 @@ class _ScaledContraction(NamedTuple):
 
 
 class _ValueAndSlope(torch.autograd.Function):
-    """Computes ``k(D)`` and ``k'(D)``, both differentiable once. It may overwrite ``D``."""
+    """Computes ``k(D)`` and ``k'(D)``, both differentiable. It may overwrite ``D``."""
 
     @staticmethod
     def forward(
@@ -337,14 +343,19 @@ class _ValueAndSlope(torch.autograd.Function):
     ) -> tuple[Tensor, Tensor]:
         value = D.clone() if ctx.needs_input_grad[0] else D
         first = correlate_(value, families, choice)
-        ctx.save_for_backward(first, second_over_first)
+        ctx.save_for_backward(D, first, second_over_first)
+        ctx.families = families
+        ctx.choice = choice
         return value, first
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
     def backward(
         ctx: Any, grad_value: Tensor, grad_first: Tensor
     ) -> tuple[Tensor, None, None, None]:
-        first, second_over_first = ctx.saved_tensors
-        grad_D = first * grad_value.addcmul(grad_first, second_over_first)
-        return grad_D, None, None, None
+        D, first, second_over_first = ctx.saved_tensors
+        if not torch.is_grad_enabled():
+            return first * grad_value.addcmul(grad_first, second_over_first), None, None, None
+        # This gradient will itself be differentiated, so it must depend on D.
+        first = smooth.slopes(D, ctx.families, ctx.choice)
+        (through_first,) = torch.autograd.grad(first, D, grad_first, create_graph=True)
+        return first * grad_value + through_first, None, None, None

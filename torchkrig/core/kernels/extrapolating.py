@@ -18,7 +18,7 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-from torchkrig.core import draws
+from torchkrig.core import draws, smooth
 from torchkrig.core.kernels.base import Path, Site, reshaped
 from torchkrig.core.kernels.terms import WithTerms
 from torchkrig.core.linalg import matmul
@@ -68,7 +68,7 @@ class Extrapolating(WithTerms):
     def site(self, x: Tensor) -> Site:
         clipped = x.clamp(self.low, self.high)
         # Other devices skip this short cut, which would make them wait, and get the same numbers.
-        if x.is_cpu and torch.equal(clipped, x):
+        if x.is_cpu and not smooth.is_transformed(x) and torch.equal(clipped, x):
             return super().site(x)
         excess = x - clipped
         warped = clipped + excess.sign() * excess.abs().log1p()

@@ -67,7 +67,7 @@ class Stationary(Kernel):
         D = None
         if a.norms is not None and b.norms is not None:
             # For power 2, D = aᵀMa - 2aᵀMb + bᵀMb. Scaling only a leaves b one shared matrix.
-            D = matmul(self.metric(a.x).mul_(-2), b.x.mT)
+            D = matmul(-2 * self.metric(a.x), b.x.mT)
             D.add_(a.norms.unsqueeze(-1))
             D.add_(b.norms.unsqueeze(-2))
         for power, rates in self._rates_by_power.items():

@@ -25,7 +25,8 @@ class KrigingPath(SamplePath):
         super().__init__()
         self._fitted = model.fitted
         self._several_outputs = model.num_outputs > 1
-        self._path = posterior_path(model.fitted.rule, torch.Size(sample_shape))
+        with model.fitted.units.full_precision():
+            self._path = posterior_path(model.fitted.rule, torch.Size(sample_shape))
         # BoTorch would apply these, but forward already works in the user's units.
         self.input_transform = None
         self.output_transform = None
@@ -42,7 +43,8 @@ class KrigingPath(SamplePath):
         """
         if self._several_outputs and X.dim() > 2:
             X = X.squeeze(-3)
-        core_values = self._path(self._fitted.queries(X))
+        with self._fitted.units.full_precision():
+            core_values = self._path(self._fitted.queries(X))
         Y = self._fitted.units.values(core_values, X).to(X.dtype)
         return Y.mT if self._several_outputs else Y.squeeze(-1)
 

@@ -14,16 +14,15 @@ from linear_operator.operators import BlockDiagLinearOperator, DenseLinearOperat
 from torch import Tensor
 
 from torchkrig.core.linalg import blocks, join
+from torchkrig.core.marginals import Moments
+from torchkrig.core.precision import full_precision
 from torchkrig.core.rules import Mixture
 from torchkrig.core.threads import threads_for
 
-Moments = Callable[[Tensor], tuple[Tensor, Tensor]]
-
-LAZY_FROM = 512
-"""From this many points on, the joint covariance is only built if it is asked for."""
-
+_LAZY_FROM = 512  # points, from which the joint covariance is only built if it is asked for
 _PREDICTION_DISCOUNT = 4  # on the work that earns threads: a fit repeats its step many times
 _MIN_BLOCK_POINTS = 256  # Fewer right-hand sides would leave a solve waiting for memory.
+_FACTORS_PER_BLOCK = 16  # the size of the factors over that of a block of covariances
 _JOINT_TEMPORARIES = 4  # about how many tensors of a cross-covariance's size are held at once
 
 
@@ -48,10 +47,16 @@ def pointwise(moments: Moments, rule: Mixture, x: Tensor) -> tuple[Tensor, Tenso
         x = x.flatten(0, extra_dims - 1).movedim(0, -3)
     x = x.reshape(*model_shape, extra_shape.numel() * N, d)
 
-    mean, variance = _in_blocks(moments, rule, x)
+    with full_precision(x.dtype, x.device):
+        mean, variance = _in_blocks(moments, rule, x)
     if not extra_dims:
         return mean, variance
     return _unfolded(mean, extra_shape, N), _unfolded(variance, extra_shape, N)
+
+
+def _points_that_fit(elements_per_point: int, device: torch.device) -> int:
+    """Return how many points one temporary tensor can hold, which is at least one."""
+    return next(blocks(1, elements_per_point, device)).stop
 
 
 def _in_blocks(moments: Moments, rule: Mixture, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -59,7 +64,10 @@ def _in_blocks(moments: Moments, rule: Mixture, x: Tensor) -> tuple[Tensor, Tens
     N, d = x.shape[-2:]
     n = rule.batch.alpha.shape[-1]
     elements_per_point = max(rule.batch.alpha.numel(), rule.weights.numel() * d)
-    slices = list(blocks(N, elements_per_point, x.device, cached=True, unit=_MIN_BLOCK_POINTS))
+    # A block may be a share of the factors' size, or else as large as any temporary tensor.
+    affordable = max(n // _FACTORS_PER_BLOCK, _points_that_fit(elements_per_point, x.device))
+    unit = min(_MIN_BLOCK_POINTS, affordable)
+    slices = list(blocks(N, elements_per_point, x.device, cached=True, unit=unit))
     with threads_for(elements_per_point * n * N / _PREDICTION_DISCOUNT):
         if len(slices) == 1:
             return moments(x)
@@ -76,6 +84,20 @@ def _unfolded(values: Tensor, extra_shape: torch.Size, N: int) -> Tensor:
     return values.reshape(*extra_shape, *model_shape, N)
 
 
+def is_large(rule: Mixture, x: Tensor) -> bool:
+    """Tell whether the joint covariance at ``x``, ``... x q x d``, should wait to be asked for.
+
+    It should if there are many points, or so many outputs that it would outgrow the blocks in which
+    the marginals are computed. A criterion that wants a gradient will ask for it anyway.
+    """
+    q = x.shape[-2]
+    if q >= _LAZY_FROM:
+        return True
+    return (
+        q > 1 and not x.requires_grad and q > _points_that_fit(rule.batch.alpha.numel(), x.device)
+    )
+
+
 def jointly(rule: Mixture, x: Tensor) -> tuple[Tensor, Tensor]:
     """Predict jointly at each set of ``q`` points, a block of sets at a time.
 
@@ -86,13 +108,18 @@ def jointly(rule: Mixture, x: Tensor) -> tuple[Tensor, Tensor]:
     Returns:
         The mean, ``... x m x q``, and the covariance, ``... x m x q x q``.
     """
+
+    def joint(sets: Tensor) -> tuple[Tensor, Tensor]:
+        with full_precision(x.dtype, x.device):
+            return rule.joint(sets)
+
     extra_dims = x.dim() - rule.batch.alpha.dim()
     if extra_dims <= 0:
-        return rule.joint(x)
+        return joint(x)
     # The blocks run along the first dimension of x.
     points_per_entry = x.shape[1:extra_dims].numel() * x.shape[-2]
     elements_per_entry = _JOINT_TEMPORARIES * rule.batch.alpha.numel() * points_per_entry
-    parts = [rule.joint(x[block]) for block in blocks(len(x), elements_per_entry, x.device)]
+    parts = [joint(x[block]) for block in blocks(len(x), elements_per_entry, x.device)]
     means, covariances = zip(*parts, strict=True)
     return torch.cat(means), torch.cat(covariances)
 
@@ -157,27 +184,29 @@ class LazyCovariance(LinearOperator):
         return LazyCovariance(self._variance.detach(), lambda: self.to_dense().detach())
 
 
-def gaussian(mean: Tensor, variance: Tensor, build: Callable[[], Tensor]) -> MultivariateNormal:
+def gaussian(
+    mean: Tensor, variance: Tensor, build: Callable[[], Tensor], *, lazy: bool
+) -> MultivariateNormal:
     """Wrap the moments of independent outputs as the distribution that ``SingleTaskGP`` gives.
 
     Args:
         mean: The means, ``... x m x q``.
         variance: The variances, ``... x m x q``.
-        build: It returns the covariances, ``... x m x q x q``. From ``LAZY_FROM`` points on, it is
-            called only if they are needed.
+        build: It returns the covariances, ``... x m x q x q``.
+        lazy: Whether to call that only once they are needed.
 
     Returns:
         A Gaussian over the points, which is a multitask one if there are several outputs.
     """
     if mean.shape[-2] == 1:
-        covariance = _covariance(variance.squeeze(-2), lambda: build().squeeze(-3))
+        covariance = _covariance(variance.squeeze(-2), lambda: build().squeeze(-3), lazy)
         return MultivariateNormal(mean.squeeze(-2).contiguous(), covariance)
-    covariance = BlockDiagLinearOperator(_covariance(variance, build))
+    covariance = BlockDiagLinearOperator(_covariance(variance, build, lazy))
     return MultitaskMultivariateNormal(mean.mT, covariance, interleaved=False)
 
 
-def _covariance(variance: Tensor, build: Callable[[], Tensor]) -> LinearOperator:
-    """Build the covariance at once for few points, and on first use for many."""
-    if variance.shape[-1] >= LAZY_FROM:
+def _covariance(variance: Tensor, build: Callable[[], Tensor], lazy: bool) -> LinearOperator:
+    """Build the covariance at once, or on first use."""
+    if lazy:
         return LazyCovariance(variance, build)
     return DenseLinearOperator(build())

@@ -1,7 +1,7 @@
 """The stored forms of a model's data and fit, for pickle and for ``state_dict``.
 
 Both hold plain values and named tensors under a format number, so that they outlive changes to our
-classes. ``contract.py`` calls these functions from torch's hooks. See docs/interface.md.
+classes. ``state.py`` calls these functions from torch's hooks. See docs/interface.md.
 """
 
 from collections.abc import Mapping
@@ -20,7 +20,11 @@ from torchkrig.data.scaling import Scaling
 from torchkrig.methods.base import Fit
 from torchkrig.models.fitted import Fitted
 
-FORMAT = 3
+FORMAT = 4
+
+# The entries of a state_dict that a whole batch shares, with the number of dimensions of each.
+_SHARED_DIMS = {"format": 0, "model": 1, "options": 2, "scaling.columns": 1}
+_ONE_HOT_DIMS = 1
 
 
 class Learned(NamedTuple):
@@ -103,6 +107,26 @@ def for_options(
     return Learned(scaling, fit.tensors())
 
 
+def for_batch(learned: Learned, X: Tensor, Y: Tensor) -> Learned:
+    """Spread what one model learned over a batch of data, ``batch x n x d`` and ``batch x n x m``.
+
+    Raises:
+        ValueError: If the data has other inputs or outputs, or a batch that the fit's cannot fill.
+    """
+    scaling = learned.scaling
+    scaling.require_shapes(X, Y)
+    batch = Y.shape[:-2]
+    saved_batch = scaling.y_mean.shape[:-2]
+    if saved_batch == batch:
+        return learned
+
+    def spread(tensor: Tensor) -> Tensor:
+        return tensor.expand(*batch, *tensor.shape[len(saved_batch) :]).contiguous()
+
+    state = {name: spread(tensor) for name, tensor in learned.state.items()}
+    return Learned(scaling.map_batch(spread), state)
+
+
 # A pickle has the data too.
 
 
@@ -146,6 +170,31 @@ def state_dict_entries(model_class: type, fitted: Fitted | None) -> dict[str, Te
         entries |= flatten(fitted)
         if fitted.data.categories:
             entries["options"] = torch.tensor(fingerprints(fitted.data.categories))
+    return entries
+
+
+def fit_entries(state_dict: Mapping[str, Tensor], prefix: str) -> dict[str, Tensor]:
+    """Find the entries of the model at ``prefix``, with a single copy of those that are shared.
+
+    To load one model into a batch, people expand or stack every tensor of its ``state_dict``.
+    """
+    if below(state_dict, f"{prefix}covar_module."):
+        raise ValueError(
+            "This state_dict has the kernel of a GPyTorch model, which this model cannot use. Call "
+            "fit(), or give the lengthscales to Kriging(lengthscales=...)."
+        )
+    entries = below(state_dict, f"{prefix}kriging.")
+    for name, tensor in entries.items():
+        dims = _ONE_HOT_DIMS if name.startswith("one_hot.") else _SHARED_DIMS.get(name)
+        if dims is None or tensor.dim() <= dims:
+            continue
+        copies = tensor.flatten(0, -dims - 1)
+        if not torch.equal(copies.nan_to_num(), copies[:1].expand_as(copies).nan_to_num()):
+            raise ValueError(
+                f"The stacked states differ in {name!r}, which a batch shares. Load each into a "
+                "model of its own."
+            )
+        entries[name] = copies[0]
     return entries
 
 
