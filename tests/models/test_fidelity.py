@@ -1,5 +1,6 @@
 """MultiFidelityKriging. The tests that run over every model give it two levels too."""
 
+import pickle
 from functools import cache, partial
 
 import numpy as np
@@ -175,3 +176,67 @@ def test_botorchs_criteria_weigh_the_levels_by_their_cost(name):
     for fixed_cost, expected in (1e-4, 0), (1e4, 1):
         x, value = optimize_acqf_mixed(criterion(fixed_cost), cube(3), 1, 2, levels, 16, search)
         assert x[0, 2] == expected and value > 0
+
+
+def with_third_input(rows, values):
+    """The rows with one more input, just before the fidelity."""
+    return torch.cat([rows[:, :2], values.to(rows)[:, None], rows[:, 2:]], 1)
+
+
+@pytest.mark.parametrize("kind", ["constant", "jitter", "category"])
+def test_a_cheap_level_that_holds_an_input_still_helps(kind):
+    third, test_third = points(48, 1, seed=5)[:, 0], points(200, 1, seed=6)[:, 0]
+    held = 0.9 + 1e-4 * third if kind == "jitter" else torch.ones(48)
+    if kind == "category":
+        third, test_third = third.round(), test_third.round()
+    rows = with_third_input(X, third.where(~CHEAP, held))
+    tests = with_third_input(T, test_third)
+    y = truth(X) + 0.3 * third * ~CHEAP
+    model = Model(rows, y, cat_dims=[2] if kind == "category" else None)
+    expected = truth(T) + 0.3 * test_third
+    mean, std = model.predict(tests)
+    assert tk.scores.q2(mean, expected) > 0.99
+    assert tk.scores.coverage(mean, std, expected) > 0.7
+    assert model.lengthscales[:, 2].isfinite().all()
+    same_predictions(pickle.loads(pickle.dumps(model)), model, tests)
+
+
+def test_a_middle_level_that_holds_an_input_passes_on_what_the_lowest_knows_of_it():
+    middle = at(0.5, 10, 3) * torch.tensor([1, 0, 1]) + torch.tensor([0, 0.5, 0])
+    rows = torch.cat([X[CHEAP], middle, at(1, 5, 2)])
+    assert error(Model(rows, (1 + rows[:, 2]) * truth(rows) / 2)) < 0.2 * error_alone()
+
+
+def test_the_top_level_stays_unsure_along_an_input_that_it_holds():
+    rows = X.clone()
+    rows[~CHEAP, 1] = 0.5
+    model = Model(rows, truth(rows).where(~CHEAP, (9 * rows[:, 0] * rows[:, 1]).cos()))
+    _, std = model.predict(torch.cat([rows[-1:], rows[-1:] + torch.tensor([0, 0.45, 0])]))
+    assert std[1] > 10 * std[0]
+
+
+@pytest.mark.parametrize(("cheap_unit", "costly_unit"), [(1e9, 1e-9), (1e-9, 1e9)])
+def test_units_far_apart_change_nothing(cheap_unit, costly_unit):
+    model = Model(X, (costly_unit * Y).where(~CHEAP, cheap_unit * Y))
+    for points_at_level, unit in (T, costly_unit), (at(0, 20), cheap_unit):
+        mean, std = model.predict(points_at_level)
+        expected_mean, expected_std = fitted().predict(points_at_level)
+        close(mean / unit, expected_mean, 1e-3)
+        close(std / unit, expected_std, 0.05)
+
+
+@pytest.mark.slow
+def test_three_costly_points_find_an_exact_link_and_do_not_invent_one():
+    coverages = []
+    for seed in range(5):
+        rows = torch.cat([at(0, 60, 1), at(1, 3, seed + 10)])
+        is_costly = rows[:, 2] == 1
+        linked = truth(rows).where(is_costly, 5 + 0.5 * truth(rows))
+        model = Model(rows, linked, num_submodels=16)
+        # Three points also lie on a plane, so one pair of sub-models may still doubt the link.
+        close(model.rho, [2.0], 0.15)
+        assert tk.scores.q2(model.predict(T)[0], truth(T)) > 0.95
+        unrelated = truth(rows).where(is_costly, (9 * rows[:, 0] * rows[:, 1]).cos())
+        model = Model(rows, unrelated, num_submodels=16)
+        coverages.append(float(tk.scores.coverage(*model.predict(T), truth(T))))
+    assert np.mean(coverages) > 0.7

@@ -251,3 +251,38 @@ def test_flat_outputs_and_few_rows():
     close(flat.predict(T)[0], 0 * TRUTH + 2)
     line = Model([0.0, 1.0], [0.0, 1.0], gradients=[0.0, 2.0])
     assert 0.15 < line.predict([0.5])[0].item() < 0.4
+
+
+@pytest.mark.parametrize(
+    ("factors", "message"),
+    [
+        ([1.1, 1.1, 1.1], r"every input: they are about 1\.1"),
+        pytest.param([1.3, 1.3, 1.3], "every input", marks=pytest.mark.slow),
+        pytest.param([0.8, 0.8, 0.8], "every input", marks=pytest.mark.slow),
+        pytest.param([1.25, 1, 1], "times the values' slopes", marks=pytest.mark.slow),
+    ],
+)
+def test_gradients_of_slightly_the_wrong_size_are_rescaled_with_a_warning(factors, message):
+    with pytest.warns(UserWarning, match=f"{message}.*divided by that"):
+        model = Model(X, Y, gradients=G * torch.tensor(factors)).fit()
+    close(model.fitted.fit.ratios[0], factors, 0.02)
+    assert error(model) < 2 * error(fitted())
+    assert tk.scores.coverage(*model.predict(T), TRUTH, 0.95) > 0.7
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The gradients of output 1 disagree")
+def test_each_output_is_rescaled_alone_and_stays_so():
+    both = torch.cat([Y.view(-1, 1)] * 2, 1)
+    gradients = torch.stack([G, 1.2 * G], 1)
+    model = Model(X, both, gradients=gradients).fit()
+    close(model.fitted.fit.ratios, [[1.0] * 3, [1.2] * 3], 0.02)
+    same_predictions(pickle.loads(pickle.dumps(model)), model, T)
+
+    new = T[:2].clone().requires_grad_()
+    slopes = smooth_gradients(T[:2])[:, 0]
+    values = TRUTH[:2].view(-1, 1).expand(-1, 2)
+    more = model.condition_on_observations(
+        T[:2], values, gradients=torch.stack([slopes, 1.2 * slopes], 1)
+    )
+    close(torch.autograd.grad(more.predict(new)[0][:, 1].sum(), new)[0], slopes, 0.03)

@@ -153,13 +153,14 @@ def carried_over(
 
 
 def disagreements(
-    ratios: Tensor, input_names: Names | None, output_names: Names | None
+    ratios: Tensor, trusted: Tensor, input_names: Names | None, output_names: Names | None
 ) -> Iterator[str]:
-    """Word a warning for each output some of whose gradients were rejected.
+    """Word a warning for each output some of whose gradients were rejected or rescaled.
 
     Args:
         ratios: The size of the gradients over that which the values imply, ``batch x m x d``.
             It is 1 where there is nothing to report, and 0 where the two are unrelated.
+        trusted: 1 where the gradients are used and 0 where they are ignored, in the same shape.
         input_names: The inputs' labels, if they have any.
         output_names: The outputs' labels, if they have any.
 
@@ -167,23 +168,42 @@ def disagreements(
         The text of each warning.
     """
     table = ratios.detach().cpu().numpy()
+    is_used = trusted.detach().cpu().numpy() > 0
     for index in np.ndindex(table.shape[:-1]):
-        output_ratios = table[index]
-        rejected = np.flatnonzero(output_ratios != 1)
-        if len(rejected) == 0:
-            continue
         output = output_names[index[-1]] if output_names else index[-1]
-        where = _describe_inputs(rejected, len(output_ratios), input_names)
-        ratio = np.median(output_ratios[rejected])
-        if ratio == 0:
-            cause = "they do not predict them, as when the output has jumps or ripples"
-        else:
-            cause = f"they are about {ratio:.2g} times the values' slopes"
-        yield (
-            f"The gradients of output {output!r} disagree with its values along {where}: {cause}. "
-            "They are ignored there. Check their sign, their units, and the order of their rows "
-            "and columns."
-        )
+        for used, wording in (False, _rejection), (True, _rescaling):
+            inputs = np.flatnonzero((table[index] != 1) & (is_used[index] == used))
+            if len(inputs) == 0:
+                continue
+            where = _describe_inputs(inputs, table.shape[-1], input_names)
+            yield (
+                f"The gradients of output {output!r} disagree with its values along {where}: "
+                + wording(table[index][inputs])
+            )
+
+
+def _rejection(ratios: np.ndarray) -> str:
+    """Say why gradients of these ratios are ignored, and what to check."""
+    ratio = np.median(ratios)
+    if ratio == 0:
+        cause = "they do not predict them, as when the output has jumps or ripples"
+    else:
+        cause = f"they are about {ratio:.2g} times the values' slopes"
+    return (
+        f"{cause}. They are ignored there. Check their sign, their units, and the order of their "
+        "rows and columns."
+    )
+
+
+def _rescaling(ratios: np.ndarray) -> str:
+    """Say that gradients are divided by these ratios, and what to check."""
+    least = f"{ratios.min():.3g}"
+    most = f"{ratios.max():.3g}"
+    factor = f"about {least}" if least == most else f"{least} to {most}"
+    return (
+        f"they are {factor} times the values' slopes. They are divided by that. Check "
+        "their units, and that they come from the same simulation as the values."
+    )
 
 
 def _describe_inputs(inputs: np.ndarray, d: int, names: Names | None) -> str:

@@ -17,7 +17,12 @@ from torch import Tensor
 
 from torchkrig.data import checks, tables
 from torchkrig.data.categories.cat_dims import CatDims
-from torchkrig.data.categories.fidelities import require_levels, require_numbers, require_within
+from torchkrig.data.categories.fidelities import (
+    require_levels,
+    require_numbers,
+    require_within,
+    scaled_to_finest_level,
+)
 from torchkrig.data.distributions import Distributions
 from torchkrig.data.observations import MAX_ROWS
 from torchkrig.data.ranges import Bounds
@@ -109,7 +114,12 @@ class MultiFidelityKriging(KrigingModel[FidelityFit]):
 
     def scale(self) -> Scaling:
         self._require_levels()  # Conditioning may have added levels.
-        return super().scale()
+        scaling = super().scale()
+        column = self._fidelity_column
+        if column is None:
+            return scaling
+        X, Y, _ = self.data.real
+        return scaled_to_finest_level(scaling, X[..., column], Y)
 
     def method(self, units: Units) -> FidelityMethod:
         scaling = units.scaling

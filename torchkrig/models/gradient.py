@@ -37,7 +37,9 @@ from torchkrig.models.fitted import Fitted
 class GradientKriging(KrigingModel[GradientFit]):
     """``AdaptiveKriging``, conditioned on gradients too. See docs/extra-data.md.
 
-    It infers the gradients' noise. Any that disagree with the values are ignored, with a warning.
+    It infers the gradients' noise. Any that disagree with the values are ignored, or rescaled if
+    only their size is a little off. Either gives a warning.
+
     The arguments that are not listed here are those of every model.
 
     Args:
@@ -109,14 +111,16 @@ class GradientKriging(KrigingModel[GradientFit]):
         return GradientMethod(values=values, max_derivatives=self.options["max_slopes"])
 
     def adopt(self, fitted: Fitted[GradientFit]) -> None:
-        """Take on a new fit, and warn of any gradients that it rejected."""
+        """Take on a new fit, and warn of any gradients that it rejected or rescaled."""
         super().adopt(fitted)
-        if fitted.fit.ratios is None:
+        fit = fitted.fit
+        if fit.ratios is None or fit.trusted is None:
             return
         scaling = fitted.units.scaling
-        numeric_ratios = fitted.fit.ratios[..., : len(scaling.columns)]
-        ratios = scaling.all_inputs(numeric_ratios, fill=1)
-        for message in disagreements(ratios, self.input_names, self.data.output_names):
+        numeric = len(scaling.columns)
+        ratios = scaling.all_inputs(fit.ratios[..., :numeric], fill=1)
+        trusted = scaling.all_inputs(fit.trusted[..., :numeric], fill=0)
+        for message in disagreements(ratios, trusted, self.input_names, self.data.output_names):
             warnings.warn(message, stacklevel=4)
 
     def similar(

@@ -1,16 +1,21 @@
-"""Checks of the column that holds each row's level of fidelity, for ``MultiFidelityKriging``."""
+"""Reads the column that holds each row's level of fidelity, for ``MultiFidelityKriging``."""
 
 from collections.abc import Hashable
+from dataclasses import replace
 
 import numpy as np
+import torch
 from torch import Tensor
 
+from torchkrig.core.transfer import upload_like
 from torchkrig.data.categories.cat_dims import Cells
+from torchkrig.data.scaling import Scaling
 from torchkrig.data.tables import Table, column_names, position
 
 _MIN_ROWS_PER_LEVEL = 3  # for the level's mean, its scale factor and its variance
 _MAX_SHORT_LEVELS = 3  # If more levels lack rows, the column is probably not one of levels.
 _RANGE_TOLERANCE = 1e-6  # A query may pass the range of the levels by this share of it.
+_ROUNDING = 4 * torch.finfo(torch.float64).eps  # A level that varies by less is constant.
 
 
 def require_numbers(table: Table, fidelity: Hashable | None) -> None:
@@ -81,3 +86,30 @@ def require_within(queried: Tensor, trained: Tensor) -> None:
             f"X has the fidelity {float(outside[0]):g}. Give a level from {low:g} to {high:g}, "
             "which is the truth."
         )
+
+
+def scaled_to_finest_level(scaling: Scaling, column: Tensor, Y: Tensor) -> Scaling:
+    """Centre and scale the outputs so that no level loses digits, whatever the others' units.
+
+    The centre is the mean of the level that lies nearest to 0, and the unit is the least spread of
+    a level. Those of all the rows together would round a level in small units to a constant.
+
+    Args:
+        scaling: The scaling of all the rows together.
+        column: Each row's level, ``batch x n``.
+        Y: The outputs, ``batch x n x m``.
+
+    Returns:
+        That scaling, with another map of the outputs.
+    """
+    levels = upload_like(np.unique(column.detach().cpu().numpy()), column)
+    at_level = column.unsqueeze(-2) == levels.unsqueeze(-1)
+    by_level = torch.where(at_level.unsqueeze(-1), Y.unsqueeze(-3), torch.nan)  # batch x L x n x m
+    means = by_level.nanmean(dim=-2)
+    sizes = by_level.abs().nanmean(dim=-2)
+    spreads = (by_level - means.unsqueeze(-2)).abs().nanmean(dim=-2)
+
+    centre = means.gather(-2, sizes.argmin(dim=-2, keepdim=True))
+    varies = spreads > _ROUNDING * sizes
+    unit = torch.where(varies, spreads, scaling.y_scale).amin(dim=-2, keepdim=True)
+    return replace(scaling, y_mean=centre, y_scale=unit)

@@ -22,6 +22,7 @@ from torchkrig.methods.adaptive.hypotheses import Hypotheses
 from torchkrig.methods.adaptive.method import AdaptiveFit, AdaptiveMethod
 from torchkrig.methods.base import Estimate, Method, ScaledData, Start
 from torchkrig.methods.gradient.agreement import ValueCheck, check_gradients, check_values
+from torchkrig.methods.gradient.bias import likely_ratios, required_gain
 from torchkrig.methods.gradient.derivatives import EXTRA_PARAMETERS, DerivativePrior
 from torchkrig.methods.gradient.mixture import DerivativeMixture
 from torchkrig.methods.gradient.observations import (
@@ -34,6 +35,7 @@ from torchkrig.methods.gradient.observations import (
 _MAX_ESTIMATION_ROWS = 1500  # More would hardly move the hyperparameters.
 _MAX_ROWS_FOR_DRAWS = 600  # With more rows, the heaviest modes stand for the draws.
 _NUM_MODES = 2  # This many modes are then kept.
+_MAX_RESCALINGS = 4  # A fit to biased gradients blurs them, so its estimate of the bias is rough.
 
 # The fields of a fit that have an entry for each sub-model
 _SUBMODEL_FIELDS = (
@@ -60,8 +62,9 @@ class GradientFit(AdaptiveFit):
         axes: The axes of the active subspace, ``MAX_AXES x d``, padded with zeros.
         axis_rates: The rate along each axis, ``p x MAX_AXES``.
         trusted: 1 for the inputs whose derivatives are used and 0 for the others, ``d``.
-        ratios: Where derivatives were rejected, their size over that which the values imply, or 0
-            if the two are unrelated. Elsewhere it is 1. Its shape is ``d``.
+        ratios: Where derivatives disagree with the values, their size over that which the values
+            imply, or 0 if the two are unrelated. Elsewhere it is 1. Its shape is ``d``. The
+            trusted derivatives are divided by it.
     """
 
     by_column = (*AdaptiveFit.by_column, "slope_noise", "axes", "trusted", "ratios")
@@ -81,9 +84,14 @@ class _JointMethod(AdaptiveMethod):
 
 
 class _Candidate(NamedTuple):
-    """One output's joint fit to its values and to the derivatives along the ``trusted`` inputs."""
+    """One output's joint fit to its values and to the derivatives along the ``trusted`` inputs.
+
+    The derivatives were divided by ``ratios``, and are among the ``rows``.
+    """
 
     trusted: np.ndarray
+    ratios: np.ndarray
+    rows: DerivativeData
     fit: GradientFit
     rule: DerivativeMixture
     check: ValueCheck
@@ -118,6 +126,9 @@ class GradientMethod(Method[GradientFit]):
     def condition(self, data: ScaledData, fit: GradientFit) -> Mixture:
         if data.gradients is None or fit.trusted is None:
             return super().condition(data, fit)
+        if fit.ratios is not None:
+            ratios = torch.where(fit.trusted > 0, fit.ratios, 1)
+            data = replace(data, gradients=data.gradients / ratios[..., None, None, :])
         if fit.box is not None:
             data = _without_derivatives_outside(data, fit.box)
         outputs = data.apart(len(data.shape))
@@ -174,31 +185,53 @@ class GradientMethod(Method[GradientFit]):
         assert data.gradients is not None
         values_fit, values_rule = self.values.estimate(replace(data, gradients=None), None, seed)
         observed = ~data.gradients[0, 0].isnan().all(dim=0).cpu().numpy()  # for each input
+        as_given = np.ones(len(observed))
         if values_rule is None or not observed.any():
-            ratios = np.ones(len(observed))
-            return Estimate(_without_derivatives(values_fit, data.tensor(ratios[None])))
+            return Estimate(_without_derivatives(values_fit, data.tensor(as_given[None])))
 
         gradient_check = check_gradients(values_rule, data, seed)
         candidates = [
-            self._fit_jointly(method, data, trusted, start, seed)
+            self._fit_jointly(method, data, trusted, as_given, start, seed)
             for trusted in gradient_check.candidates(observed)
         ]
         best = candidates[np.argmax([candidate.check.log_density for candidate in candidates])]
+        best = self._rescaled(method, data, best, seed)
         if gradient_check.accepts(best.check, float(values_fit.evidence)):
-            ratios = np.where(observed & ~best.trusted, gradient_check.ratios, 1)
+            ratios = np.where(best.trusted, best.ratios, gradient_check.ratios)
+            ratios = np.where(observed, ratios, 1)
             return Estimate(replace(best.fit, ratios=data.tensor(ratios[None])), best.rule)
         ratios = np.where(observed, gradient_check.rejected_ratio(best.check), 1)
         return Estimate(_without_derivatives(values_fit, data.tensor(ratios[None])))
+
+    def _rescaled(
+        self, method: _JointMethod, data: ScaledData, given: _Candidate, seed: int
+    ) -> _Candidate:
+        """Correct gradients that are a little too large or too small, if they surely are."""
+        best = given
+        for _ in range(_MAX_RESCALINGS):
+            bias = likely_ratios(best.rule, best.rows)
+            if (bias == 1).all():
+                break
+            ratios = best.ratios * bias
+            rescaled = self._fit_jointly(method, data, given.trusted, ratios, None, seed)
+            if rescaled.check.log_density <= best.check.log_density:
+                break
+            best = rescaled
+        needed = given.check.log_density + required_gain(best.ratios, given.check.num_values)
+        return best if best.check.log_density > needed else given
 
     def _fit_jointly(
         self,
         method: _JointMethod,
         data: ScaledData,
         trusted: np.ndarray,
+        ratios: np.ndarray,
         start: Start | None,
         seed: int,
     ) -> _Candidate:
-        """Fit one output to its values and to its derivatives along the ``trusted`` inputs."""
+        """Fit one output to its values and its ``trusted`` derivatives, divided by ``ratios``."""
+        assert data.gradients is not None
+        data = replace(data, gradients=data.gradients / data.tensor(ratios))
         mask = data.tensor(trusted[None].astype(float))
         joint = with_derivatives(data, mask, self.max_derivatives)
         num_rows = joint.y.shape[-1]
@@ -219,7 +252,7 @@ class GradientMethod(Method[GradientFit]):
         box = box_around(data.X.squeeze(-3), numeric, method.bowl)
         fit = with_slopes_beyond(fit, rule.batch, self.kernel(fit), box, numeric)
         batch = rule.batch.with_kernel(self._joint_kernel(fit))
-        return _Candidate(trusted, fit, replace(rule, batch=batch), check)
+        return _Candidate(trusted, ratios, joint, fit, replace(rule, batch=batch), check)
 
 
 def _without_derivatives_outside(data: ScaledData, box: Tensor) -> ScaledData:

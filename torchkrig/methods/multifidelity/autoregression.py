@@ -33,6 +33,10 @@ from torchkrig.methods.adaptive.prior import (
 from torchkrig.methods.base import ScaledData
 
 _LOG_A_PRIOR = ParameterPrior(mean=2.0, variance=16.0, start=2.0, sparse_start=2.0)
+# A few rows cannot pull log a far from its prior, so an exact link needs a prior that expects it.
+# With more rows than this it is not tried: they can, and it would only make a rough link too sure.
+_MAX_ROWS_FOR_EXACT = 4
+_EXACT_LOG_A_PRIOR = ParameterPrior(mean=12.0, variance=4.0, start=12.0, sparse_start=12.0)
 # The term is divided by its variance over the points, or by this if that is less: a lower level
 # that hardly varies at these points says little about them.
 _MIN_TERM_VARIANCE = 0.05
@@ -45,6 +49,7 @@ class _Coupling(NamedTuple):
     correlated: bool  # whether ρ may differ from 0
     same_inputs_matter: bool  # whether the prior of the rates follows the lower level's
     prior_odds: float
+    exact: bool = False  # whether the discrepancy is expected to be next to nothing
 
 
 # A chance correlation costs more than a weak one gains, so the odds favour independence.
@@ -52,8 +57,9 @@ _COUPLINGS = (
     _Coupling(correlated=False, same_inputs_matter=False, prior_odds=8.0),
     _Coupling(correlated=True, same_inputs_matter=False, prior_odds=1.0),
     _Coupling(correlated=True, same_inputs_matter=True, prior_odds=1.0),
+    _Coupling(correlated=True, same_inputs_matter=False, prior_odds=4.0, exact=True),
 )
-_CORRELATED, _SAME_INPUTS_MATTER, _PRIOR_ODDS = np.array(_COUPLINGS, dtype=float).T
+_CORRELATED, _SAME_INPUTS_MATTER, _PRIOR_ODDS, _EXACT = np.array(_COUPLINGS, dtype=float).T
 
 
 class LowerLevel(NamedTuple):
@@ -77,10 +83,12 @@ class AutoregressiveData(ScaledData):
     Attributes:
         gram: The autoregressive term without ``a``, ``couplings x m x 1 x n x n``.
         relevance: The prior mean of the relative log rates ``δ``, ``couplings x m x 1 x inputs``.
+        exact: 1 where the link is taken to be exact and 0 elsewhere, ``couplings x 1 x 1 x 1``.
     """
 
     gram: Tensor
     relevance: Tensor
+    exact: Tensor
 
     def rows(self, index: np.ndarray) -> Self:
         rows = self.tensor(index)
@@ -96,6 +104,7 @@ class AutoregressivePrior(AdaptivePrior):
     ) -> Likelihood:
         assert isinstance(data, AutoregressiveData)
         self._relevance = data.flatten(data.relevance)
+        self._exact = data.flatten(data.exact) > 0
         adaptive_grams = matmul(features, features.mT)
         autoregressive_gram = data.flatten(data.gram).unsqueeze(1)
         grams = join([adaptive_grams, autoregressive_gram], dim=-3)
@@ -113,12 +122,24 @@ class AutoregressivePrior(AdaptivePrior):
         phi[:, self.layout["rates"]] += groups.of(self._relevance)
         return phi
 
+    def _if_exact_(self, parameters: Tensor, groups: BatchIndex, value: float) -> Tensor:
+        """Set the entry for ``log a`` of ``B x P`` ``parameters``, where the link is exact."""
+        log_a = self.layout["terms"].stop - 1
+        parameters[:, log_a].masked_fill_(groups.of(self._exact).squeeze(-1), value)
+        return parameters
+
     def start(self, groups: BatchIndex, sparse: np.ndarray) -> Tensor:
-        return self._add_relevance_(super().start(groups, sparse), groups)
+        phi = self._add_relevance_(super().start(groups, sparse), groups)
+        return self._if_exact_(phi, groups, _EXACT_LOG_A_PRIOR.start)
 
     def prior(self, groups: BatchIndex, spreads: np.ndarray, ridge: bool = False) -> Prior:
         prior = super().prior(groups, spreads, ridge)
-        return replace(prior, mean=self._add_relevance_(prior.mean, groups))
+        mean = self._add_relevance_(prior.mean, groups)
+        return replace(
+            prior,
+            mean=self._if_exact_(mean, groups, _EXACT_LOG_A_PRIOR.mean),
+            precision=self._if_exact_(prior.precision, groups, 1 / _EXACT_LOG_A_PRIOR.variance),
+        )
 
 
 def estimate_level(
@@ -175,14 +196,18 @@ def _draw_submodels(
     term_variance = moment.diagonal(dim1=-2, dim2=-1).mean(dim=-1) - moment.mean(dim=(-2, -1))
     term_variance = term_variance.clamp_min(_MIN_TERM_VARIANCE)
     gram = moment / term_variance[..., None, None]
+    has_few_rows = data.y.shape[-1] <= _MAX_ROWS_FOR_EXACT
+    count = len(_COUPLINGS) if has_few_rows else len(_COUPLINGS) - 1  # The exact one is last.
+    same_inputs_matter = data.tensor(_SAME_INPUTS_MATTER[:count]).view(-1, 1, 1, 1)
     coupled = AutoregressiveData(
         X=data.X.unsqueeze(0),
-        y=data.y.expand(len(_COUPLINGS), -1, -1, -1),
+        y=data.y.expand(count, -1, -1, -1),
         noise=None if data.noise is None else data.noise.unsqueeze(0),
         infer_noise=data.infer_noise,
         sizes=data.sizes,
-        gram=data.tensor(_CORRELATED).view(-1, 1, 1, 1, 1) * gram,
-        relevance=data.tensor(_SAME_INPUTS_MATTER).view(-1, 1, 1, 1) * relevance.unsqueeze(1),
+        gram=data.tensor(_CORRELATED[:count]).view(-1, 1, 1, 1, 1) * gram,
+        relevance=same_inputs_matter * relevance.unsqueeze(1),
+        exact=data.tensor(_EXACT[:count]).view(-1, 1, 1, 1),
     )
     hypotheses = Hypotheses(coupled, method.bowl, AutoregressivePrior)
     drawn = method.fit_submodels(hypotheses, coupled, None, seed)  # couplings x m x p x ...
@@ -191,7 +216,7 @@ def _draw_submodels(
     p = method.num_submodels
     coupling, draw = _resample(drawn.evidence.double().cpu().numpy(), p)
     output = np.arange(m)[:, None]
-    flat_index = np.ravel_multi_index((coupling, output, draw), dims=(len(_COUPLINGS), m, p))
+    flat_index = np.ravel_multi_index((coupling, output, draw), dims=(count, m, p))
     index = data.tensor(flat_index.ravel())
     chosen = {}
     for name in _SUBMODEL_FIELDS:
@@ -214,7 +239,7 @@ def _resample(evidence: np.ndarray, p: int) -> tuple[np.ndarray, np.ndarray]:
     Returns:
         Each sub-model's coupling, and its index among that coupling's draws, both ``m x p``.
     """
-    odds = np.exp(evidence - evidence.max(axis=0)).T * _PRIOR_ODDS
+    odds = np.exp(evidence - evidence.max(axis=0)).T * _PRIOR_ODDS[: len(evidence)]
     cumulative = odds.cumsum(axis=1) / odds.sum(axis=1, keepdims=True)
     num_pairs = (p + 1) // 2
     quantiles = (np.arange(num_pairs) + 0.5) / num_pairs

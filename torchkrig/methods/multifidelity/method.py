@@ -18,6 +18,7 @@ from torchkrig.methods.adaptive.extrapolation import box_around
 from torchkrig.methods.adaptive.method import AdaptiveFit, AdaptiveMethod
 from torchkrig.methods.base import Estimate, Method, ScaledData, Start
 from torchkrig.methods.multifidelity.autoregression import LowerLevel, estimate_level
+from torchkrig.methods.multifidelity.held import MaskedFidelities, held_columns, without_columns
 from torchkrig.methods.multifidelity.mixture import FidelityMixture, noise_by_level
 
 # The fields of a fit that have an entry for each level's process
@@ -94,7 +95,9 @@ class FidelityMethod(Method[FidelityFit]):
         box = None if fit.box is None else fit.box[..., :1, None, :, :]
         levels = fit.levels[..., :1, None, None, :]
         processes = self.adaptive.kernel(replace(fit, box=box))
-        return Fidelities(processes, fit.loadings, FidelityColumn(self.indicator, levels))
+        column = FidelityColumn(self.indicator, levels)
+        seen = fit.rates[..., :1, :, None, :] > 0  # The sub-models agree on this.
+        return MaskedFidelities(processes, fit.loadings, column, seen)
 
     def condition(self, data: ScaledData, fit: FidelityFit) -> FidelityMixture:
         kernel = self.kernel(fit)
@@ -128,8 +131,9 @@ class FidelityMethod(Method[FidelityFit]):
         method = self._level_method(num_rows=len(fidelities))
         box = box_around(without_fidelity.X.squeeze(-3), data.columns.numeric, method.bowl)
 
-        rows, scale = _standardised(without_fidelity.rows(np.flatnonzero(level_of_row == 0)))
-        lowest = method.estimate(rows, start, seed).fit
+        at_levels = [level_of_row == level for level in range(len(levels))]
+        rows, scale, held = _level_rows(without_fidelity, at_levels[0], is_top=len(levels) == 1)
+        lowest = without_columns(method.estimate(rows, start, seed).fit, held)
         if lowest.box is not None:
             lowest = replace(lowest, box=box.expand_as(lowest.box))
         estimates = [_LevelEstimate.of(lowest, rows, scale, torch.zeros_like(lowest.variance))]
@@ -139,11 +143,13 @@ class FidelityMethod(Method[FidelityFit]):
             lower_rule = self.condition(data.rows(np.flatnonzero(level_of_row < level)), lower_fit)
             lower_scale = scale
 
-            at_level = np.flatnonzero(level_of_row == level)
-            rows, scale = _standardised(without_fidelity.rows(at_level))
-            one_level_down = rows.X + self.indicator * float(levels[level - 1])
+            is_top = level == len(levels) - 1
+            rows, scale, held = _level_rows(without_fidelity, at_levels[level], is_top)
+            points = without_fidelity.rows(np.flatnonzero(at_levels[level])).X
+            one_level_down = points + self.indicator * float(levels[level - 1])
             lower = self._lower_level(lower_rule, one_level_down, lower_scale)
             discrepancy, rho = estimate_level(method, rows, lower, box, seed + level)
+            discrepancy = without_columns(discrepancy, held)
             estimates.append(_LevelEstimate.of(discrepancy, rows, scale, rho * scale / lower_scale))
         return _joint_fit(estimates, data.tensor(levels))
 
@@ -167,7 +173,8 @@ class FidelityMethod(Method[FidelityFit]):
     def _relevance(self, lengthscales: Tensor) -> Tensor:
         """Turn lengthscales, ``m x p x d``, into log rates less their mean, ``m x inputs``.
 
-        The fidelity is left out of that mean, and gets 0.
+        The fidelity, and any input that the level says nothing of, have infinite lengthscales.
+        They are left out of that mean, and get 0.
         """
         columns = self.adaptive.columns
         rates = columns.mean(lengthscales**-2)  # A category's one-hot columns are one input.
@@ -175,9 +182,24 @@ class FidelityMethod(Method[FidelityFit]):
         floor = log_rates.amax(dim=-1, keepdim=True) - _MAX_LOG_RATE_GAP
         log_rates = log_rates.maximum(floor)
 
-        included = 1 - columns.total(self.indicator)  # 1 for every input but the fidelity
-        mean = (included * log_rates).sum(dim=-1, keepdim=True) / included.sum().clamp_min(1)
+        included = (rates > 0).any(dim=-2)
+        count = included.sum(dim=-1, keepdim=True).clamp_min(1)
+        mean = (included * log_rates).sum(dim=-1, keepdim=True) / count
         return included * (log_rates - mean)
+
+
+def _level_rows(
+    data: ScaledData, at_level: np.ndarray, is_top: bool
+) -> tuple[ScaledData, Tensor, Tensor]:
+    """Prepare one level's rows for its estimation.
+
+    Returns:
+        The standardised rows, what their outputs were divided by (``m x 1``), and which columns
+        are held (``d``). Those are 0 in the rows. The top level holds none: it keeps its doubts.
+    """
+    rows, scale = _standardised(data.rows(np.flatnonzero(at_level)))
+    held = held_columns(rows, data) & (not is_top)
+    return replace(rows, X=rows.X.masked_fill(held, 0)), scale, held
 
 
 def _standardised(data: ScaledData) -> tuple[ScaledData, Tensor]:
