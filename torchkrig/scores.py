@@ -20,8 +20,10 @@ from torchkrig.data.tables import (
     shared_names,
 )
 from torchkrig.methods.relaxed.tcrps import truncated_crps
+from torchkrig.models import left_out
+from torchkrig.models.base import KrigingModel
 
-__all__ = ["coverage", "crps", "q2", "tcrps"]
+__all__ = ["coverage", "crps", "leave_clumps_out", "q2", "tcrps"]
 
 
 def _aligned(**tables: Table) -> dict[str, Tensor]:
@@ -158,3 +160,27 @@ def crps(mean: Table, std: Table, y: Table) -> Array:
         A score for each prediction, in the shape and the units of ``y``. Less is better.
     """
     return tcrps(mean, std, y)
+
+
+def leave_clumps_out(model: KrigingModel) -> left_out.LeftOut:
+    """Check a model by predicting each clump of its rows from the rows outside it.
+
+    After a search most rows have near twins, which make ``model.loo()`` look far better than the
+    model is. Here a clump is left out whole, and counts once. Without clumps the two agree.
+
+    Args:
+        model: One of torchkrig's models, without a batch. Its hyperparameters stay fixed.
+
+    Returns:
+        The predicted ``mean`` and ``variance``, noise included, and the ``observed`` values, each
+        ``n x m``; each row's ``weight``, ``n``; and the number of ``clumps``. Its methods
+        ``coverage(level)`` and ``q2()`` give those scores for each output, with the weights.
+    """
+    if not isinstance(model, KrigingModel):
+        raise TypeError(
+            f"leave_clumps_out needs one of torchkrig's models, not a {type(model).__name__}. Fit "
+            "one to the data, as in AdaptiveKriging(result.X, result.Y)."
+        )
+    if model.batch_shape:
+        raise ValueError("A batched model cannot be checked. Fit one entry of the batch.")
+    return left_out.leave_clumps_out(model.fitted)

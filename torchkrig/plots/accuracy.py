@@ -15,9 +15,13 @@ from torchkrig.plots.outputs import Output, Subject, find_output, find_predicted
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_LEVELS = np.linspace(0.02, 0.98, num=49)  # the probabilities of the intervals that are checked
+
 
 def leave_one_out(model: Subject, output: int | str = 0, ax: Axes | None = None) -> Axes:
     """Draw each observation against its prediction from the others, with a 90% interval.
+
+    Rows that come in clumps, as a search's do, are left out a clump at a time.
 
     Args:
         model: A model without a batch, or a ``Result``.
@@ -25,19 +29,20 @@ def leave_one_out(model: Subject, output: int | str = 0, ax: Axes | None = None)
         ax: The axes to draw on. By default they are new.
 
     Returns:
-        The axes, whose title has the Q² score.
+        The axes, whose title has the Q² score. A clump counts once in it.
     """
     drawn = find_output(model, output)
     y = drawn.observed
-    left_out = drawn.model.loo()
+    left_out = scores.leave_clumps_out(drawn.model)
     mean = drawn.column(left_out.mean)
     std = drawn.column(left_out.variance.sqrt())
 
-    ax = labelled_axes(ax, drawn.titled("Observed"), "Predicted from the others")
+    others = "the others" if left_out.clumps == len(y) else "the other clumps"
+    ax = labelled_axes(ax, drawn.titled("Observed"), f"Predicted from {others}")
     ax.errorbar(y, mean, yerr=Z90 * std, fmt="o", markersize=3, ecolor="0.75", elinewidth=0.8)
     diagonal = [y.min(), y.max()]
     ax.plot(diagonal, diagonal, **GUIDE_STYLE)
-    ax.set_title(f"Q² = {scores.q2(mean, y):.3f}")
+    ax.set_title(f"Q² = {left_out.q2()[drawn.index]:.3f}")
     return ax
 
 
@@ -54,7 +59,8 @@ def calibration(
 
     Args:
         model: A model without a batch, or a ``Result``.
-        X: Test points, ``N x d``. By default the model is tested by leave-one-out.
+        X: Test points, ``N x d``. By default the model is tested by leaving out each row, or each
+            clump of rows, as ``scores.leave_clumps_out`` does.
         Y: Their values, ``N x m``, or ``N`` for the drawn output alone. Labelled columns are
             matched by name.
         output: The output to draw, by position or by name.
@@ -67,26 +73,25 @@ def calibration(
         raise ValueError("Give both X and Y, or neither for leave-one-out.")
     if X is None or Y is None:
         drawn = find_output(model, output)
-        left_out = drawn.model.loo()
-        mean = drawn.column(left_out.mean)
-        std = drawn.column(left_out.variance.sqrt())
-        y = drawn.observed
+        left_out = scores.leave_clumps_out(drawn.model)
+        coverages = [float(left_out.coverage(level)[drawn.index]) for level in _LEVELS]
+        count = left_out.clumps
     else:
         drawn = find_predicted(model, output)
         means, stds = drawn.model.predict(X, observation_noise=True)
         mean = drawn.column(means)
         std = drawn.column(stds)
-        y = _test_values(Y, drawn, len(mean))
+        count = len(mean)
+        y = _test_values(Y, drawn, count)
+        coverages = [float(scores.coverage(mean, std, y, level)) for level in _LEVELS]
 
-    probabilities = np.linspace(0.02, 0.98, num=49)
-    coverages = [scores.coverage(mean, std, y, probability) for probability in probabilities]
-    low = scipy.stats.binom.ppf(0.05, len(y), probabilities) / len(y)
-    high = scipy.stats.binom.ppf(0.95, len(y), probabilities) / len(y)
+    low = scipy.stats.binom.ppf(0.05, count, _LEVELS) / count
+    high = scipy.stats.binom.ppf(0.95, count, _LEVELS) / count
 
     ax = labelled_axes(ax, "Probability of the interval", drawn.titled("Share of values inside"))
-    ax.fill_between(probabilities, low, high, color="0.9", linewidth=0)
+    ax.fill_between(_LEVELS, low, high, color="0.9", linewidth=0)
     ax.plot([0, 1], [0, 1], **GUIDE_STYLE)
-    ax.plot(probabilities, coverages)
+    ax.plot(_LEVELS, coverages)
     return ax
 
 

@@ -25,7 +25,7 @@ from torchkrig.methods.adaptive.extrapolation import ExtrapolatingFit
 from torchkrig.methods.base import ScaledData
 from torchkrig.methods.clumps import find_clumps
 
-_MAX_ROWS = 1000  # The estimation takes some thirty factorisations of every sub-model.
+_MAX_ROWS = 1000  # The estimation takes some twenty factorisations of every sub-model.
 _NEIGHBOURS = 3  # The centre is the row that has this many others nearest to it.
 
 
@@ -36,7 +36,7 @@ class _Grid(NamedTuple):
     allowance: float  # nats below the greatest likelihood
 
 
-_GROWTH = _Grid(np.append(0, np.exp(np.arange(-1.0, 9.0, 1.5))), allowance=0.05)
+_GROWTH = _Grid(np.append(0, np.exp(np.arange(-1.0, 4.0, 1.5))), allowance=0.05)
 _DETAIL = _Grid(np.append(0, np.exp(np.arange(-24.0, 3.0, 2.0))), allowance=0.3)
 
 _STEP_WEIGHT = 10.0

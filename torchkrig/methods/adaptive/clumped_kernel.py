@@ -19,7 +19,7 @@ from torchkrig.core.correlations import family
 from torchkrig.core.kernels import Kernel, Stationary
 from torchkrig.core.kernels.base import Path, Site
 
-_FINEST_SCALE = 0.005  # ε, as a share of an input's range
+_FINEST_SCALE = 0.003  # ε, as a share of an input's range
 _MAGNIFIED_RANGE = 4.0  # It brings φ to about 1 at the edge of the box.
 
 

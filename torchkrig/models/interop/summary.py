@@ -1,9 +1,12 @@
 """The text that a model prints, which is its ``repr``."""
 
+from torchkrig.models.doubts import doubts_about
 from torchkrig.models.fitted import Fitted
 from torchkrig.models.interop.contract import BoTorchModel
+from torchkrig.models.left_out import clumps_of, leave_clumps_out
 
 _INPUTS_SHOWN = 5
+_MAX_ROWS_TO_CHECK = 300  # The check factorises the sub-models a dozen times.
 _NEGLIGIBLE_NOISE = 1e-100  # The likelihood cannot hold a noise of exactly 0.
 
 
@@ -13,11 +16,16 @@ def summarise(model: BoTorchModel) -> str:
     Returns:
         A line with the size of the data and the options. A fitted model without a batch adds a
         line for each output, with its noise and the inputs that have the shortest lengthscales.
+        If the rows come in clumps, a line says how well whole clumps are predicted. Last come any
+        reasons to doubt the fit.
     """
     fitted, _ = model.last_fit
     lines = [_heading(model, fitted)]
     if fitted is not None and not model.batch_shape:
         lines += _output_lines(model, fitted)
+        lines += _clump_lines(fitted)
+        if model.options["noise"] != "infer" or model.data.real.Yvar is not None:
+            lines += [f"  {doubt}" for doubt in doubts_about(fitted)]
     return "\n".join(lines)
 
 
@@ -58,3 +66,15 @@ def _output_lines(model: BoTorchModel, fitted: Fitted) -> list[str]:
             f"  output {output}: noise deviation {noise:.2g}; shortest lengthscales: {inputs}"
         )
     return lines
+
+
+def _clump_lines(fitted: Fitted) -> list[str]:
+    """Give each output's coverage when whole clumps are left out, if there are clumps."""
+    n = fitted.data.real.X.shape[-2]
+    if n > _MAX_ROWS_TO_CHECK or clumps_of(fitted) is None:
+        return []
+    left_out = leave_clumps_out(fitted)
+    shares = ", ".join(f"{share:.0%}" for share in left_out.coverage().tolist())
+    return [
+        f"  the rows form {left_out.clumps} clumps; with each left out, 90% intervals hold {shares}"
+    ]
