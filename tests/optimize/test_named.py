@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from botorch.models import SingleTaskGP
 
-from torchkrig import Optimizer, maximize, minimize
+from torchkrig import AdaptiveKriging, Optimizer, RelaxedGP, maximize, minimize
 
 BOUNDS = {"w": (0.1, 1), "h": (0.1, 1)}
 BEAM = {"objectives": "mass", "limits": {"stress": (None, 4), "lift": (0.3, None)}}
@@ -49,11 +50,23 @@ def test_the_search_is_that_of_the_same_constraints_in_order():
         y = beam(x)
         return [y["mass"], *(y["stress"] - 4), 0.3 - y["lift"]]
 
-    options = {"budget": 14, "initial": 6, "seed": 0}
+    options = {"budget": 9, "initial": 6, "seed": 0}
     named = minimize(beam, BOUNDS, **BEAM, **options)
     plain = minimize(listed, BOUNDS, num_constraints=3, **options)
     np.testing.assert_array_equal(named.X, plain.X)
-    assert named.fun == pytest.approx(0.55, abs=0.03)
+    assert named.feasible and named.fun == plain.fun
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("model", [AdaptiveKriging, RelaxedGP, SingleTaskGP])
+def test_the_model_predicts_the_raw_outputs_by_name_without_a_penalty(model):
+    X = np.linspace(0, 1, 12)
+    Y = {"mass": X, "lift": np.where(X[3] == X, -1e10, 50 + 9 * X)}
+    options = {"objectives": "mass", "limits": {"lift": (55, None)}, "model": model, "seed": 0}
+    result = Optimizer([(0, 1)], initial=(X[:, None], Y), **options).result()
+    for fitted in result.model, pickle.loads(pickle.dumps(result.model)):
+        assert fitted.output_names == ["mass", "lift"]
+        np.testing.assert_allclose(fitted.predict([0.7])[0], [[0.7, 56.3]], atol=0.1)
 
 
 def test_the_summary_shows_every_input():

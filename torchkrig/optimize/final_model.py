@@ -6,6 +6,7 @@ library's do, is then built again on the user's data. Any other is wrapped in ``
 """
 
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -23,8 +24,9 @@ from torchkrig.data.tables import Array, Table, like_input
 from torchkrig.models.adaptive import AdaptiveKriging
 from torchkrig.models.after_search import fit_after_search
 from torchkrig.models.described import DescribedKriging
+from torchkrig.optimize.outputs import Outputs
 from torchkrig.search.goals import Goal, goal_for
-from torchkrig.search.history import History, signs
+from torchkrig.search.history import HUGE, History, signs
 from torchkrig.search.isolation import isolated
 from torchkrig.search.options import view_for
 from torchkrig.search.penalties import without_penalties
@@ -45,7 +47,7 @@ _BLOCK_SIZE = 512
 def final_model(
     space: Space,
     history: History,
-    directions: list[str],
+    outputs: Outputs,
     build: ModelFactory,
     seed: int,
     device: torch.device,
@@ -54,20 +56,22 @@ def final_model(
 
     Args:
         space: The inputs.
-        history: The evaluations of one run.
-        directions: ``"minimize"`` or ``"maximize"``, for each objective.
+        history: The evaluations of one run: the user's values, with the objectives minimised.
+        outputs: What those values are.
         build: The user's ``model``.
         seed: The seed of the fit.
         device: Where the model is computed.
 
     Returns:
-        A model of all the outputs that has ``predict``, and works in the user's units and signs.
+        A model of all the outputs in the user's units and signs. It has ``predict`` and
+        ``output_names``.
     """
+    directions = outputs.directions
     m = len(directions)
     goal = goal_for(m, history.Y.shape[-1] - m)
     space = space.including_observed(history.X[0])
-    data = without_penalties(history, goal.is_objective, Search.settings)
-    data = _within_row_limit(data, space, goal, build)
+    data = _without_penalties(history, outputs, goal)
+    data = _within_row_limit(data, space, outputs, build)
     if np.isnan(data.Y).all(axis=1).any():
         raise ValueError("No evaluation has succeeded, so there is nothing to fit a model to.")
 
@@ -79,23 +83,37 @@ def final_model(
         parts = []
         takes_user_data = False
         for group in groups(data.Y[0], data.variances[0]):
-            outputs = list(group.outputs)
-            model = factory.build(build, working.observations(outputs, device), view.cat_dims, seed)
+            columns = list(group.outputs)
+            model = factory.build(build, working.observations(columns, device), view.cat_dims, seed)
             takes_user_data = _takes_any_units(model) and _keeps_features(model, space)
             if takes_user_data:
-                parts += _rebuild_on_user_data(model, space, data, outputs, directions, device)
+                parts += _rebuild_on_user_data(model, space, data, columns, outputs, device)
             else:
-                parts.append(Part(outputs, model))
-        joined = as_one([Part(outputs, _train(model)) for outputs, model in parts])
+                parts.append(Part(columns, model))
+        joined: Any = as_one([Part(columns, _train(model)) for columns, model in parts])
 
     if not takes_user_data:
-        return InUserUnits(joined, space, ends, indices=bool(view.cat_dims))
-    if len(parts) > 1:  # A list of models has no ``predict``.
-        return InUserUnits(joined, space, ends=None)
+        joined = InUserUnits(joined, space, ends, indices=bool(view.cat_dims))
+    elif len(parts) > 1:  # A list of models has no ``predict``.
+        joined = InUserUnits(joined, space, ends=None)
+    joined.output_names = list(outputs.names)
     return joined
 
 
-def _within_row_limit(data: History, space: Space, goal: Goal, build: ModelFactory) -> History:
+def _without_penalties(history: History, outputs: Outputs, goal: Goal) -> History:
+    """Return the history with NaN for each penalty, which lies far on the bad side of any limit."""
+    badness = history.Y.copy()
+    for limit in outputs.limits:
+        if not goal.is_objective[limit.columns.start]:
+            badness[0][:, limit.columns] = limit.excess(history.Y[0])
+    ordinary = without_penalties(replace(history, Y=badness), goal.is_objective, Search.settings)
+    is_kept = ~np.isnan(ordinary.Y)
+    return replace(history, Y=np.where(is_kept, history.Y.clip(-HUGE, HUGE), np.nan))
+
+
+def _within_row_limit(
+    data: History, space: Space, outputs: Outputs, build: ModelFactory
+) -> History:
     """Keep the rows that matter, with a warning, if there are more than the model takes."""
     most = factory.given_options(build).get("max_rows", MAX_ROWS)
     if most is None or data.n <= most:
@@ -104,9 +122,10 @@ def _within_row_limit(data: History, space: Space, goal: Goal, build: ModelFacto
         f"result.model is fitted to {most:,} of the {data.n:,} evaluations: the best, those near "
         "it, the latest and a sample. To use all, fit a model to result.X and result.Y yourself, "
         "with max_rows=None.",
-        stacklevel=5,
+        stacklevel=6,
     )
-    return data.of_rows(relevant_rows(data, space, goal, most))
+    searched = replace(data, Y=outputs.to_search(data.Y[0] * outputs.signs)[None], Yvar=None)
+    return data.of_rows(relevant_rows(searched, space, outputs.goal, most))
 
 
 def _standardise(data: History, goal: Goal, directions: list[str]) -> tuple[Rows, np.ndarray]:
@@ -155,13 +174,12 @@ def _rebuild_on_user_data(
     model: Model,
     space: Space,
     data: History,
-    outputs: list[int],
-    directions: list[str],
+    columns: list[int],
+    outputs: Outputs,
     device: torch.device,
 ) -> list[Part]:
-    """Return unfitted models like this one, of these outputs in the user's units and signs."""
-    sign = signs(directions, data.Y.shape[-1])
-    rows, Y, Yvar = Rows(data.X, data.Y * sign, data.Yvar).observations(outputs, device)
+    """Return unfitted models like this one, of these columns in the user's units and signs."""
+    rows, Y, Yvar = Rows(data.X, data.Y * outputs.signs, data.Yvar).observations(columns, device)
     X, cat_dims = _user_inputs(space, rows.cpu().numpy(), device)
 
     changes: dict[str, Any] = {"cat_dims": cat_dims}
@@ -174,9 +192,25 @@ def _rebuild_on_user_data(
         model = DescribedKriging(X, Y, Yvar, features=features, **model.options | changes)
     else:
         model = model.similar(X, Y, Yvar, **changes)
-    roles = [directions[j] if j < len(directions) else "constraint" for j in outputs]
-    parts = factory.split_by_role(model, X, Y, Yvar, roles)
-    return [Part([outputs[i] for i in places], model) for places, model in parts]
+    roles = _roles(outputs)
+    parts = []
+    for places, part in factory.split_by_role(model, X, Y, Yvar, [roles[j] for j in columns]):
+        if outputs.given_names:
+            named = {outputs.names[columns[i]]: Y[:, i] for i in places}
+            part = part.similar(X, named, None if Yvar is None else Yvar[:, places])
+        parts.append(Part([columns[i] for i in places], part))
+    return parts
+
+
+def _roles(outputs: Outputs) -> list[str]:
+    """Say which values of each column matter. Only a limit at 0 is a model's ``"constraint"``."""
+    roles = list(outputs.directions)
+    for low, high in outputs.feasible_ranges()[len(roles) :]:
+        if 0 in (low, high):
+            roles.append("constraint")
+        else:
+            roles.append("maximize" if np.isinf(high) else "minimize")
+    return roles
 
 
 def _user_inputs(
@@ -212,6 +246,7 @@ class InUserUnits(Model):
     def __init__(self, model: Model, space: Space, ends: np.ndarray | None, indices: bool = False):
         super().__init__()
         self.inner = model
+        self.output_names: list[str] | None = None
         self._space = space
         self._ends = ends
         self._indices = indices
@@ -277,6 +312,7 @@ class InUserUnits(Model):
             "space": self._space.stored(whole=False),
             "ends": self._ends,
             "indices": self._indices,
+            "output_names": self.output_names,
         }
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
@@ -289,6 +325,7 @@ class InUserUnits(Model):
             ends=stored["ends"],
             indices=stored.get("indices", False),
         )
+        self.output_names = stored.get("output_names")
 
 
 def _unstandardise(posterior: Posterior, ends: Tensor) -> Posterior:

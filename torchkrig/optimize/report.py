@@ -54,7 +54,7 @@ class Report:
         """Fit a model to the user's outputs, at the rows of the search's history."""
         Yvar = None if self.variances is None else self.variances[None]
         history = replace(searched, Y=(self.values * self.outputs.signs)[None], Yvar=Yvar)
-        return final_model(space, history, self.outputs.directions, build, seed, device)
+        return final_model(space, history, self.outputs, build, seed, device)
 
     def frame(self, notation: Notation, X: np.ndarray, errors: Sequence[str | None]) -> Any:
         """Return a DataFrame of the rows ``X``, ``n x d``, and all that was told of them."""
