@@ -16,7 +16,7 @@ from torchkrig.models.mixture import MixtureKriging
 from torchkrig.models.relaxed import RelaxedGP
 from torchkrig.optimize.command import Command
 from torchkrig.optimize.current import trial_id
-from torchkrig.optimize.minimize import maximize, minimize
+from torchkrig.optimize.minimize import least_squares, maximize, minimize
 from torchkrig.optimize.optimizer import Optimizer
 from torchkrig.optimize.replicates import Replicates
 from torchkrig.optimize.result import Result
@@ -49,6 +49,7 @@ __all__ = [
     "Replicates",
     "Result",
     "acquisition",
+    "least_squares",
     "maximize",
     "minimize",
     "plots",

@@ -24,7 +24,7 @@ def local_model(runs=2, width=3):
     offsets[:, 0] = 0
     X = torch.from_numpy(0.45 + offsets)
     Y = torch.stack([smooth(X), 1e3 * (X[..., 0] - X[..., 1] ** 2)], -1).numpy()
-    return LocalModel.fit(offsets, Y, np.ones((runs, width))), Y
+    return LocalModel.fit(offsets, Y, np.tile(np.eye(width) + 0.2 * np.tri(width), (runs, 1, 1))), Y
 
 
 def test_the_local_model_predicts_the_changes_and_has_their_jacobian():

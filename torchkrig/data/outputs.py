@@ -106,6 +106,7 @@ def read_outputs(
         raise ValueError(f"{name} is the text {Y!r}. Give numbers.")
     if tables.is_plain_sequence(Y):
         Y = [_unwrapped(entry) for entry in Y]
+        Y = _joined(Y, name) if rows == 1 and outputs > 1 else [_joined(row, name) for row in Y]
         succeeded = [i for i, entry in enumerate(Y) if not _stands_for_failure(entry)]
         if len(Y) == rows and 0 < len(succeeded) < rows:  # The list may be ragged.
             values = np.full((rows, outputs), np.nan)
@@ -129,6 +130,49 @@ def read_outputs(
         )
         raise ValueError(f"{name} has shape {values.shape}, for {points} with {expected}")
     return values.reshape(rows, outputs).copy()
+
+
+def read_rows(Y: Any, rows: int, name: str) -> list[np.ndarray]:
+    """Read the numbers of some points, however many each has. Arrays are flattened."""
+    if Y is None:
+        return [np.full(1, np.nan)] * rows
+    if rows == 1:
+        return [_flattened(Y, name)]
+    points = Y if tables.is_plain_sequence(Y) else np.atleast_1d(_read_numbers(Y, name, None))
+    if len(points) != rows:
+        raise ValueError(f"{name} has {len(points)} rows, for {rows} points. Give one for each.")
+    return [_flattened(point, name) for point in points]
+
+
+def _flattened(value: Any, name: str) -> np.ndarray:
+    if isinstance(value, str | Mapping):
+        raise ValueError(f"{name} is a {type(value).__name__}. With loss, give an array.")
+    if tables.is_plain_sequence(value) and any(_is_array(entry) for entry in value):
+        return np.concatenate([_flattened(entry, name) for entry in value])
+    if tables.is_series(value):
+        value = value.to_numpy()
+    return _read_numbers(value, name, None).reshape(-1)
+
+
+def _is_array(value: object) -> bool:
+    return isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
+
+
+def _joined(value: Any, name: str) -> Any:
+    """Put end to end the numbers and arrays of one point, as in ``return mass, stresses``."""
+    if not tables.is_plain_sequence(value):
+        return value
+    if len(value) == 1:
+        return [_joined(value[0], name)]
+    return list(_flattened(value, name)) if any(map(_is_array, value)) else value
+
+
+def read_stored(stored: Any, count: int) -> np.ndarray:
+    """Read the list of so many outputs that a journal's line has."""
+    right_length = isinstance(stored, list) and len(stored) == count
+    if not right_length or not all(value is None or is_number(value) for value in stored):
+        raise ValueError(f"Its y needs a number or null for each of {count} outputs.")
+    return np.array(stored, dtype=float)
 
 
 def _read_numbers(Y: Any, name: str, labels: Names | None) -> np.ndarray:

@@ -19,13 +19,29 @@ def read_points(X: Any, runs: int, notation: Notation, name: str) -> np.ndarray:
     return notation.read(points.flatten(0, 1), name).reshape(points.shape)
 
 
+def joined(Y: Any, runs: int, q: int, name: str) -> np.ndarray:
+    """Read all the numbers of each point, ``runs x q x k``. A tuple's parts are put end to end."""
+    is_in_parts = isinstance(Y, tuple) and all(getattr(part, "ndim", 0) >= 2 for part in Y)
+    parts = [as_float64(part, name).detach().cpu().numpy() for part in (Y if is_in_parts else [Y])]
+    for part in parts:
+        if part.shape[:2] != (runs, q):
+            raise ValueError(
+                f"{name} has shape {part.shape}. Give {runs} x {q} x k: for each run and point, "
+                "the vector or the objectives, and then the constraints."
+            )
+    values = np.concatenate([part.reshape(runs, q, -1) for part in parts], axis=-1)
+    return np.where(np.isfinite(values), values, np.nan)
+
+
 def read_values(Y: Any, shape: tuple[int, ...], name: str) -> np.ndarray:
     """Read values as ``shape``, which is ``runs x q x outputs``. What is not finite becomes NaN.
 
     With one output, that dimension may be left out.
     """
-    values = as_float64(Y, name).detach().cpu().numpy()
     runs, q, outputs = shape
+    if isinstance(Y, tuple) and [getattr(part, "shape", ())[:2] for part in Y[:1]] == [(runs, q)]:
+        Y = joined(Y, runs, q, name)
+    values = as_float64(Y, name).detach().cpu().numpy()
     if values.shape != shape and (values.shape != (runs, q) or outputs > 1):
         wanted = f"{runs} x {q}" if outputs == 1 else f"{runs} x {q} x {outputs}"
         raise ValueError(

@@ -15,7 +15,7 @@ import numpy as np
 
 from torchkrig.optimize.outputs import Outputs, restore_outputs
 from torchkrig.optimize.report import Report
-from torchkrig.optimize.result import Result
+from torchkrig.optimize.result import NO_LOSS, Result
 from torchkrig.optimize.trials import (
     FINISHED,
     Evaluation,
@@ -36,6 +36,7 @@ from torchkrig.space.space import Space
 _MAX_RETRACTIONS = 2
 # Each retraction moves the seed on by this much, so that the same history gives a new proposal.
 _SEED_STRIDE = 2**32
+_TRIALS_TO_CHECK = 20
 
 
 @dataclass
@@ -123,7 +124,9 @@ class Campaign:
         if any(trial.asked for trial in finished):
             asked = self._asked_rows(finished)
         Y = self.outputs.to_search(values)
-        return History.of_one_run(self.rows(finished), Y, self.in_space(finished), variances, asked)
+        X = self.rows(finished)
+        vectors = self.outputs.vectors(values)
+        return History.of_one_run(X, Y, self.in_space(finished), variances, asked, vectors)
 
     def ask(self, within: Space | None = None) -> Trial:
         """Add and return a pending trial: the next point of the design, or the search's proposal.
@@ -136,6 +139,7 @@ class Campaign:
         """
         finished = self.trials.finished
         pending = self.trials.pending
+        self.outputs.require_usable(self._values(finished[:_TRIALS_TO_CHECK]))
         slot = self._next_slot(finished + pending) if within is None else None
         if slot is not None:
             x = self.design[slot]
@@ -368,21 +372,24 @@ class Campaign:
         places = [t.slot if self.given and t.slot is not None else np.inf for t in finished]
         order = np.argsort(places, kind="stable")
         listed = [finished[row] for row in order]
+        history = history.of_rows(order[None])
+        report = None
+        if history.vectors is None:
+            extras = [trial.extras for trial in listed]
+            report = Report(self.outputs, self._values(listed), self._variances(listed), extras)
+        # A loss may do without some entries.
+        failures = zip(listed, ~history.complete[0], strict=True)
         return Result(
             space=self.space,
-            history=history.of_rows(order[None]),
-            errors=[trial.error for trial in listed],
+            history=history,
+            errors=[trial.error or NO_LOSS if failed else None for trial, failed in failures],
             estimates=estimates,
             factory=self.options.model,
             seed=self.seed,
             device=self.options.device,
             directions=self.outputs.directions,
-            report=Report(
-                self.outputs,
-                self._values(listed),
-                self._variances(listed),
-                [trial.extras for trial in listed],
-            ),
+            report=report,
+            is_least_squares=self.outputs.goal.is_least_squares,
         )
 
     def stored(self) -> dict[str, Any]:

@@ -21,6 +21,7 @@ _PROBLEM_FIELDS = (
     "names",
     "conditions",
     "objectives",
+    "has_loss",
     "num_objectives",
     "num_constraints",
     "directions",

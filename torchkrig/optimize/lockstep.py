@@ -9,8 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from torchkrig.optimize.outputs import Outputs, restore_outputs
+from torchkrig.optimize.outputs.vector import check_loss
 from torchkrig.optimize.result import Result
-from torchkrig.search.goals import goal_for
+from torchkrig.optimize.trials import describe_missing
 from torchkrig.search.history import History, signs
 from torchkrig.search.options import SearchOptions
 from torchkrig.search.search import Search
@@ -41,19 +43,19 @@ class Lockstep:
     def __init__(
         self,
         space: Space,
-        directions: list[str],
-        num_constraints: int,
+        described: Outputs,
         options: SearchOptions,
         seed: int,
         runs: int,
     ):
         self.space = space
-        self.directions = directions
+        self.described = described
+        self.directions = described.directions
         self.options = options
         self.seeds = run_seeds(seed, runs)
-        self.goal = goal_for(len(directions), num_constraints)
-        outputs = len(directions) + num_constraints
-        self.signs = signs(directions, outputs)
+        self.goal = described.goal
+        outputs = len(self.goal.is_objective)
+        self.signs = signs(self.directions, outputs)
         self.search = Search(space, self.goal, options, design_size=0, seed=seed, runs=runs)
 
         self.pending = np.empty((runs, 0, space.d))
@@ -106,6 +108,8 @@ class Lockstep:
             UsedUp: If a finite space has no point left.
         """
         assert self.design is not None
+        if self.goal.loss is not None and self.history.vectors is not None:
+            check_loss(self.goal.loss, self._without_constraints(self.history.vectors))
         taken = self.history.n + self.pending.shape[1]
         if self._free_slots and (self.design_is_given or taken < self.design.shape[1]):
             slot = self._free_slots.pop(0)
@@ -120,7 +124,37 @@ class Lockstep:
         self.pending = np.concatenate([self.pending, X[:, None]], axis=1)
         self._pending_slots = slots
 
-    def tell(self, X: np.ndarray, Y: np.ndarray, Yvar: np.ndarray | None) -> None:
+    def _without_constraints(self, vectors: np.ndarray) -> np.ndarray:
+        return vectors[..., : vectors.shape[-1] - self.goal.num_constraints]
+
+    def tell_vectors(self, X: np.ndarray, vectors: np.ndarray) -> None:
+        """``tell`` the vectors that a loss is of, and then any constraints: ``runs x q x k``."""
+        loss = self.goal.loss
+        assert loss is not None
+        earlier = self.history.vectors
+        count = vectors.shape[-1]
+        has_changed = earlier is not None and count != earlier.shape[-1]
+        if has_changed or count <= self.goal.num_constraints:
+            raise ValueError(
+                f"Each point has {count} numbers. Give a vector that is as long each time, with "
+                f"NaN for a missing entry, and then {self.goal.num_constraints} constraints."
+            )
+        responses = self._without_constraints(vectors)
+        losses = loss.sign * loss.of_evaluations(responses)
+        Y = np.concatenate([losses[..., None], vectors[..., responses.shape[-1] :]], axis=-1)
+        self.tell(X, Y, None, vectors)
+        if loss.is_squares:  # Which entries are gaps depends on all the evaluations.
+            assert self.history.vectors is not None
+            everything = self._without_constraints(self.history.vectors)
+            self.history.Y[..., 0] = loss.of_evaluations(everything)
+
+    def tell(
+        self,
+        X: np.ndarray,
+        Y: np.ndarray,
+        Yvar: np.ndarray | None,
+        vectors: np.ndarray | None = None,
+    ) -> None:
         """Record ``q`` evaluations of each run, in the user's signs. They end pending rows."""
         runs, q, d = X.shape
         answers = self._match_pending(X)
@@ -133,7 +167,7 @@ class Lockstep:
         if was_rounded:
             inside |= self.space.contains(asked.reshape(-1, d))
 
-        told = History(X, Y * self.signs, inside.reshape(runs, q), Yvar)
+        told = History(X, Y * self.signs, inside.reshape(runs, q), Yvar, vectors=vectors)
         self.history = self.history.followed_by(replace(told, asked=asked) if was_rounded else told)
         remains = np.ones(self.pending.shape[:2], bool)
         remains[run, answers[run, row]] = False
@@ -168,8 +202,8 @@ class Lockstep:
     def result(self, run: int) -> Result:
         """What one run has found."""
         history = self.history.of_runs(np.array([run]))
-        values = (history.Y[0] * self.signs).tolist()
-        errors = [None if np.isfinite(y).all() else f"returned {y}" for y in values]
+        values = history.Y[0] * self.signs
+        errors = [None if np.isfinite(y).all() else describe_missing(y) for y in values]
         return Result(
             space=self.space,
             history=history,
@@ -179,14 +213,14 @@ class Lockstep:
             seed=self.seeds[run],
             device=self.options.device,
             directions=self.directions,
+            is_least_squares=self.goal.is_least_squares,
         )
 
     def stored(self) -> dict[str, Any]:
         """As plain data, from which a copy goes on exactly as this one would."""
         return {
             "space": self.space.stored(whole=True),
-            "directions": self.directions,
-            "num_constraints": self.goal.num_constraints,
+            "outputs": self.described.stored(),
             "options": vars(self.options),
             "seed": self.seeds[0],
             "history": vars(self.history),
@@ -205,8 +239,7 @@ class Lockstep:
         """Undo ``stored``."""
         books = cls(
             space=Space.restore(stored["space"]),
-            directions=stored["directions"],
-            num_constraints=stored["num_constraints"],
+            described=restore_outputs(stored["outputs"]),
             options=SearchOptions(**stored["options"]),
             seed=stored["seed"],
             runs=len(stored["pending"]),

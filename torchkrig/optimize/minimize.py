@@ -19,6 +19,7 @@ from torchkrig.optimize.optimizer import Optimizer
 from torchkrig.optimize.outputs import Limits, Objectives
 from torchkrig.optimize.result import Result
 from torchkrig.optimize.workers import Objective
+from torchkrig.search.loss import LossFunction
 from torchkrig.search.surrogates import ModelFactory
 from torchkrig.space.known import Constraint
 
@@ -50,6 +51,7 @@ def minimize(
     objectives: Objectives | None = None,
     limits: Limits | None = None,
     x0: Table | None = None,
+    loss: str | LossFunction | None = None,
 ) -> Result:
     """Minimise an expensive function by Bayesian optimisation. See docs/campaigns.md.
 
@@ -94,6 +96,8 @@ def minimize(
             an output may be an array, and then every entry must.
         x0: A design that you want to improve. It is evaluated first, and the rest of the initial
             design lies around it, unless ``initial`` has points.
+        loss: If ``fun`` returns a vector, and then any constraints, the objective: ``"squares"``,
+            or a differentiable torch function of one such vector, in float64 on the CPU.
 
     Returns:
         The best point and its value, every evaluation, and why the search stopped.
@@ -118,3 +122,20 @@ def maximize(*arguments: Any, **options: Any) -> Result:
     if options.get("directions") is None and not has_directions:
         options["directions"] = "maximize"
     return minimize(*arguments, **options)
+
+
+def least_squares(fun: Objective, bounds: Bounds | None, *, budget: int, **options: Any) -> Result:
+    """Fit an expensive simulator to data. It is ``minimize`` with ``loss="squares"``.
+
+    Args:
+        fun: Maps a point to its residuals: what the simulator gives, less the data.
+        bounds: As for ``minimize``.
+        budget: The number of evaluations.
+        **options: Any other argument of ``minimize``.
+
+    Returns:
+        A ``Result`` whose ``fun`` is the sum of squares, with ``responses`` and ``covariance``.
+    """
+    if "loss" in options:
+        raise TypeError("least_squares takes no loss. For another, call minimize(..., loss=...).")
+    return minimize(fun, bounds, budget=budget, loss="squares", **options)

@@ -38,6 +38,7 @@ from torchkrig.optimize.runner import MIN_OUTAGE_FAILURES, Runner, RunOptions
 from torchkrig.optimize.telling import ForeignTrials, Told
 from torchkrig.optimize.trials import FINISHED, State, Trial
 from torchkrig.optimize.workers import Objective
+from torchkrig.search.loss import LossFunction
 from torchkrig.search.options import SearchOptions
 from torchkrig.search.surrogates import ModelFactory
 from torchkrig.space.known import Constraint
@@ -94,8 +95,9 @@ class Optimizer:
         objectives: Objectives | None = None,
         limits: Limits | None = None,
         x0: Table | None = None,
+        loss: str | LossFunction | None = None,
     ):
-        outputs = outputs_for(num_objectives, num_constraints, directions, objectives, limits)
+        outputs = outputs_for(num_objectives, num_constraints, directions, objectives, limits, loss)
         if tolerance is not None:
             _check_tolerance(tolerance, len(outputs.directions), acquisition)
         self._run_options = RunOptions(budget, batch_size, executor, progress, callback, tolerance)
@@ -124,6 +126,7 @@ class Optimizer:
             if x0 is None:
                 design = design._replace(baseline=self._journal.baseline)
 
+        options = replace(options, has_baseline=design.baseline is not None)
         rows = design.settled(space, seed)
         self._campaign = Campaign(space, outputs, options, seed, rows, design.is_given)
         with self._closing_on_error():

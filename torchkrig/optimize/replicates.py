@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchkrig.acquisition.criteria import CriterionFactory
 from torchkrig.core.transfer import upload
-from torchkrig.data import checks, outputs, stacks
+from torchkrig.data import checks, stacks
 from torchkrig.data.points import is_evaluated
 from torchkrig.data.ranges import Bounds
 from torchkrig.data.tables import Table
@@ -23,9 +23,12 @@ from torchkrig.optimize import portable
 from torchkrig.optimize.interrupts import uninterrupted
 from torchkrig.optimize.lockstep import Lockstep
 from torchkrig.optimize.optimizer import Initial, read_seed
+from torchkrig.optimize.outputs import outputs_for
+from torchkrig.optimize.outputs.vector import NO_KNOWN_NOISE
 from torchkrig.optimize.progress import ProgressBar
 from torchkrig.optimize.result import Result
 from torchkrig.search import arrays
+from torchkrig.search.loss import LossFunction
 from torchkrig.search.options import SearchOptions
 from torchkrig.search.search import Search
 from torchkrig.search.surrogates import ModelFactory
@@ -79,12 +82,11 @@ class Replicates:
         candidates: Table | None = None,
         directions: str | Sequence[str] | None = None,
         x0: Table | None = None,
+        loss: str | LossFunction | None = None,
         chunk_size: int | None = None,
     ):
         runs = checks.whole_number(runs, "runs")
-        num_objectives = checks.whole_number(num_objectives, "num_objectives")
-        num_constraints = checks.whole_number(num_constraints, "num_constraints", 0)
-        directions = outputs.read_directions(directions, num_objectives)
+        described = outputs_for(num_objectives, num_constraints, directions, None, None, loss)
         self._budget = None if budget is None else checks.whole_number(budget, "budget")
         self._batch_size = checks.whole_number(batch_size, "batch_size")
         self._progress = progress
@@ -92,9 +94,9 @@ class Replicates:
 
         space = read_space(bounds, known_constraints, candidates)
         device = checks.usable_device(space.notation.device if device is None else device)
-        options = SearchOptions(model, acquisition, region, warp, noisy, device)
+        options = SearchOptions(model, acquisition, region, warp, noisy, device, x0 is not None)
         options.check(space)
-        self._books = Lockstep(space, directions, num_constraints, options, read_seed(seed), runs)
+        self._books = Lockstep(space, described, options, read_seed(seed), runs)
         if chunk_size is not None:
             self._books.search.most_runs = checks.whole_number(chunk_size, "chunk_size")
         if x0 is not None:
@@ -165,7 +167,8 @@ class Replicates:
         Args:
             X: The points, ``runs x q x d``. One that could be a pending one, rounded, is that one.
             Y: Their objectives and then their constraints, ``runs x q x outputs``, or ``runs x q``
-                for one output. NaN or infinity is a failure of that run alone.
+                for one output. With a ``loss``, the vector stands in the place of the objective.
+                NaN or infinity is a failure of that run alone.
             Yvar: The known variance of the noise: one number, one for each output, or as ``Y``.
         """
         space = self._books.space
@@ -175,6 +178,13 @@ class Replicates:
     def _tell(self, X: np.ndarray, Y: Any, Yvar: Any, name: str) -> None:
         books = self._books
         books.space.require_codable(X.reshape(-1, X.shape[-1]), "X")
+        if books.goal.loss is not None:
+            if Yvar is not None:
+                raise ValueError(NO_KNOWN_NOISE)
+            vectors = stacks.joined(Y, len(self), X.shape[1], name)
+            with uninterrupted():
+                books.tell_vectors(X, vectors)
+            return
         shape = (*X.shape[:2], len(books.signs))
         values = stacks.read_values(Y, shape, name)
         variances = None if Yvar is None else stacks.read_variances(Yvar, shape)

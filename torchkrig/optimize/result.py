@@ -5,7 +5,7 @@ do not change.
 """
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -15,7 +15,8 @@ from botorch.models.model import Model
 
 from torchkrig import legacy
 from torchkrig.data import checks
-from torchkrig.optimize import portable
+from torchkrig.data.tables import Array
+from torchkrig.optimize import covariance, portable
 from torchkrig.optimize.final_model import InUserUnits  # noqa: F401  (old pickles)
 from torchkrig.optimize.report import Report
 from torchkrig.search.history import History
@@ -23,6 +24,7 @@ from torchkrig.search.surrogates import ModelFactory
 from torchkrig.space.space import Space
 
 FORMAT = 2
+NO_LOSS = "the loss is not finite"
 
 
 class Result:
@@ -41,6 +43,7 @@ class Result:
             is NaN.
         Y: Their outputs as they were told, objectives first, ``nfev x outputs``; NaN where one is
             missing. An array has a column for each entry.
+        responses: With a ``loss``, the vector of each evaluation, ``nfev x k``; else None.
         output_names: The name of each column of ``Y``.
         output_limits: The least and the greatest feasible value of each, ``outputs x 2``.
         within_limits: Whether each evaluation is known to meet every limit or constraint, ``nfev``.
@@ -62,8 +65,10 @@ class Result:
         device: torch.device,
         directions: list[str],
         report: Report | None = None,
+        is_least_squares: bool = False,
     ):
         self._report = report or Report.of_history(history, directions)
+        self._is_least_squares = is_least_squares
         self._space = space
         self._history = history
         self._errors = tuple(errors)
@@ -80,6 +85,9 @@ class Result:
         self.message = "in progress"
         self.X = notation.input_table(history.X[0])
         self.Y = notation.table(self._report.values, exact=True)
+        self.responses = None
+        if history.vectors is not None:
+            self.responses = notation.table(history.vectors[0, :, : self._entries], exact=True)
         self.output_names = list(outputs.names)
         self.output_limits = outputs.feasible_ranges()
         self.within_limits = (history.Y[0, :, m:] <= 0).all(axis=1)
@@ -109,6 +117,46 @@ class Result:
             self._space, self._history, self._factory, self._seed, self._device
         )
 
+    @property
+    def _entries(self) -> int:
+        """The length of the vector, which the constraints follow."""
+        assert self._history.vectors is not None
+        return self._history.vectors.shape[-1] - self._history.Y.shape[-1] + 1
+
+    @cached_property
+    def _covariance_of_codes(self) -> np.ndarray | None:
+        if not self._is_least_squares or self._best_row is None:
+            return None
+        history = self._history
+        return covariance.covariance_of_codes(self._space, history, self._entries, self._best_row)
+
+    @property
+    def covariance(self) -> Array | None:
+        """That of the fitted inputs, ``d x d``, for ``loss="squares"``; otherwise None.
+
+        It is what SciPy's ``curve_fit`` gives, with the Jacobian of a model of the residuals. It is
+        NaN for an input that is discrete, fixed or inactive, and takes no account of bounds.
+        """
+        of_codes = self._covariance_of_codes
+        if of_codes is None:
+            return None
+        x = self._history.X[0, self._best_row]
+        in_units = covariance.in_user_units(self._space, of_codes, x)
+        return self._space.notation.table(in_units, exact=True)
+
+    @property
+    def undetermined(self) -> list[Hashable] | None:
+        """The inputs that the data cannot pin down, by name or position; None with no covariance.
+
+        The standard error of each is over a quarter of its range.
+        """
+        of_codes = self._covariance_of_codes
+        if of_codes is None:
+            return None
+        is_loose = np.diag(of_codes) > covariance.UNDETERMINED**2
+        names = self._space.notation.names or range(self._space.d)
+        return [names[column] for column in self._space.columns[is_loose]]
+
     def to_dataframe(self) -> Any:
         """Tabulate the evaluations under the user's names.
 
@@ -128,6 +176,7 @@ class Result:
             "history": history | self._history.only_run(),
             "report": self._report.stored(),
             "best_row": self._best_row,
+            "is_least_squares": self._is_least_squares,
             "factory": self._factory,
             "seed": self._seed,
             "device": self._device,
@@ -154,6 +203,7 @@ class Result:
             device=stored["device"],
             directions=stored["attributes"].get("directions", minimised),
             report=Report.restore(stored["report"]) if "report" in stored else None,
+            is_least_squares=stored.get("is_least_squares", False),
         )
         # An earlier format does not say which row the model's estimates chose.
         known_row = None if stored["attributes"].get("noisy") else self._best_row
@@ -175,6 +225,8 @@ class Result:
         if self._best_row is not None:
             observed = ", as observed" if self.noisy else ""
             lines += [f"  {line}{observed}" for line in self._report.limits_at(self._best_row)]
+        if self.undetermined:
+            lines.append(f"  not pinned down by the data: {self.undetermined}")
         if len(self.directions) > 1:
             lines.append(f"  Pareto set: {len(self.pareto_X)} points")
         return "\n".join(lines)

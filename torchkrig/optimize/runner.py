@@ -27,6 +27,7 @@ from torchkrig.optimize import deaths
 from torchkrig.optimize.arrivals import Arrivals, RecordAhead
 from torchkrig.optimize.command import Command, for_inputs
 from torchkrig.optimize.interrupts import uninterrupted
+from torchkrig.optimize.outputs import ChangedLength
 from torchkrig.optimize.progress import ProgressBar
 from torchkrig.optimize.result import Result
 from torchkrig.optimize.running_note import RunningNote
@@ -381,6 +382,7 @@ class Runner:
         """Tell the optimiser what ``fun`` returned or raised."""
         y = None
         unreadable = False
+        has_changed_length = False
         with uninterrupted():
             del self._in_flight[future]  # First, so that a full disk cannot make it count twice.
             if outcome.error is None:
@@ -389,7 +391,11 @@ class Runner:
                 except ValueError as problem:
                     unreadable = True
                     error = ValueError(f"{problem} It was {_describe(outcome.value)}.")
-                    outcome = outcome._replace(error=error, message=f"ValueError: {error}")
+                    message = f"ValueError: {error}"
+                    if isinstance(problem, ChangedLength):  # The journal keeps all its numbers.
+                        has_changed_length = True
+                        message = f"ValueError: {problem} It was {problem.args[1]}."
+                    outcome = outcome._replace(error=error, message=message)
             succeeded = y is not None and bool(np.isfinite(y).any())
             if job.is_control and not succeeded:
                 raise self._declare_outage(outcome, "A point that worked before now fails too")
@@ -402,6 +408,8 @@ class Runner:
         else:
             just_told = self._optimizer.trials[-1]
             self._failures.append(_Failure(just_told, outcome))
+        if has_changed_length:
+            raise self._declare_outage(outcome, "No loss can be compared across lengths")
         # The wrong number of outputs before any success is a mistake in ``fun``, not a bad point.
         if unreadable and not self._successes():
             raise self._declare_outage(outcome, _ALL_FAILED)

@@ -31,6 +31,7 @@ class State(StrEnum):
 
 FINISHED = (State.DONE, State.FAILED)
 _WITHDRAWN = (State.FORGOTTEN, State.RETRACTED)
+_MOST_LISTED = 100  # outputs in an error
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,7 @@ class Trial:
         x: Its row, as in ``Result.X``.
         state: ``"pending"``, ``"done"``, ``"failed"``, ``"forgotten"`` or ``"retracted"``.
         y: Its outputs, as in ``Result.Y``, with NaN for those that are missing; None if all are.
+            With a ``loss``, the vector stands in the place of the objective.
         error: Why it failed, or was forgotten or retracted.
         variance: The known noise variance of each output, or NaN.
         asked: The row that was asked for, if another was told.
@@ -109,9 +111,17 @@ class Evaluation:
         if finite.all():
             error = None
         elif not error:
-            error = f"returned {y.tolist()}"
+            error = describe_missing(y)
         variances = None if np.isnan(variance).all() else tuple(variance.tolist())
         return cls(tuple(x.tolist()), values, error, variances)
+
+
+def describe_missing(y: np.ndarray) -> str:
+    """Return the error of an evaluation whose outputs are not all finite."""
+    if len(y) <= _MOST_LISTED:
+        return f"returned {y.tolist()}"
+    is_missing = ~np.isfinite(y)
+    return f"returned {is_missing.sum()} values that are not finite, from {is_missing.argmax()} on"
 
 
 class Trials:

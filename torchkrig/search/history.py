@@ -29,6 +29,7 @@ class History:
     inside: np.ndarray  # runs x n, whether the row is a point of the space
     Yvar: np.ndarray | None = None  # as Y, NaN where not known
     asked: np.ndarray | None = None  # as X, before the user rounded them
+    vectors: np.ndarray | None = None  # runs x n x k: what a loss is of, and then the constraints
 
     @classmethod
     def of_one_run(
@@ -38,9 +39,10 @@ class History:
         inside: np.ndarray,
         Yvar: np.ndarray | None = None,
         asked: np.ndarray | None = None,
+        vectors: np.ndarray | None = None,
     ) -> "History":
         """The history of a single search, from arrays that lack the dimension of runs."""
-        return cls(X, Y, inside, Yvar, asked)._map(lambda values: values[None])
+        return cls(X, Y, inside, Yvar, asked, vectors)._map(lambda values: values[None])
 
     def only_run(self) -> dict[str, np.ndarray]:
         """Undo ``of_one_run``: its arguments by name, without those that are None."""
@@ -89,7 +91,11 @@ class History:
             asked = np.concatenate([h.X if h.asked is None else h.asked for h in both], axis=1)
         X = np.concatenate([self.X, more.X], axis=1)
         Y = np.concatenate([self.Y, more.Y], axis=1)
-        return History(X, Y, np.concatenate([self.inside, more.inside], axis=1), Yvar, asked)
+        inside = np.concatenate([self.inside, more.inside], axis=1)
+        vectors = more.vectors
+        if self.vectors is not None and more.vectors is not None:
+            vectors = np.concatenate([self.vectors, more.vectors], axis=1)
+        return History(X, Y, inside, Yvar, asked, vectors)
 
     def _map(self, change: Callable[[np.ndarray], np.ndarray]) -> "History":
         changed = {}

@@ -6,6 +6,8 @@ points close in. All the outputs share one covariance, and one factorisation. It
 """
 
 from dataclasses import dataclass
+from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -18,9 +20,18 @@ from torchkrig.core.linalg import nugget_floor
 from torchkrig.core.trends import constant
 from torchkrig.search import arrays
 
-_FAMILY = family("gaussian")
-_LENGTHSCALES = (10.0, 4.0, 1.5)  # the candidates, in typical distances from the centre
 _TINY = 1e-300
+
+
+class Candidates(NamedTuple):
+    """The covariances among which leave-one-out chooses."""
+
+    kernel: str
+    lengthscales: tuple[float, ...]  # in typical distances from the centre
+    nuggets: tuple[float, ...] = (0.0,)  # beyond the least that can be factorised
+
+
+SMOOTH = Candidates("gaussian", (10.0, 4.0, 1.5))
 
 
 @dataclass(frozen=True)
@@ -28,65 +39,93 @@ class LocalModel:
     """A model for each run, of offsets from its centre, which are ``runs x N x width`` codes.
 
     Attributes:
-        kriging: The chosen models, ``runs x outputs``, of values less those at the centre.
+        kriging: The chosen models, ``runs x outputs``, of values less those of the first row.
+        axes: What turns offsets into the model's inputs, ``runs x width x width``.
         scale: The unit of each output, ``runs x 1 x outputs``.
         relative_error: The first output's leave-one-out error near the centre, as a share of its
             differences from the centre's value, for each run.
     """
 
     kriging: Batch
+    axes: Tensor
     scale: Tensor
     relative_error: np.ndarray
 
     @classmethod
-    def fit(cls, offsets: np.ndarray, Y: np.ndarray, units: np.ndarray) -> "LocalModel":
-        """Choose each run's lengthscale by leave-one-out.
+    def fit(
+        cls,
+        offsets: np.ndarray,
+        Y: np.ndarray,
+        axes: np.ndarray,
+        candidates: Candidates = SMOOTH,
+        alike: int = 1,
+    ) -> "LocalModel":
+        """Choose each run's covariance by leave-one-out.
 
         Args:
-            offsets: The rows' codes less the centre's, ``runs x k x width``, nearest first. The
-                first row is the centre.
+            offsets: The rows' codes less the centre's, ``runs x k x width``, nearest first.
             Y: Their values, ``runs x k x outputs``, with none missing.
-            units: The proportions of the lengthscales, ``runs x width``.
+            axes: Distances are those of ``offsets @ axes``, ``runs x width x width``.
+            candidates: The covariances to choose from.
+            alike: So many of the first outputs are in one unit, and count by their size.
         """
         differences = Y - Y[:, :1]
-        scale = arrays.positive_or(np.sqrt(arrays.mean(np.square(differences))))
-        X = torch.from_numpy(offsets)[:, None]
+        squares = np.square(differences).mean(axis=1, keepdims=True)
+        squares[..., :alike] = squares[..., :alike].sum(axis=-1, keepdims=True)
+        scale = arrays.positive_or(np.sqrt(squares))
+        spread = np.sqrt(np.square(offsets @ axes).sum(axis=-1).mean(axis=1))
+        axes = axes / arrays.positive_or(spread)[:, None, None]
+        X = torch.from_numpy(offsets @ axes)[:, None]
         y = torch.from_numpy(differences / scale).mT
-        spread = np.square(offsets / units[:, None]).sum(axis=-1).mean(axis=1)
-        rates = torch.from_numpy(1 / (units**2 * spread[:, None]))[:, None]
-        noise = X.new_full((1, offsets.shape[1]), nugget_floor(X))
 
-        candidates = rates * X.new_tensor(_LENGTHSCALES)[:, None, None, None] ** -2
-        kernel = Stationary((_FAMILY,), candidates)
-        residuals, _ = Batch.condition(kernel, constant, X, y, noise).leave_one_out()
+        table = X.new_tensor(list(product(candidates.lengthscales, candidates.nuggets)))
+        lengthscales, nuggets = table.mT[..., None, None, None]
+        rates = (lengthscales**-2).expand(-1, -1, -1, X.shape[-1])
+        noise = (nuggets + nugget_floor(X)).expand(-1, -1, -1, X.shape[-2])
+        families = (family(candidates.kernel),)
+        trials = Batch.condition(Stationary(families, rates), constant, X, y, noise)
+        residuals, _ = trials.leave_one_out()
         # The errors are compared in logs, so that the far rows do not rule.
         misfit = residuals.square().sum(dim=-2).add(_TINY).log().mean(dim=-1)
-        chosen = misfit.argmin(dim=0), torch.arange(len(Y))
+        chosen = misfit.nan_to_num(nan=torch.inf).argmin(dim=0)
+        kernel = Stationary(families, rates[chosen, 0])
+        kriging = Batch.condition(kernel, constant, X, y, noise[chosen, 0])
 
         nearest = slice(1, offsets.shape[-1] + 2)
-        errors = residuals[chosen][:, 0, nearest].square().sum(dim=-1)
+        errors = residuals[chosen, torch.arange(len(Y), device="cpu"), 0, nearest].square().sum(-1)
         sizes = y[:, 0, nearest].square().sum(dim=-1).clamp_min(_TINY)
-        kriging = Batch.condition(Stationary((_FAMILY,), candidates[chosen]), constant, X, y, noise)
-        return cls(kriging, torch.from_numpy(scale), (errors / sizes).sqrt().numpy())
+        relative_error = (errors / sizes).sqrt().numpy()
+        return cls(kriging, torch.from_numpy(axes), torch.from_numpy(scale), relative_error)
+
+    def change(self, offsets: Tensor) -> Tensor:
+        """The change of each output from the first row's value, ``runs x N x outputs``."""
+        query = self.kriging.query((offsets @ self.axes)[:, None])
+        return self._change(query.cross)
+
+    def _change(self, K: Tensor) -> Tensor:
+        kriging = self.kriging
+        return (K[:, 0] @ kriging.alpha[:, :, 0].mT + kriging.beta[..., 0].mT) * self.scale
 
     def predict(self, offsets: Tensor) -> tuple[Tensor, Tensor]:
-        """The change of each output from the centre, and its Jacobian.
-
-        Returns:
-            ``runs x N x outputs``, and ``runs x N x outputs x width``.
-        """
+        """The ``change``, and its Jacobian, ``runs x N x outputs x width``."""
         kriging = self.kriging
         kernel = kriging.kernel
         assert isinstance(kernel, Stationary)
-        K, slope = kernel.cross(kernel.site(offsets[:, None]), kriging.site)
-        alpha = kriging.alpha.squeeze(-2) * self.scale.mT
-        change = K[:, 0] @ alpha.mT + kriging.beta[..., 0].mT * self.scale
-        towards = kernel.metric(offsets[:, :, None] - kriging.site.x)
-        return change, 2 * (alpha[:, None] * slope[:, 0, :, None]) @ towards
+        X = offsets @ self.axes
+        K, slope = kernel.cross(kernel.site(X[:, None]), kriging.site)
+        towards = kernel.metric(X[:, :, None] - kriging.site.x)
+        slopes = 2 * slope[:, 0, :, :, None] * towards @ self.axes.mT[:, None]
+        weights = kriging.alpha[:, :, 0] * self.scale.mT
+        return self._change(K), weights[:, None] @ slopes
 
-    def variance(self, offsets: Tensor) -> Tensor:
-        """How little the model knows at each offset, ``runs x N``, in units of its ``σ²``."""
-        return self.kriging.variance(self.kriging.query(offsets[:, None]))[:, 0]
+    def variance(self, offsets: Tensor, pending: Tensor | None = None) -> Tensor:
+        """How little is known at each offset, in units of ``σ²``, once any ``pending`` are in."""
+        kriging = self.kriging
+        if pending is not None and pending.shape[1]:
+            noise = kriging.noise[..., :1].expand(-1, -1, pending.shape[1])
+            values = noise.expand(*kriging.y.shape[:-1], -1)  # They do not affect the variance.
+            kriging = kriging.append((pending @ self.axes)[:, None], values, noise)
+        return kriging.variance(kriging.query((offsets @ self.axes)[:, None]))[:, 0]
 
     def deviation(self, offsets: Tensor) -> Tensor:
         """The deviation of each output's prediction, ``runs x N x outputs``."""
@@ -100,7 +139,7 @@ class LocalModel:
         kriging = self.kriging
         assert isinstance(kriging.kernel, Stationary)
         index = torch.from_numpy(runs)
-        kernel = Stationary((_FAMILY,), kriging.kernel.rates[index])
+        kernel = Stationary(kriging.kernel.families, kriging.kernel.rates[index])
         X = kriging.site.x[index]
-        chosen = Batch.condition(kernel, constant, X, kriging.y[index], kriging.noise)
-        return LocalModel(chosen, self.scale[index], self.relative_error[runs])
+        chosen = Batch.condition(kernel, constant, X, kriging.y[index], kriging.noise[index])
+        return LocalModel(chosen, self.axes[index], self.scale[index], self.relative_error[runs])

@@ -26,6 +26,7 @@ class SearchOptions:
     warp: str | None
     noisy: bool | None
     device: torch.device
+    has_baseline: bool = False
 
     def check(self, space: Space | None) -> None:
         """Refuse what cannot work, in that space if it is known."""
@@ -55,6 +56,7 @@ class Setup:
     options: SearchOptions
     settings: Settings
     seed: int  # of the models' own draws
+    vector_constraints: int = 0  # how many constraints follow the vector, in the history's vectors
 
     @cached_property
     def view(self) -> View:

@@ -10,7 +10,10 @@ from typing import Self
 import numpy as np
 
 from torchkrig.search import arrays
+from torchkrig.search.goals import Goal
+from torchkrig.search.history import History
 from torchkrig.search.settings import Settings
+from torchkrig.space.space import Space
 
 
 class TrustRegion:
@@ -35,8 +38,15 @@ class TrustRegion:
         """
         return np.full(lengthscales.shape, np.inf)
 
+    def begin(self, history: History, goal: Goal) -> None:
+        """Take note of the evaluations that come before the first step."""
+
+    def observe(self, history: History, goal: Goal, space: Space) -> None:
+        """Take note of the last evaluation of each run."""
+        self.update(goal.progress(history))
+
     def update(self, progress: np.ndarray) -> None:
-        """Take note of one more evaluation of each run."""
+        """Take note of by how much that evaluation improved on the others."""
         self.steps += 1
         self.steps_in_vain = np.where(progress > 0, 0, self.steps_in_vain + 1)
 

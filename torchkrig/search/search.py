@@ -1,5 +1,6 @@
 """The entrance to the search: the next row of every run, from the evaluations so far."""
 
+import copy
 import warnings
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, suppress
@@ -25,6 +26,7 @@ from torchkrig.search.rules import Situation, strategy
 from torchkrig.search.settings import Settings
 from torchkrig.search.step import Proposals, narrowed, step
 from torchkrig.search.surrogates import Earlier, factory
+from torchkrig.search.vector import many_constraints
 from torchkrig.space.box import Generators
 from torchkrig.space.space import Space, UsedUp
 
@@ -84,7 +86,8 @@ class Search:
         seed: int,
         runs: int = 1,
     ):
-        self.setup = Setup(space, goal, options, self.settings, seed)
+        self._asked_for = Setup(space, goal, options, self.settings, seed, goal.num_constraints)
+        self.setup = many_constraints.condensed_setup(self._asked_for)
         self.design_size = design_size
         self._region_kind, self._rules = strategy(self.setup)
         self._memory = Memory(runs)
@@ -106,6 +109,9 @@ class Search:
         central = space.is_nearly_box and goal.has_one_optimum and size > settings.central_points
         if central or has_baseline:
             size = min(size, settings.central_points)
+        if goal.loss is not None and space.is_nearly_box:  # Each vector teaches a great deal.
+            size = 1 + max(round(settings.vector_design_share * space.width), 2)
+            central = True
         if budget is None:
             return min(size, settings.largest_design), central
         share = max(int(budget * settings.design_share), settings.smallest_design)
@@ -131,7 +137,7 @@ class Search:
         Raises:
             UsedUp: If a run has no point left in a finite space.
         """
-        history = self._without_penalties(history)
+        history = self._prepared(history)
         request = _Request(history, self._relevant(history), pending, stalled, seeds, within)
         self._memory = self._memory.current(history)
         proposals = Proposals.none(history.runs, self.setup.space.d)
@@ -174,12 +180,14 @@ class Search:
 
     def estimates(self, history: History, run: int = 0) -> History | None:
         """One run's evaluations with the model's values, if it is noisy. No fit is kept."""
+        if self.setup is not self._asked_for:
+            return self._estimates_of_each_output(history, run)
         runs = np.array([run])
         observed = history.of_runs(runs)
-        plain = self._without_penalties(observed)
+        plain = self._prepared(observed)
         if plain.complete.sum() < _FEWEST_ROWS_TO_ESTIMATE or not self._noisy_outputs(plain).any():
             return None
-        earlier = self._memory.current(self._without_penalties(history)).recall(runs)
+        earlier = self._memory.current(self._prepared(history)).recall(runs)
         kept = relevant_rows(plain, self.setup.space, self.setup.goal, self.setup.most_rows)
         # If the model cannot be fitted, the observed values stand.
         with suppress(Exception), self._isolated(plain, earlier, self.setup.seed):
@@ -188,15 +196,25 @@ class Search:
             return replace(observed, Y=np.where(np.isnan(estimated), observed.Y, estimated))
         return None
 
+    def _estimates_of_each_output(self, history: History, run: int) -> History | None:
+        """``estimates`` by a search that does not condense the constraints."""
+        plain = copy.copy(self)
+        plain.setup = self._asked_for
+        plain._memory = Memory(history.runs)
+        return plain.estimates(history, run)
+
     def stored(self, history: History) -> list[dict[str, Any]]:
         """The last fits as plain data, from which a copy goes on exactly as this search would."""
-        return self._memory.current(self._without_penalties(history)).stored()
+        return self._memory.current(self._prepared(history)).stored()
 
     def restore(self, stored: list[dict[str, Any]], history: History) -> None:
         """Take over the fits that ``stored`` gave for this history."""
-        self._memory = Memory.restore(stored, self._without_penalties(history))
+        self._memory = Memory.restore(stored, self._prepared(history))
 
-    def _without_penalties(self, history: History) -> History:
+    def _prepared(self, history: History) -> History:
+        """The history as the models are to see it."""
+        if self.setup is not self._asked_for:
+            history = many_constraints.condensed(history)
         return without_penalties(history, self.setup.goal.is_objective, self.settings)
 
     def _noisy_outputs(self, history: History) -> np.ndarray:
@@ -285,11 +303,13 @@ class Search:
             seen = max(self._replayed[0].n, self.design_size)
             region = self._replayed[1]
         else:
-            seen = self.design_size
+            seen = max(self.design_size, history.n - _LONGEST_REPLAY)
             region = self._region_kind(history.runs, self.setup.space.width, self.settings)
         self._replayed = None  # An interrupt must not leave a region half updated.
-        for n in range(max(seen, history.n - _LONGEST_REPLAY), history.n):
-            region.update(self.setup.goal.progress(history.first(n + 1)))
+        if not region.steps:
+            region.begin(history.first(seen), self.setup.goal)
+        for n in range(seen, history.n):
+            region.observe(history.first(n + 1), self.setup.goal, self.setup.space)
         self._replayed = history, region
         return region
 

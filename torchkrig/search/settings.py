@@ -56,6 +56,31 @@ class Settings:
     failures_to_sidestep: int = 2
     sidestep: float = 0.5  # of the step
 
+    # Descents on a model of a vector
+    most_constraints: int = 8  # that get a model each
+    vector_design_share: float = 0.3  # of the number of inputs
+    first_radius: float = 0.2
+    largest_radius: float = 0.4
+    smallest_radius: float = 1e-9
+    radius_growth: float = 1.5  # times the last step that gained
+    radius_decay: float = 0.8
+    vector_rows_per_input: int = 4
+    vector_lengthscales: tuple[float, ...] = (30.0, 8.0, 2.5, 1.0)
+    vector_nuggets: tuple[float, ...] = (0.0, 1e-6, 1e-3)
+    least_sensitivity: float = 1e-2  # of the largest, in the metric
+    steer: float = 0.25
+    brake: float = 0.2
+    least_sidestep: float = 0.3  # of the radius
+    caution: float = 0.5  # deviations inside each constraint
+    least_price: float = 1.0
+    mended: float = 0.5
+    price_growth: float = 1.5
+    price_decay: float = 0.9
+    spent_radius: float = 0.01
+    spent_gain: float = 3e-3
+    patience: int = 3  # steps
+    patience_per_input: float = 0.5
+
     # Noise
     suspect_noise: float = 0.02
     steps_before_noise_check: int = 6

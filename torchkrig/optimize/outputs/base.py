@@ -17,12 +17,20 @@ from torchkrig.search.history import signs
 Extras: TypeAlias = dict[str, Any]
 """What came with an evaluation and is not modelled, by name."""
 
-# Each constraint costs the search a model, so of a longer array it gets only the worst entry.
-MOST_ENTRIES = 32
+# Of a longer array the search gets only the worst entry. For a front, each entry costs a model.
+MOST_ENTRIES = 2_000
+MOST_ENTRIES_FOR_A_FRONT = 32
 
 
 class OtherProblem(ValueError):
     """A journal's line is sound, but is for other inputs or outputs."""
+
+
+class ChangedLength(ValueError):
+    """An evaluation has another number of values than the earlier ones, which ``args[1]`` holds."""
+
+    def __str__(self) -> str:
+        return self.args[0]
 
 
 class Limit(NamedTuple):
@@ -37,10 +45,10 @@ class Limit(NamedTuple):
         """Return how far each entry of the output lies beyond the bound, ``n x entries``."""
         return self.sign * (values[:, self.columns] - self.bound)
 
-    def modelled(self, values: np.ndarray) -> np.ndarray:
+    def modelled(self, values: np.ndarray, most: int) -> np.ndarray:
         """Return the entries that the search gets of each row, as indices, ``n x constraints``."""
         entries = len(self.columns)
-        if entries > MOST_ENTRIES:
+        if entries > most:
             return self.excess(values).argmax(axis=1, keepdims=True)
         return np.tile(np.arange(entries), (len(values), 1))
 
@@ -51,7 +59,7 @@ class Outputs(ABC):
     Attributes:
         kind: The subclass's name in a pickle.
         directions: ``"minimize"`` or ``"maximize"`` for each objective. The objectives are the
-            first columns of the values.
+            first columns of the values, unless there are ``vectors``.
     """
 
     kind: ClassVar[str]
@@ -151,11 +159,22 @@ class Outputs(ABC):
             ranges[limit.columns, int(limit.sign > 0)] = limit.bound
         return ranges
 
+    def require_usable(self, values: np.ndarray) -> None:  # noqa: B027
+        """Refuse to search on, if these ``n x columns`` values show that it would be in vain."""
+
+    def vectors(self, values: np.ndarray) -> np.ndarray | None:
+        """Return what a loss is computed from, and then the constraints; None without a loss."""
+        return None
+
+    def _modelled(self, limit: Limit, values: np.ndarray) -> np.ndarray:
+        most = MOST_ENTRIES if len(self.directions) == 1 else MOST_ENTRIES_FOR_A_FRONT
+        return limit.modelled(values, most)
+
     def to_search(self, values: np.ndarray) -> np.ndarray:
         """Turn values, ``n x columns``, into objectives to minimise and then constraints."""
         objectives = (values * self.signs)[:, : len(self.directions)]
         constraints = [
-            np.take_along_axis(limit.excess(values), limit.modelled(values), axis=1)
+            np.take_along_axis(limit.excess(values), self._modelled(limit, values), axis=1)
             for limit in self.limits
         ]
         return np.hstack([objectives, *constraints])
@@ -163,7 +182,7 @@ class Outputs(ABC):
     def variances_to_search(self, values: np.ndarray, variances: np.ndarray) -> np.ndarray:
         """Return the variances of ``to_search(values)``, from those of the values."""
         of_constraints = [
-            np.take_along_axis(variances[:, limit.columns], limit.modelled(values), axis=1)
+            np.take_along_axis(variances[:, limit.columns], self._modelled(limit, values), axis=1)
             for limit in self.limits
         ]
         return np.hstack([variances[:, : len(self.directions)], *of_constraints])

@@ -76,8 +76,4 @@ class Listed(Outputs):
         return y
 
     def from_json(self, stored: Any) -> np.ndarray:
-        count = len(self.directions) + self.num_constraints
-        right_length = isinstance(stored, list) and len(stored) == count
-        if not right_length or not all(v is None or outputs.is_number(v) for v in stored):
-            raise ValueError(f"Its y needs a number or null for each of {count} outputs.")
-        return np.array(stored, dtype=float)
+        return outputs.read_stored(stored, len(self.directions) + self.num_constraints)

@@ -11,6 +11,7 @@ from botorch.models.model import Model
 from torchkrig.search import arrays
 from torchkrig.search.history import History
 from torchkrig.search.local_model import LocalModel
+from torchkrig.search.loss import Loss
 from torchkrig.search.settings import Settings
 from torchkrig.space.coding import Region
 
@@ -45,6 +46,9 @@ class Goal(ABC):
     num_objectives: int
     num_constraints: int = 0
 
+    loss: Loss | None = None
+    """If the objective is a known function of a vector that the history has, that function."""
+
     has_one_optimum: bool
     """Whether it pays to close in on one place."""
 
@@ -56,6 +60,11 @@ class Goal(ABC):
         """Which outputs are objectives. The others are constraints, which hold at ``<= 0``."""
         outputs = np.arange(self.num_objectives + self.num_constraints)
         return outputs < self.num_objectives
+
+    @property
+    def is_least_squares(self) -> bool:
+        """Whether the objective is the sum of the squares of a vector."""
+        return self.loss is not None and self.loss.is_squares
 
     @abstractmethod
     def rank(self, history: History) -> Ranking:

@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import numpy as np
-import torch
 
 from torchkrig.search import arrays, descent
 from torchkrig.search.goals.base import Criterion, Goal, Prospects, Ranking
@@ -23,6 +22,7 @@ class Constrained(Goal):
         self.num_objectives = inner.num_objectives
         self.num_constraints = num_constraints
         self.has_one_optimum = inner.has_one_optimum
+        self.loss = inner.loss
 
     def rank(self, history: History) -> Ranking:
         violation = self._violation(history)
@@ -67,9 +67,7 @@ class Constrained(Goal):
             alone = model.of_runs(np.array([run]))
             one_box = Region(box.low[run], box.high[run])
             slack = -centre[run, 1:]
-            to_the_edge = descent.slsqp(alone, slack, one_box)
-            deviations = alone.deviation(torch.from_numpy(to_the_edge)[None, None])[0, 0].numpy()
-            steps[run] = descent.slsqp(alone, slack - deviations[1:], one_box)
+            steps[run] = descent.within_limits(alone, descent.first_output, slack, one_box, 1.0)
         return steps
 
     def _violation(self, history: History) -> np.ndarray:

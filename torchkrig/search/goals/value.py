@@ -10,6 +10,7 @@ from torchkrig.search import arrays, descent
 from torchkrig.search.goals.base import Criterion, Goal, Prospects, Ranking
 from torchkrig.search.history import History
 from torchkrig.search.local_model import LocalModel
+from torchkrig.search.loss import Loss
 from torchkrig.search.settings import Settings
 from torchkrig.space.coding import Region
 
@@ -20,6 +21,9 @@ class Value(Goal):
     num_objectives = 1
     has_one_optimum = True
     has_large_gains = True
+
+    def __init__(self, loss: Loss | None = None):
+        self.loss = loss
 
     def rank(self, history: History) -> Ranking:
         eligible = history.eligible

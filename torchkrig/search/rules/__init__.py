@@ -8,6 +8,8 @@ from torchkrig.search.rules.finish import Finish
 from torchkrig.search.rules.leap import Leap
 from torchkrig.search.rules.noise_check import NoiseCheck
 from torchkrig.search.rules.survey import Survey
+from torchkrig.search.rules.vector_step import VectorStep
+from torchkrig.search.vector.descents import Descent
 
 __all__ = ["Plan", "Rule", "Situation", "strategy"]
 
@@ -17,13 +19,15 @@ def strategy(setup: Setup) -> tuple[type[TrustRegion], list[Rule]]:
     options = setup.options
     if options.region != "auto":
         return REGIONS[options.region], [NoiseCheck(), LocalStep(), GlobalStep()]
+    if setup.goal.loss is not None and options.criterion is None:
+        return Descent, [NoiseCheck(), VectorStep(), LocalStep(), GlobalStep()]
     if not setup.goal.has_one_optimum or setup.space.listing is not None:
         return TrustRegion, [NoiseCheck(), GlobalStep()]
 
     has_default_criterion = options.criterion is None
     asks_for_gain = has_default_criterion and setup.goal.has_large_gains
     rules: list[Rule] = [NoiseCheck()]
-    if has_default_criterion:
+    if has_default_criterion and options.has_baseline:
         rules += [Survey()]
     if has_default_criterion and setup.space.is_nearly_box:
         rules += [Finish(), Leap(asks_for_gain)]

@@ -36,7 +36,8 @@ class Finish:
         if not len(runs):
             return None
         near = _Neighbourhood(*(values[is_clear] for values in near))
-        model = LocalModel.fit(near.offsets, near.Y, near.units)
+        axes = np.eye(near.units.shape[1]) / near.units[:, None]
+        model = LocalModel.fit(near.offsets, near.Y, axes)
         is_trusted = model.relative_error < situation.setup.settings.local_error
         runs = runs[is_trusted]
         if not len(runs):

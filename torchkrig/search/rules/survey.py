@@ -10,12 +10,10 @@ from torchkrig.search.rules.base import Plan, Situation
 
 
 class Survey:
-    """While such a run stalls, it takes the next point of a design of the whole space."""
+    """While a run stalls, it takes the next point of a design of the whole space."""
 
     def plan(self, situation: Situation, runs: np.ndarray) -> Plan | None:
-        runs = runs[_began_in_one_spot(situation)[runs]]
-        if len(runs):
-            runs = runs[situation.has_stalled[runs]]
+        runs = runs[situation.has_stalled[runs]]
         if not len(runs):
             return None
         setup = situation.setup
@@ -24,13 +22,3 @@ class Survey:
         is_new = setup.space.is_new(np.tile(design, (len(runs), 1, 1)), taken)
         has_more = is_new.any(axis=1)
         return Plan.final(situation, runs[has_more], design[is_new[has_more].argmax(axis=1)])
-
-
-def _began_in_one_spot(situation: Situation) -> np.ndarray:
-    """Whether each run's design is as narrow as one around a baseline, in most inputs."""
-    history = situation.history
-    design = history.X[:, : history.n - situation.steps]
-    if not design.size:
-        return np.zeros(history.runs, bool)
-    extents = np.ptp(situation.setup.space.encode(design), axis=1)
-    return np.median(extents, axis=-1) <= 2 * situation.setup.settings.baseline_radius

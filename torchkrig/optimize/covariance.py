@@ -1,0 +1,61 @@
+"""How well a least-squares fit pins down its inputs."""
+
+import numpy as np
+
+from torchkrig.search.history import History
+from torchkrig.search.settings import Settings
+from torchkrig.search.vector.model import VectorModel
+from torchkrig.space.space import Space
+
+UNDETERMINED = 0.25
+"""An input whose standard error is over this share of its range is known no better than before."""
+
+_DIFFERENCE = 1e-6
+_LEAST_SENSITIVITY = 1e-14  # of the largest
+
+
+def covariance_of_codes(space: Space, history: History, entries: int, best: int) -> np.ndarray:
+    """The usual estimate ``s² (JᵀJ)⁻¹``, where ``s²`` is the misfit per degree of freedom.
+
+    Args:
+        space: The inputs.
+        history: That of one run, whose loss is the sum of squares.
+        entries: The length of the vector.
+        best: The row that is the fit.
+
+    Returns:
+        ``width x width``, with NaN for the inputs that are discrete or inactive. It is infinite
+        where the evaluations or the residuals are too few to tell.
+    """
+    assert history.vectors is not None
+    is_real = space.continuous & space.active_columns(history.X[0, best])
+    offsets = space.encode(history.X[0]) - space.encode(history.X[0, best])
+    is_comparable = history.complete[0] & ~offsets[:, ~is_real].any(axis=1)
+    offsets = offsets[is_comparable][:, is_real]
+    residuals = history.vectors[0, :, :entries]
+    degrees = np.isfinite(residuals[best]).sum() - is_real.sum()
+
+    covariance = np.full((space.width, space.width), np.nan)
+    block = np.ix_(is_real, is_real)
+    if not is_real.any() or degrees <= 0 or np.linalg.matrix_rank(offsets) < is_real.sum():
+        covariance[block] = np.inf
+        return covariance
+    model = VectorModel.fit(offsets[None], residuals[None, is_comparable], entries, Settings())
+    (J,) = model.jacobian()
+    sensitivities, directions = np.linalg.eigh(J.T @ J)
+    sensitivities = sensitivities.clip(min=_LEAST_SENSITIVITY * sensitivities[-1] + 1e-300)
+    noise = np.nansum(np.square(residuals[best])) / degrees
+    covariance[block] = noise * (directions / sensitivities) @ directions.T
+    return covariance
+
+
+def in_user_units(space: Space, of_codes: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """Carry a covariance of codes over to the inputs, ``d x d``, by the slopes at a row."""
+    codes = space.encode(x)
+    ends = np.array([codes - _DIFFERENCE, codes + _DIFFERENCE]).clip(_DIFFERENCE, 1 - _DIFFERENCE)
+    ends[1] = np.maximum(ends[1], ends[0] + _DIFFERENCE / 2)
+    slopes = np.ptp(space.unrounded(ends), axis=0)[space.columns] / (ends[1] - ends[0])
+    covariance = np.full((space.d, space.d), np.nan)
+    with np.errstate(invalid="ignore"):  # A discrete input may have no slope.
+        covariance[np.ix_(space.columns, space.columns)] = of_codes * np.outer(slopes, slopes)
+    return covariance

@@ -1,0 +1,127 @@
+"""A local model of a whole vector, and the step that it advises.
+
+The vector's entries share one covariance. Its ``k`` rows span at most ``k`` dimensions however long
+it is, so the model is of its coordinates in those.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import torch
+
+from torchkrig.search import arrays, descent
+from torchkrig.search.local_model import Candidates, LocalModel
+from torchkrig.search.loss import Loss
+from torchkrig.search.settings import Settings
+from torchkrig.space.coding import Region
+
+_ROUGH = Candidates("matern52", (8.0,), (1e-7,))  # for the first fit
+
+
+@dataclass(frozen=True)
+class VectorModel:
+    """The model of each of some runs, around its centre.
+
+    Attributes:
+        local: Of the changes of the vector's coordinates, and then of the constraints.
+        basis: Turns those coordinates into entries, ``runs x coordinates x entries``.
+        vector: That of the model's first row, ``runs x entries``, with NaN for what it lacks.
+        constraints: Those of that row, ``runs x constraints``.
+    """
+
+    local: LocalModel
+    basis: np.ndarray
+    vector: np.ndarray
+    constraints: np.ndarray
+
+    @classmethod
+    def fit(
+        cls, offsets: np.ndarray, values: np.ndarray, entries: int, settings: Settings
+    ) -> "VectorModel":
+        """Fit the rows nearest to each centre, in a metric that a first fit shows.
+
+        Args:
+            offsets: All the rows less the centre, ``runs x n x width``.
+            values: Their vectors and then their constraints, ``runs x n x outputs``.
+            entries: The length of the vector.
+            settings: The search's.
+        """
+        runs, n, width = offsets.shape
+        axes = np.tile(np.eye(width), (runs, 1, 1))
+        candidates = Candidates("matern52", settings.vector_lengthscales, settings.vector_nuggets)
+        if n <= width or entries == 1:
+            return cls._fit_nearest(offsets, values, entries, axes, candidates, settings)
+        model = cls._fit_nearest(offsets, values, entries, axes, _ROUGH, settings)
+        # A vector bends along the directions in which it moves.
+        J = model.jacobian()
+        sensitivities, directions = np.linalg.eigh(J.swapaxes(1, 2) @ J)
+        shares = sensitivities.clip(min=0) / arrays.positive_or(sensitivities[:, -1:])
+        axes = directions * (shares[:, None] + settings.least_sensitivity) ** settings.steer
+        return cls._fit_nearest(offsets, values, entries, axes, candidates, settings)
+
+    @classmethod
+    def _fit_nearest(
+        cls,
+        offsets: np.ndarray,
+        values: np.ndarray,
+        entries: int,
+        axes: np.ndarray,
+        candidates: Candidates,
+        settings: Settings,
+    ) -> "VectorModel":
+        count = settings.vector_rows_per_input * offsets.shape[-1] + settings.spare_local_rows
+        distances = np.linalg.norm(offsets @ axes, axis=-1)
+        nearest = np.argsort(distances, axis=1, kind="stable")[:, :count]
+        values = arrays.take_rows(values, nearest)
+        vectors = values[..., :entries]
+        # An entry that a row lacks, and that the loss can do without, is taken to be unchanged.
+        changes = np.nan_to_num(vectors - vectors[:, :1])
+        Q, R = torch.linalg.qr(torch.from_numpy(changes).mT)
+        Y = np.concatenate([R.mT.numpy(), values[..., entries:]], axis=-1)
+
+        offsets = arrays.take_rows(offsets, nearest)
+        local = LocalModel.fit(offsets, Y, axes, candidates, alike=R.shape[1])
+        return cls(local, Q.mT.numpy(), vectors[:, 0], values[:, 0, entries:])
+
+    def jacobian(self) -> np.ndarray:
+        """That of the vector's coordinates at the centre, ``runs x coordinates x width``."""
+        centre = torch.zeros_like(self.local.axes[:, :1])
+        return self.local.predict(centre)[1][:, 0, : self.basis.shape[1]].numpy()
+
+    def best_of(self, offsets: np.ndarray, loss: Loss) -> np.ndarray:
+        """Which of each run's ``runs x N x width`` offsets is expected to be the best."""
+        changes = self.local.change(torch.from_numpy(offsets)).numpy()
+        coordinates = self.basis.shape[1]
+        vectors = self.vector[:, None] + changes[..., :coordinates] @ self.basis
+        losses = loss(vectors.reshape(-1, vectors.shape[-1])).reshape(offsets.shape[:2])
+        excess = self.constraints[:, None] + changes[..., coordinates:]
+        violation = (excess.clip(min=0) / self.local.scale[..., coordinates:].numpy()).sum(axis=-1)
+        return np.lexsort([losses, violation])[:, 0]
+
+    def step(self, loss: Loss, box: Region, settings: Settings) -> np.ndarray:
+        """The step in each run's box at which the loss is least and the constraints hold."""
+        if loss.is_squares and not self.constraints.size:
+            residuals = np.nan_to_num(self.vector)
+            radius = np.maximum(box.high, -box.low).max(axis=-1)
+            misfit = np.square(residuals).sum(axis=-1)
+            damping = (settings.brake / radius) ** 2 * misfit / box.low.shape[-1]
+            in_basis = (self.basis @ residuals[..., None])[..., 0]
+            return descent.gauss_newton(self.local, in_basis, damping, box)
+
+        steps = np.empty_like(box.low)
+        for run in range(len(steps)):  # SLSQP takes one at a time.
+            steps[run] = descent.within_limits(
+                model=self.local.of_runs(np.array([run])),
+                objective=partial(self._objective, loss, run),
+                slack=-self.constraints[run],
+                box=Region(box.low[run], box.high[run]),
+                caution=settings.caution,
+            )
+        return steps
+
+    def _objective(self, loss: Loss, run: int, changes: np.ndarray) -> tuple[float, np.ndarray]:
+        """One run's loss after these changes of its local model's outputs, and the gradient."""
+        basis = self.basis[run]
+        value, gradient = loss.with_gradient(self.vector[run] + changes[: len(basis)] @ basis)
+        return value, np.pad(basis @ gradient, (0, len(changes) - len(basis)))
