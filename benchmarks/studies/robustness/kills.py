@@ -32,7 +32,6 @@ KILLS_PER_RUN = 50
 SHARE_ON_THREADS = 0.3  # of the starts; the others have a pool of processes
 LOG_LINE_BYTES = 80  # roughly
 LONGEST_PAUSE = 10  # seconds
-INSTANT = 0.01  # seconds; two of the turns that Python's threads take
 
 # By its name in the record, each fault's label in the report.
 FAULTS = {
@@ -44,13 +43,6 @@ FAULTS = {
     "pending": "Points left pending",
     "raised": "Runs that ended in an error",
     "overspent": "Campaigns that went past their budget",
-}
-
-# Likewise for the calls that ended and that the journal lacks, by when they ended.
-UNRECORDED = {
-    "earlier": f"Unrecorded calls that ended over {1000 * INSTANT:.0f} ms before a kill",
-    "instant": f"Unrecorded calls that ended in its last {1000 * INSTANT:.0f} ms",
-    "after": "Unrecorded calls that ended after it, on a worker that lived on",
 }
 
 
@@ -174,24 +166,24 @@ def kill(child, log: Path, rng: np.random.Generator, counts: Counter) -> list[fl
     return times
 
 
-def audit_calls(folder: Path, started: float, kills: list[float], counts: Counter) -> None:
-    """Count the calls of the last start that the journal lacks, by when they ended."""
-    lines = (folder / "journal").read_text().splitlines() if (folder / "journal").exists() else []
+def unrecorded_calls(folder: Path, started: float, kills: list[float]) -> list[float]:
+    """Return how long before a kill each call ended, of the last start's that the journal lacks.
+
+    The times are in milliseconds, and negative for a call that ended after the last kill.
+    """
+    journal = folder / "journal"
+    lines = journal.read_text().splitlines() if journal.exists() else []
     records = [json.loads(line) for line in lines if line.endswith("}")]
     told = [record["x"] for record in records if "x" in record]
     recorded = {point_key(dict(zip(BOUNDS, x, strict=True))) for x in told}
 
+    leads = []
     for point, ended in read_times(folder / "log", "evaluated"):
-        if ended < started or point in recorded:
-            continue
-        # A worker's death breaks its pool, so either kill may have cut this call off.
-        leads = [killed - ended for killed in kills]
-        if max(leads) < 0:
-            counts["after"] += 1
-        elif any(0 <= lead < INSTANT for lead in leads):
-            counts["instant"] += 1
-        else:
-            counts["earlier"] += 1
+        if ended > started and point not in recorded:
+            # A worker's death breaks its pool, so that kill cuts calls off too.
+            next_kill = next((kill for kill in kills if kill >= ended), kills[-1])
+            leads.append(round(1000 * (next_kill - ended), 1))
+    return leads
 
 
 def audit_points(result, trials, log: Path, counts: Counter) -> None:
@@ -206,13 +198,16 @@ def audit_points(result, trials, log: Path, counts: Counter) -> None:
             counts["twice"] += 1
 
 
+def is_death(error: str) -> bool:
+    """Whether a point's error blames it for the death of its worker, or of the whole process."""
+    return "BrokenProcessPool" in error or "process ended twice" in error
+
+
 def audit_values(result, trials, counts: Counter) -> None:
     """Count wrong values, and points that were marked failed at their first death."""
     died_before = {trial.x for trial in trials if trial.state == "forgotten"}
     for row, (x, y) in enumerate(zip(result.X, result.Y[:, 0], strict=True)):
-        error = result.errors.get(row, "")
-        if "BrokenProcessPool" in error or "process ended twice" in error:
-            counts["died_twice"] += 1
+        if is_death(result.errors.get(row, "")):
             if tuple(x) not in died_before:
                 counts["blamed"] += 1
             continue
@@ -247,13 +242,15 @@ def audit(folder: Path, counts: Counter) -> bool:
     if result.nfev > BUDGET:
         counts["overspent"] += 1
     counts["campaigns"] += 1
+    counts["died_twice"] += sum(map(is_death, result.errors.values()))
     counts["evaluations"] += result.nfev
     counts["calls"] += read_log(folder / "log", "evaluated").total()
     return True
 
 
-def finish_campaign(folder: Path, rng: np.random.Generator, counts: Counter) -> None:
-    """Start, kill and audit one campaign, again and again, until it is over."""
+def finish_campaign(folder: Path, rng: np.random.Generator, counts: Counter) -> list[float]:
+    """Start, kill and audit one campaign until it is over. Return all its ``unrecorded_calls``."""
+    leads = []
     seed = int(rng.integers(2**31))
     over = False
     while not over:
@@ -265,20 +262,22 @@ def finish_campaign(folder: Path, rng: np.random.Generator, counts: Counter) -> 
         kills = kill(child, folder / "log", rng, counts)
         over = audit(folder, counts)
         kill_group(child)  # the workers that outlived it
-        audit_calls(folder, started, kills, counts)
+        leads += unrecorded_calls(folder, started, kills)
+    return leads
 
 
 def measure(seed: int) -> dict:
     """Run whole campaigns, until they have been killed often enough."""
     rng = np.random.default_rng(seed)
     counts = Counter()
+    leads = []
     while counts["kills"] < KILLS_PER_RUN:
         with tempfile.TemporaryDirectory() as folder:
-            finish_campaign(Path(folder), rng, counts)
-    return {"counts": dict(counts)}
+            leads += finish_campaign(Path(folder), rng, counts)
+    return {"counts": dict(counts), "leads_ms": leads}
 
 
-def report(total: Counter) -> str:
+def report(total: Counter, leads: list[float]) -> str:
     rows = {
         "Kills of the campaign; of a worker": f"{total['kills']:,}; {total['workers']:,}",
         "Campaigns finished; their evaluations": f"{total['campaigns']}; {total['evaluations']:,}",
@@ -286,20 +285,28 @@ def report(total: Counter) -> str:
     for name, label in FAULTS.items():
         rows[label] = total[name]
     rows["Points that failed because two kills met them"] = total["died_twice"]
-    for name, label in UNRECORDED.items():
-        rows[label] = total[name]
+
+    before = [lead for lead in leads if lead >= 0]
+    rows["Calls that ended before a kill, and were not yet recorded"] = len(before)
+    if before:
+        median, ninth_decile, longest = np.percentile(before, [50, 90, 100])
+        label = "How long before, in ms: median; ninth decile; longest"
+        rows[label] = f"{median:.0f}; {ninth_decile:.0f}; {longest:.0f}"
+    rows["Calls that ended after a kill, on a worker that lived on"] = len(leads) - len(before)
     return table(["", "Count"], rows.items())
 
 
 def main(arguments: list[str]) -> None:
     seeds_help = f"runs of about {KILLS_PER_RUN} kills"
-    parser = study_parser("kills", __doc__, seeds=18, seeds_help=seeds_help, without=("--device",))
+    parser = study_parser("kills", __doc__, seeds=6, seeds_help=seeds_help, without=("--device",))
     options = parser.parse_args(arguments)
     record = Record(options)
     torchkrig.minimize(true_value, BOUNDS, budget=12, initial=10, seed=0)  # Children start warm.
     gc.freeze()  # Or each child would copy the heap as it collects.
 
     total = Counter()
+    leads = []
     for run in record.run_seeds(measure, options.seeds):
         total.update(run["counts"])
-    record.publish(report(total))
+        leads += run["leads_ms"]
+    record.publish(report(total, leads))
