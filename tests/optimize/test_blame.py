@@ -17,9 +17,10 @@ from concurrent.futures import (
 
 import numpy as np
 import pytest
+import torch
 from distributed import Client, LocalCluster
 
-from torchkrig import Optimizer, minimize
+from torchkrig import Optimizer, minimize, trial_id
 
 BOX = [(0.0, 1.0)] * 2
 FORK = multiprocessing.get_context("fork")
@@ -245,6 +246,15 @@ def test_dask_evaluates_each_replicate(dask):
         fun, BOX, budget=4, initial=[[0.5, 0.5]] * 4, executor=dask.get_executor(), batch_size=4
     )
     assert len(set(result.Y[:, 0])) == 4
+
+
+@pytest.mark.slow
+def test_dask_knows_the_trial_and_brings_back_a_tensor_with_a_graph(dask):
+    def fun(x):
+        return {"objective": trial_id() * torch.ones((), requires_grad=True)}
+
+    result = minimize(fun, **design(3, executor=dask.get_executor()))
+    assert result.Y[:, 0].tolist() == [0, 1, 2]
 
 
 @pytest.mark.slow

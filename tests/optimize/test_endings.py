@@ -15,7 +15,7 @@ import pytest
 import torch
 
 from tests.optimize.test_blame import BOX, FORK, Scripted, bowl, design
-from torchkrig import Optimizer, minimize, trial_id
+from torchkrig import Choice, Optimizer, Real, minimize, trial_id
 
 POINTS = [[0.1, 0.1], [0.2, 0.2], [0.9, 0.9], [0.3, 0.3], [0.4, 0.4]]
 Pair = namedtuple("Pair", ["constraint0", "objective"])
@@ -171,12 +171,25 @@ def test_many_points_in_flight_first_get_another_try_side_by_side(deaths, failed
     assert list(minimize(pytest.fail, **options).errors) == failed
 
 
+@pytest.mark.slow
 def test_one_end_of_the_process_is_forgiven_and_a_deleted_journal_forgets_it(path):
     options = {"bounds": BOX, "budget": 5, "initial": POINTS, "journal": path}
     assert in_a_child(lambda x: os._exit(7), 0, **options) == 7
     path.unlink()
     assert in_a_child(lambda x: os._exit(7), 0, **options) == 7
     assert minimize(bowl, **options).errors == {}
+
+
+@pytest.mark.slow
+def test_a_point_with_an_inactive_input_is_known_again_after_a_crash(path):
+    def fun(x):
+        return x["height"] if x["kind"] == "rib" else os._exit(7)
+
+    bounds = {"kind": Choice(["plain", "rib"]), "height": Real(1, 2, when={"kind": "rib"})}
+    initial = [{"kind": "rib", "height": 1.5}, {"kind": "plain"}]
+    options = {"bounds": bounds, "budget": 2, "initial": initial, "journal": path}
+    assert [in_a_child(fun, 0, **options) for _ in range(3)] == [7, 7, 0]
+    assert list(minimize(pytest.fail, **options).errors) == [1]
 
 
 class Panic(BaseException):

@@ -56,7 +56,7 @@ def evaluate(
     point: Point,
     trial_id: int,
     run_ended: threading.Event | None,
-    sender_pid: int,
+    sender_pid: int | None,
     call_id: str,
 ) -> tuple[object, ...]:
     """Call ``fun`` on a worker and catch its errors, so that any other error is the executor's.
@@ -68,7 +68,7 @@ def evaluate(
         point: Its argument.
         trial_id: The id of its trial, for ``current.trial_id``.
         run_ended: Set once nobody waits for the answer, for ``current.is_abandoned``.
-        sender_pid: The id of the search's process.
+        sender_pid: The id of the search's process, or None if the answer is pickled even there.
         call_id: Unique to this call, so that an executor cannot answer it from a cache.
 
     Returns:
@@ -205,7 +205,8 @@ class Workers:
 
     def _arguments(self, point: Point, trial_id: int) -> tuple[Any, ...]:
         """Return the arguments of ``evaluate``."""
-        return self._fun, point, trial_id, self._run_ended, os.getpid(), uuid.uuid4().hex
+        sender_pid = os.getpid() if self._dask_client is None else None
+        return self._fun, point, trial_id, self._run_ended, sender_pid, uuid.uuid4().hex
 
     def _new_pool(self, size: int) -> Executor:
         """Return a process pool with the settings of the user's."""
