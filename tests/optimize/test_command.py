@@ -5,6 +5,7 @@ import multiprocessing
 import os
 import pickle
 import signal
+import subprocess
 import sys
 import threading
 import time
@@ -204,6 +205,22 @@ def test_ctrl_c_ends_the_program(on_threads):
     finally:
         signal.signal(signal.SIGINT, handler)
     assert (result.message, result.nfev) == ("interrupted", 0)
+
+
+def test_ctrl_c_as_the_program_starts_ends_it(monkeypatch):
+    class Interrupted(subprocess.Popen):
+        def __init__(self, *arguments, **options):
+            super().__init__(*arguments, **options)
+            assert soon(Path("runs/0/child").exists)
+            signal.raise_signal(signal.SIGINT)
+
+    monkeypatch.setattr(subprocess, "Popen", Interrupted)
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        assert minimize(shell(STUBBORN), LINE, budget=3).message == "interrupted"
+    finally:
+        signal.signal(signal.SIGINT, handler)
+    assert soon(lambda: has_ended("runs/0/child"))
 
 
 @pytest.mark.slow

@@ -12,6 +12,7 @@ from concurrent.futures import CancelledError
 from typing import Any
 
 from torchkrig.optimize.current import is_abandoned
+from torchkrig.optimize.interrupts import uninterrupted
 
 _POLL_SECONDS = 0.05
 # The time that a group has to clean up, between being asked to end and being killed.
@@ -33,16 +34,18 @@ def run(arguments: list[str], timeout: float | None, **options: Any) -> int | No
     Returns:
         The program's exit status, or None if its time ran out.
     """
-    process = subprocess.Popen(
-        arguments, stdin=subprocess.DEVNULL, start_new_session=True, **options
-    )
+    process = None
     with contextlib.ExitStack() as guards:
         try:
-            if sys.platform != "win32":
-                guards.enter_context(_ended_if_we_die(process.pid))
+            with uninterrupted():  # Ctrl-C inside Popen would lose a program that has started.
+                process = subprocess.Popen(
+                    arguments, stdin=subprocess.DEVNULL, start_new_session=True, **options
+                )
+                if sys.platform != "win32":
+                    guards.enter_context(_ended_if_we_die(process.pid))
             return _wait(process, timeout)
         finally:
-            if process.returncode is None:
+            if process is not None and process.returncode is None:
                 _end_group(process)
 
 
