@@ -90,6 +90,20 @@ def test_prior_paths_have_the_kernels_covariance(model):
     assert torch.allclose(values.square().mean(dim=(0, 1, 2)), torch.ones(5).double(), atol=0.2)
 
 
+def test_the_slope_off_a_bound_that_the_clump_never_left_is_uncertain():
+    def steep(X):
+        return np.sin(9 * X[:, 1]) * np.cos(7 * X[:, 2]) + 0.2 * np.log(X[:, 0] + 0.003)
+
+    best = np.array([0.0, 0.5, 0.9])
+    X = clumped(best, near=12)
+    X[12:, 0] = 0
+    model = told([(0, 1)] * 3, X, steep(X)).model
+    plain = AdaptiveKriging(X, steep(X), seed=model.seed)
+    T = best + np.linspace(0.001, 0.01, 10)[:, None] * [1, 0, 0]
+    assert scores.coverage(*plain.predict(T), steep(T)) < 0.3
+    assert scores.coverage(*model.predict(T), steep(T)) > 0.7
+
+
 def coated(points):
     sizes = SIZES[[NAMES.index(name) for name in points["coat"]]]
     return np.sin(4 * sizes) + np.log(points["heat"]) + (np.array(points["side"]) == "back")

@@ -2,8 +2,7 @@
 
 from dataclasses import replace
 
-import torch
-
+from torchkrig.core.smooth import as_constants
 from torchkrig.core.threads import threads_for
 from torchkrig.methods.adaptive.method import AdaptiveMethod
 from torchkrig.methods.base import Method
@@ -23,8 +22,10 @@ def _after_search(method: Method) -> Method:
 def fit_after_search(model: AdaptiveKriging) -> AdaptiveKriging:
     """Fit a model from cold, with the terms of ``methods/adaptive/clumped.py``, and return it."""
     infer_noise = model.options["noise"] == "infer"
-    with torch.inference_mode(False), torch.no_grad(), threads_for(model.data.work):
+    with as_constants(), threads_for(model.data.work):
         units = model.units(model.scale())
         method = _after_search(model.method(units))
-        model.adopt(Fitted.estimate(model.data, units, method, infer_noise, None, model.seed))
+        with units.full_precision():
+            fitted = Fitted.estimate(model.data, units, method, infer_noise, None, model.seed)
+        model.adopt(fitted)
     return model
