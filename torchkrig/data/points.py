@@ -15,6 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchkrig.core.transfer import upload_like
 from torchkrig.data import tables
 from torchkrig.data.categories.conditions import Conditions
 from torchkrig.data.categories.options import OptionCoder, is_missing, key
@@ -174,6 +175,26 @@ class Notation:
                 "Such values are dropped. Leave them out, or correct the input's when.",
                 stacklevel=6,
             )
+
+    def with_placeholders(self, X: Tensor, name: str) -> Tensor:
+        """Give the inactive inputs of points their placeholders, and keep any gradient.
+
+        Args:
+            X: The points, ``... x d``, with anything in their inactive inputs.
+            name: What errors call them.
+
+        Returns:
+            The points as a model takes them, ``... x d``.
+        """
+        if not self.conditions:
+            return X
+        if X.shape[-1] != self.d:
+            raise ValueError(f"{name} has shape {tuple(X.shape)}. Give rows of {self.d} inputs.")
+        given = X.detach().cpu().numpy()
+        rows = self.conditions.canonical(given)
+        self._require_active_values(rows.reshape(-1, self.d), name)
+        is_active = upload_like(self.conditions.active(given).astype(float), X) > 0
+        return torch.where(is_active, X, upload_like(rows, X))
 
     def _require_active_values(self, rows: np.ndarray, name: str) -> None:
         for i in self.conditions.placeholders:

@@ -94,7 +94,8 @@ def final_model(
 
     if not takes_user_data:
         joined = InUserUnits(joined, space, ends, indices=bool(view.cat_dims))
-    elif len(parts) > 1:  # A list of models has no ``predict``.
+    elif len(parts) > 1 or space.conditions:
+        # A list of models has no ``predict``, and a model knows nothing of inactive inputs.
         joined = InUserUnits(joined, space, ends=None)
     joined.output_names = list(outputs.names)
     return joined
@@ -224,10 +225,9 @@ def _user_inputs(
     numbers = torch.tensor(X, device=device)
     if notation.labels is None:
         return numbers, None
-    values = notation.columns(X)
-    columns: dict[Any, Any] = {}
-    for i, label in enumerate(notation.labels):
-        columns[label] = values[i] if i in notation.options else numbers[:, i]
+    columns: dict[Any, Any] = dict(zip(notation.labels, numbers.unbind(dim=1), strict=True))
+    for i, options in notation.options.items():
+        columns[notation.labels[i]] = [options[int(index)] for index in X[:, i]]
     cat_dims = {notation.labels[i]: options for i, options in notation.options.items()}
     return columns, cat_dims or None
 
@@ -268,7 +268,7 @@ class InUserUnits(Model):
         posterior_transform: PosteriorTransform | None = None,
     ) -> Posterior:
         """Return BoTorch's posterior at ``X``, ``batch x q x d``, in the user's units."""
-        points = X.double()
+        points = self._space.notation.with_placeholders(X.double(), "X")
         if self._ends is not None:
             points = self._view(self._space.encode_tensor(points))
         posterior = self.inner.posterior(

@@ -296,8 +296,9 @@ class Replicates:
         return best[..., 0] if m == 1 else best
 
     def _points(self, X: np.ndarray) -> Tensor:
-        like = self._books.space.notation.like
-        return upload(X, self._books.options.device, None if like is None else like.dtype)
+        notation = self._books.space.notation
+        dtype = None if notation.like is None else notation.like.dtype
+        return upload(notation.conditions.filled(X, np.nan), self._books.options.device, dtype)
 
     def _summary(self) -> str:
         if not self.nfev or len(self.directions) > 1:
