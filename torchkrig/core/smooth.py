@@ -38,7 +38,7 @@ def is_transformed(x: Tensor) -> bool:
     """Tell whether ``torch.func`` or forward mode is at work on ``x``. They need this module."""
     if torch._C._are_functorch_transforms_active():
         return True
-    return forward_ad.unpack_dual(x).tangent is not None
+    return forward_ad._current_level >= 0 and forward_ad.unpack_dual(x).tangent is not None
 
 
 @contextlib.contextmanager

@@ -105,7 +105,8 @@ class Units:
 
         Some transforms apply only to such points, and may repeat them or append columns.
         """
-        X = as_float64(X, "X")
+        if X.dtype != torch.float64:
+            X = as_float64(X, "X")
         if self.input_transform is not None:
             if self.input_transform.training:  # It would learn from these points.
                 self.input_transform.eval()

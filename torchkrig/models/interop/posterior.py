@@ -67,10 +67,10 @@ def _in_blocks(moments: Moments, rule: Mixture, x: Tensor) -> tuple[Tensor, Tens
     # A block may be a share of the factors' size, or else as large as any temporary tensor.
     affordable = max(n // _FACTORS_PER_BLOCK, _points_that_fit(elements_per_point, x.device))
     unit = min(_MIN_BLOCK_POINTS, affordable)
-    slices = list(blocks(N, elements_per_point, x.device, cached=True, unit=unit))
     with threads_for(elements_per_point * n * N / _PREDICTION_DISCOUNT):
-        if len(slices) == 1:
+        if unit >= N:
             return moments(x)
+        slices = blocks(N, elements_per_point, x.device, cached=True, unit=unit)
         parts = [moments(x[..., rows, :]) for rows in slices]
     means, variances = zip(*parts, strict=True)
     return join(list(means), -1), join(list(variances), -1)
