@@ -6,7 +6,6 @@ from botorch.sampling.pathwise import draw_matheron_paths
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchkrig as tk
-from tests.simulated_device import DEVICE, Remote, Simulation
 from tests.support import close, data, every_plain_model, points
 from torchkrig.core import linalg
 
@@ -68,12 +67,12 @@ def test_many_outputs_are_predicted_in_small_blocks(monkeypatch):
     assert watch.largest <= 3000
 
 
-class WithoutFloat64(Simulation):
-    """The simulated device, refusing float64 as Apple's MPS does."""
+class WithoutFloat64(TorchDispatchMode):
+    """Makes the meta device refuse float64, as Apple's MPS does."""
 
-    def __torch_dispatch__(self, *arguments, **options):
-        result = super().__torch_dispatch__(*arguments, **options)
-        if isinstance(result, Remote) and result.dtype == torch.float64:
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        result = func(*args, **kwargs or {})
+        if isinstance(result, torch.Tensor) and result.is_meta and result.dtype == torch.float64:
             raise TypeError("This device has no float64.")
         return result
 
@@ -82,11 +81,11 @@ def test_a_device_without_float64_is_refused_with_the_cure():
     X, Y = data(8)
     model = tk.Kriging(X, Y, lengthscales=0.5).fit()
     with WithoutFloat64():
-        remote = X.float().to(DEVICE)
+        remote = X.float().to("meta")
         for use in (
             lambda: tk.AdaptiveKriging(remote, Y, dtype=torch.float32),
             lambda: tk.AdaptiveKriging(X, remote),
-            lambda: model.to(DEVICE),
+            lambda: model.to("meta"),
             lambda: model.predict(remote),
             lambda: model.posterior(remote),
         ):
