@@ -20,7 +20,7 @@ _LIKELY_ERRORS = 2.5  # A coefficient so many standard errors from 1 is worth an
 _LEAST_BIAS = 0.005  # A coefficient this near to 1 is not.
 _MOST_BIAS = 0.4  # Gradients that need more correction than this are not to be trusted.
 # Where the derivatives predict the values only roughly, a coefficient measures the model's faults.
-_MOST_ERROR = 0.03  # the standard error of a factor that is common to all the inputs
+_MOST_ERROR = 0.02  # the standard error of a factor that is common to all the inputs
 _UNEQUAL_CHANCE = 0.01  # The level of the test of whether the inputs need different factors.
 
 # The nats by which rescaling must raise the log density of the values
