@@ -95,10 +95,6 @@ class ModelState(GPyTorchModel, GP, Generic[F]):
         """Return the model's estimation, with its options converted to the core's ``units``."""
 
     @abstractmethod
-    def scale(self) -> Scaling:
-        """Return the map from the data, after any transforms, to the core's units."""
-
-    @abstractmethod
     def fit(self) -> Self:
         """Estimate the hyperparameters, and return the model."""
 
@@ -299,16 +295,19 @@ class ModelState(GPyTorchModel, GP, Generic[F]):
         learned = None if self._fitted is None else self._learned_for(self.data.categories)
         data = self.data
         if self.standardised:
-            scaling = self.scale() if learned is None else learned.scaling
-            data, scaling = transforms.standardised(data, scaling)
+            # A model that was conditioned or loaded keeps the standardisation that it came with.
+            by = Scaling.of(data.real.X, data.real.Y, None, None)
+            if learned is not None and not self._fit_is_current:
+                by = learned.scaling
+            data = transforms.standardised(data, by)
             if learned is not None:
-                learned = learned._replace(scaling=scaling)
+                learned = learned._replace(scaling=transforms.for_standardised(learned.scaling, by))
         old = self._modules.get("outcome_transform")
         self.data = transforms.under_other_transform(data, old, transform)
         if self.standardised and learned is not None:
             if data.has_fantasies:  # It shares the likelihood of the model that it came from.
                 self._modules["likelihood"] = ShownLikelihood(data.real.Y)
-            self.likelihood.show(self.fitted.rule.noise)
+            self.likelihood.show(self.fitted.rule.noise * learned.scaling.y_scale.mT.square())
         self.standardised = False
         return learned
 

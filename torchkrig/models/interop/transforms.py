@@ -8,7 +8,6 @@ import inspect
 import warnings
 from dataclasses import replace
 
-import torch
 from botorch.models.transforms.input import InputTransform
 from botorch.models.transforms.outcome import OutcomeTransform
 from botorch.utils.types import DEFAULT
@@ -98,10 +97,10 @@ def require_trained(transform: Module) -> None:
         )
 
 
-def standardised(data: TrainingData, scaling: Scaling) -> tuple[TrainingData, Scaling]:
-    """Move the standardisation from a ``scaling`` into the data, where ``SingleTaskGP`` has it."""
-    mean = scaling.y_mean
-    scale = scaling.y_scale
+def standardised(data: TrainingData, by: Scaling) -> TrainingData:
+    """Standardise the data's outputs ``by`` a scaling, as ``SingleTaskGP`` holds them."""
+    mean = by.y_mean
+    scale = by.y_scale
 
     def standardise(block: Observations) -> Observations:
         variances = None if block.Yvar is None else block.Yvar / scale.square()
@@ -110,7 +109,13 @@ def standardised(data: TrainingData, scaling: Scaling) -> tuple[TrainingData, Sc
     data = data.map(standardise)
     if data.gradients is not None:
         data = replace(data, gradients=data.gradients / scale.unsqueeze(-1))
-    return data, replace(scaling, y_mean=torch.zeros_like(mean), y_scale=torch.ones_like(scale))
+    return data
+
+
+def for_standardised(scaling: Scaling, by: Scaling) -> Scaling:
+    """Return the ``scaling`` that gives the same core outputs from ``standardised`` data."""
+    y_mean = (scaling.y_mean - by.y_mean) / by.y_scale
+    return replace(scaling, y_mean=y_mean, y_scale=scaling.y_scale / by.y_scale)
 
 
 def under_other_transform(
