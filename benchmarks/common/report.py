@@ -23,6 +23,13 @@ def _cell(value: object) -> str:
     return f"{value:.3g}"
 
 
+def with_gaps(rows: Iterable[Iterable[object]]) -> list[list[object]]:
+    """Return the rows with an empty cell for each NaN, which stands for runs not yet made."""
+    return [
+        ["" if isinstance(cell, float) and np.isnan(cell) else cell for cell in row] for row in rows
+    ]
+
+
 def table(header: list[str], rows: Iterable[Iterable[object]]) -> str:
     """Return a Markdown table, with floats to three significant digits."""
     lines = [header, ["---"] * len(header)]
