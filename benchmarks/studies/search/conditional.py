@@ -23,6 +23,7 @@ PEERS = ("TPE", "GPSampler")
 INITIAL = 10
 BUDGET = 40
 LONG_SEARCH = 200  # evaluations, for a problem whose optimum is not known
+FLOOR = 1e-3  # of a regret in a ratio, since some runs reach the least value
 DIGITS = 6  # of a recorded value
 
 # By seed, the regret after the design and after each step.
@@ -69,7 +70,7 @@ def ratio(first: Curves, second: Curves, steps: slice) -> float | str:
     if not seeds:
         return ""
     above, below = (np.mean([each[seed][steps] for seed in seeds]) for each in (first, second))
-    return float(above / below)
+    return float(max(above, FLOOR) / max(below, FLOOR))
 
 
 def ratio_table(regrets: dict[str, dict[str, Curves]], title: str, steps: slice) -> str:
