@@ -59,27 +59,32 @@ class Settings:
     # Descents on a model of a vector
     most_constraints: int = 8  # that get a model each
     vector_design_share: float = 0.3  # of the number of inputs
+    vector_rows_per_input: int = 4
+    vector_lengthscales: tuple[float, ...] = (30.0, 8.0, 2.5, 1.0)
+    vector_nuggets: tuple[float, ...] = (0.0, 1e-6, 1e-3)
+    least_sensitivity: float = 1e-2  # of the largest eigenvalue of JᵀJ
+    sensitivity_power: float = 0.25  # by which an eigenvalue stretches its direction
+    brake: float = 0.2  # A step of a radius in each input costs this share of the residuals' norm.
+    least_sidestep: float = 0.3  # of the radius
+    caution: float = 0.5  # deviations inside each constraint
+
+    # Their radius
     first_radius: float = 0.2
     largest_radius: float = 0.4
     smallest_radius: float = 1e-9
     radius_growth: float = 1.5  # times the last step that gained
     radius_decay: float = 0.8
-    vector_rows_per_input: int = 4
-    vector_lengthscales: tuple[float, ...] = (30.0, 8.0, 2.5, 1.0)
-    vector_nuggets: tuple[float, ...] = (0.0, 1e-6, 1e-3)
-    least_sensitivity: float = 1e-2  # of the largest, in the metric
-    steer: float = 0.25
-    brake: float = 0.2
-    least_sidestep: float = 0.3  # of the radius
-    caution: float = 0.5  # deviations inside each constraint
-    least_price: float = 1.0
-    mended: float = 0.5
+
+    # Their price of a violation
+    mended: float = 0.5  # A step that leaves this share of a violation must count as a gain.
     price_growth: float = 1.5
     price_decay: float = 0.9
-    spent_radius: float = 0.01
-    spent_gain: float = 3e-3
-    patience: int = 3  # steps
+
+    # Their end
+    patience: int = 3  # steps, and more for each input
     patience_per_input: float = 0.5
+    spent_gain: float = 3e-3
+    spent_radius: float = 0.01  # under constraints
 
     # Noise
     suspect_noise: float = 0.02

@@ -69,7 +69,7 @@ class Descent(Alternating):
         cost = step.Y[:, 1, 0] - step.Y[:, 0, 0]
         if history.Y.shape[-1] > 1:
             spreads = arrays.positive_or(arrays.deviation(history.Y))[:, 0]
-            least_price = settings.least_price * spreads[:, 0] / spreads[:, 1:].max(axis=-1)
+            least_price = spreads[:, 0] / spreads[:, 1:].max(axis=-1)
             is_mended = after < settings.mended * before
             worth = np.divide(cost, before - after, out=np.zeros_like(cost), where=is_mended)
             wanted = np.fmax(least_price, settings.price_growth * worth)

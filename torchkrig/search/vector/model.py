@@ -57,7 +57,10 @@ class VectorModel:
         J = model.jacobian()
         sensitivities, directions = np.linalg.eigh(J.swapaxes(1, 2) @ J)
         shares = sensitivities.clip(min=0) / arrays.positive_or(sensitivities[:, -1:])
-        axes = directions * (shares[:, None] + settings.least_sensitivity) ** settings.steer
+        axes = (
+            directions
+            * (shares[:, None] + settings.least_sensitivity) ** settings.sensitivity_power
+        )
         return cls._fit_nearest(offsets, values, entries, axes, candidates, settings)
 
     @classmethod
