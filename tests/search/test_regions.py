@@ -10,10 +10,10 @@ from torchkrig.space import box
 from torchkrig.space.coding import Region
 
 
-def side(region, roughness=0.0):
+def side(region):
     """That of a single run's box, without lengthscales."""
     unknown = np.full((1, region.width), np.nan)
-    return 2 * region.radii(unknown, np.array([roughness]))[0, 0]
+    return 2 * region.radii(unknown)[0, 0]
 
 
 def test_trego_follows_the_published_rule():
@@ -45,7 +45,7 @@ def test_the_default_region_shrinks_only_as_far_as_the_roughness_allows():
 def test_each_run_of_a_batch_has_the_region_that_it_would_have_alone(Kind):
     rng = np.random.default_rng(0)
     progress = rng.random((60, 6)) * (rng.random((60, 6)) < np.linspace(0, 0.9, 6))
-    lengthscales, roughness = rng.lognormal(size=(6, 4)), 0.1 * rng.random(6)
+    lengthscales = rng.lognormal(size=(6, 4))
     together = Kind(6, 4, Settings())
     alone = [Kind(1, 4, Settings()) for _ in range(6)]
     for gains in progress:
@@ -53,8 +53,8 @@ def test_each_run_of_a_batch_has_the_region_that_it_would_have_alone(Kind):
         for run, region in enumerate(alone):
             region.update(gains[[run]])
             assert region.is_local(1) == together.is_local(1)[run]
-            expected = region.radii(lengthscales[[run]], roughness[[run]])
-            close(together.radii(lengthscales, roughness)[[run]], expected.copy())
+            expected = region.radii(lengthscales[[run]])
+            close(together.radii(lengthscales)[[run]], expected.copy())
 
 
 @pytest.mark.parametrize("start", [0.0, 0.4, 1.0])

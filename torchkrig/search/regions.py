@@ -29,13 +29,8 @@ class TrustRegion:
         """Whether the proposal of each run that follows ``ahead`` pending ones keeps to the box."""
         return np.zeros(len(self.steps_in_vain), bool)
 
-    def radii(self, lengthscales: np.ndarray, roughness: np.ndarray) -> np.ndarray:
-        """Half the sides of each run's box, ``runs x width``.
-
-        Args:
-            lengthscales: Those of the codes, ``runs x width``; NaN where there is none.
-            roughness: The deviation that the model of each run cannot explain.
-        """
+    def radii(self, lengthscales: np.ndarray) -> np.ndarray:
+        """Half the sides of each run's box, from the codes' lengthscales; both ``runs x width``."""
         return np.full(lengthscales.shape, np.inf)
 
     def begin(self, history: History, goal: Goal) -> None:
@@ -76,7 +71,7 @@ class Trego(TrustRegion):
     def is_local(self, ahead: int) -> np.ndarray:
         return (self.phase + ahead) % self.CYCLE != 0
 
-    def radii(self, lengthscales: np.ndarray, roughness: np.ndarray) -> np.ndarray:
+    def radii(self, lengthscales: np.ndarray) -> np.ndarray:
         return np.broadcast_to(self.radius[:, None], lengthscales.shape)
 
     def update(self, progress: np.ndarray) -> None:
@@ -111,7 +106,7 @@ class Turbo(TrustRegion):
     def is_local(self, ahead: int) -> np.ndarray:
         return np.ones(len(self.side), bool)
 
-    def radii(self, lengthscales: np.ndarray, roughness: np.ndarray) -> np.ndarray:
+    def radii(self, lengthscales: np.ndarray) -> np.ndarray:
         return _stretched(self.side, lengthscales, self.LONGEST_STRETCH)
 
     def update(self, progress: np.ndarray) -> None:
@@ -129,11 +124,7 @@ class Turbo(TrustRegion):
 
 
 class Alternating(TrustRegion):
-    """The default: a box that grows on every success, with a global step now and then.
-
-    On a rough or noisy function a short step teaches nothing, so the box stays wide enough to
-    show more than the roughness.
-    """
+    """The default: a box that grows on every success, with a global step now and then."""
 
     def __init__(self, runs: int, width: int, settings: Settings):
         super().__init__(runs, width, settings)
@@ -144,11 +135,8 @@ class Alternating(TrustRegion):
         is_turn = (self.steps + ahead) % self.settings.global_period != 0
         return np.full(len(self.side), is_turn)
 
-    def radii(self, lengthscales: np.ndarray, roughness: np.ndarray) -> np.ndarray:
-        settings = self.settings
-        least_side = np.minimum(settings.side_per_roughness * roughness, settings.first_side)
-        side = np.maximum(self.side, least_side)
-        return _stretched(side, lengthscales, settings.longest_stretch)
+    def radii(self, lengthscales: np.ndarray) -> np.ndarray:
+        return _stretched(self.side, lengthscales, self.settings.longest_stretch)
 
     def update(self, progress: np.ndarray) -> None:
         settings = self.settings

@@ -37,7 +37,6 @@ class Settings:
     failures_to_shrink: int = 3
     longest_stretch: float = 4.0  # of a side, by its lengthscale
     global_period: int = 5  # One step in so many is global.
-    side_per_roughness: float = 2.5
     gain_per_roughness: float = 0.7
 
     # Leaps. A run stalls if its last steps gained only a share of the gap to its median value.

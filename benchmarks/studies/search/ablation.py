@@ -40,7 +40,6 @@ class Variant(NamedTuple):
 
 RULES_OFF = {
     "No margin": Variant({"gain_per_roughness": 0.0}),
-    "No least side": Variant({"side_per_roughness": 0.0}),
     "No leaps": Variant({"stall_steps": math.inf}),
     "No local steps": Variant({"global_period": 1}),
     "No global steps": Variant({"global_period": 10**9}),
@@ -59,7 +58,7 @@ FACTORS = ("stage_growth", "side_growth")
 SETTINGS = (
     *FACTORS,
     *("central_points", "stages_per_review", "first_side", "failures_to_shrink", "global_period"),
-    *("longest_stretch", "side_per_roughness", "gain_per_roughness", "stall_steps", "stall_gain"),
+    *("longest_stretch", "gain_per_roughness", "stall_steps", "stall_gain"),
     *("leap_lengthscale", "leap_inputs", "shortest_leap", "smooth", "local_error", "sidestep"),
     *("raw_samples", "restarts", "plain_ascent_steps", "best_points"),
 )

@@ -30,7 +30,7 @@ class LocalStep:
         if not len(runs):
             return None
         belief = situation.belief
-        radii = situation.trust_region.radii(belief.lengthscales, belief.roughness)[runs]
+        radii = situation.trust_region.radii(belief.lengthscales)[runs]
         num_winners = belief.ranking.winners[runs].sum(axis=1)
         chosen = (num_winners * situation.rng.of_runs(runs).random(())).astype(int)
         region = situation.setup.space.around(situation.best[runs, chosen], radii)

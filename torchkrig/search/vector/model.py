@@ -57,10 +57,8 @@ class VectorModel:
         J = model.jacobian()
         sensitivities, directions = np.linalg.eigh(J.swapaxes(1, 2) @ J)
         shares = sensitivities.clip(min=0) / arrays.positive_or(sensitivities[:, -1:])
-        axes = (
-            directions
-            * (shares[:, None] + settings.least_sensitivity) ** settings.sensitivity_power
-        )
+        stretches = (shares + settings.least_sensitivity) ** settings.sensitivity_power
+        axes = directions * stretches[:, None]
         return cls._fit_nearest(offsets, values, entries, axes, candidates, settings)
 
     @classmethod
