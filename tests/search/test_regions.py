@@ -33,12 +33,11 @@ def test_turbo_grows_shrinks_and_reopens():
         assert side(region) == pytest.approx(expected)
 
 
-def test_the_default_region_shrinks_only_as_far_as_the_roughness_allows():
+def test_the_default_region_halves_after_three_local_failures():
     region = regions.Alternating(1, 5, Settings())
     for _ in range(16):  # twelve local failures, so four halvings
         region.update(np.zeros(1))
-    sides = [side(region, roughness) for roughness in (0, 0.01, 0.1, 5)]
-    assert sides == pytest.approx([0.05, 0.05, 0.25, 0.8])
+    assert side(region) == pytest.approx(0.05)
 
 
 @pytest.mark.parametrize("Kind", [regions.Trego, regions.Turbo, regions.Alternating])

@@ -84,6 +84,9 @@ class Campaign:
             replace(trial, y=widened(trial.y), variance=widened(trial.variance))
             for trial in self.trials
         )
+        self._renew_search()
+
+    def _renew_search(self) -> None:
         reports_improvement = self.search.reports_improvement
         self.search = self._new_search()
         self.search.reports_improvement = reports_improvement
@@ -102,6 +105,12 @@ class Campaign:
         if not any(trial.variance for trial in trials):
             return None
         return table((trial.variance for trial in trials), len(self.outputs.names))
+
+    def _gradients(self, trials: Sequence[Trial]) -> np.ndarray | None:
+        if not any(trial.gradients for trial in trials):
+            return None
+        unknown = np.full((len(self.outputs.names), self.space.d), np.nan)
+        return np.array([trial.gradients or unknown for trial in trials])
 
     def in_space(self, trials: Sequence[Trial]) -> np.ndarray:
         """Mark the trials that lie in the space, or that only rounding took out of it."""
@@ -126,7 +135,11 @@ class Campaign:
         Y = self.outputs.to_search(values)
         X = self.rows(finished)
         vectors = self.outputs.vectors(values)
-        return History.of_one_run(X, Y, self.in_space(finished), variances, asked, vectors)
+        gradients = self._gradients(finished)
+        if gradients is not None and vectors is None:
+            gradients *= self.outputs.signs[:, None]
+        inside = self.in_space(finished)
+        return History.of_one_run(X, Y, inside, variances, asked, vectors, gradients)
 
     def ask(self, within: Space | None = None) -> Trial:
         """Add and return a pending trial: the next point of the design, or the search's proposal.
@@ -149,6 +162,9 @@ class Campaign:
             last_outlook = earlier[-1] if earlier else None
             seed = self.seed + _SEED_STRIDE * len(self.trials.having(State.RETRACTED))
             history = self.history(finished)
+            if history.gradients is not None and not self.options.has_gradients:
+                self.options = replace(self.options, has_gradients=True)
+                self._renew_search()
             rows = self.rows(pending)
             x, outlook = self.search.propose_one(history, rows, last_outlook, seed, within)
         trial = Trial(self.trials.next_id, tuple(x.tolist()), slot=slot, outlook=outlook)
@@ -295,6 +311,7 @@ class Campaign:
             error=evaluation.error,
             variance=evaluation.variance,
             extras=evaluation.extras,
+            gradients=evaluation.gradients,
             source=evaluation.source or trial.source,
         )
 

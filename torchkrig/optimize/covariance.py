@@ -10,7 +10,6 @@ from torchkrig.space.space import Space
 UNDETERMINED = 0.25
 """An input whose standard error is over this share of its range is known no better than before."""
 
-_DIFFERENCE = 1e-6
 _LEAST_SENSITIVITY = 1e-14  # of the largest
 
 
@@ -51,11 +50,7 @@ def covariance_of_codes(space: Space, history: History, entries: int, best: int)
 
 def in_user_units(space: Space, of_codes: np.ndarray, x: np.ndarray) -> np.ndarray:
     """Carry a covariance of codes over to the inputs, ``d x d``, by the slopes at a row."""
-    codes = space.encode(x)
-    ends = np.array([codes - _DIFFERENCE, codes + _DIFFERENCE]).clip(_DIFFERENCE, 1 - _DIFFERENCE)
-    ends[1] = np.maximum(ends[1], ends[0] + _DIFFERENCE / 2)
-    slopes = np.ptp(space.unrounded(ends), axis=0)[space.columns] / (ends[1] - ends[0])
+    slopes = space.per_code(x)
     covariance = np.full((space.d, space.d), np.nan)
-    with np.errstate(invalid="ignore"):  # A discrete input may have no slope.
-        covariance[np.ix_(space.columns, space.columns)] = of_codes * np.outer(slopes, slopes)
+    covariance[np.ix_(space.columns, space.columns)] = of_codes * np.outer(slopes, slopes)
     return covariance

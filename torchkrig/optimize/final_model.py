@@ -24,6 +24,7 @@ from torchkrig.data.tables import Array, Table, like_input
 from torchkrig.models.adaptive import AdaptiveKriging
 from torchkrig.models.after_search import fit_after_search
 from torchkrig.models.described import DescribedKriging
+from torchkrig.models.gradient import GradientKriging
 from torchkrig.optimize.outputs import Outputs
 from torchkrig.search.goals import Goal, goal_for
 from torchkrig.search.history import HUGE, History, signs
@@ -42,6 +43,8 @@ from torchkrig.space.space import Space
 FORMAT = 1
 # ``predict`` takes this many points at a time, since a posterior may hold their joint covariance.
 _BLOCK_SIZE = 512
+
+_MOST_GRADIENTS = 300
 
 
 def final_model(
@@ -191,6 +194,9 @@ def _rebuild_on_user_data(
     if features:
         changes["seed"] = model.seed
         model = DescribedKriging(X, Y, Yvar, features=features, **model.options | changes)
+    elif _takes_gradients(model, data):
+        gradients = _user_gradients(space, data, columns, outputs)
+        return [Part(columns, GradientKriging(X, Y, Yvar, gradients, seed=model.seed, **changes))]
     else:
         model = model.similar(X, Y, Yvar, **changes)
     roles = _roles(outputs)
@@ -201,6 +207,28 @@ def _rebuild_on_user_data(
             part = part.similar(X, named, None if Yvar is None else Yvar[:, places])
         parts.append(Part([columns[i] for i in places], part))
     return parts
+
+
+def _takes_gradients(model: Model, data: History) -> bool:
+    """Whether the history has gradients of its outputs, and not of a vector, for such a model."""
+    has_gradients = data.gradients is not None and data.vectors is None
+    return has_gradients and type(model) in (AdaptiveKriging, GradientKriging)
+
+
+def _user_gradients(
+    space: Space, data: History, columns: list[int], outputs: Outputs
+) -> np.ndarray:
+    """Return the slopes of some outputs where they have values, ``n x outputs x d``.
+
+    Only the latest rows keep theirs, so that a long run stays within the model's limit.
+    """
+    assert data.gradients is not None
+    rows = ~np.isnan(data.Y[0, :, columns[0]])
+    gradients = (data.gradients[0] * outputs.signs[:, None])[rows][:, columns]
+    is_real = np.zeros((rows.sum(), 1, space.d), bool)
+    is_real[:, 0, space.columns] = space.continuous & space.active_columns(data.X[0, rows])
+    is_real[:-_MOST_GRADIENTS] = False
+    return np.where(is_real, gradients, np.nan)
 
 
 def _roles(outputs: Outputs) -> list[str]:

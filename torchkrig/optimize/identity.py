@@ -225,10 +225,13 @@ def _earlier_extra_rows(
 
 
 def _completed(evaluation: Evaluation, trial: Trial) -> Evaluation:
-    """Return a row with what it leaves out and the trial has: variances, and extras."""
+    """Return a row with what it leaves out and the trial has: variances, extras and gradients."""
     extras = (trial.extras or {}) | (evaluation.extras or {})
     return replace(
-        evaluation, variance=evaluation.variance or trial.variance, extras=extras or None
+        evaluation,
+        variance=evaluation.variance or trial.variance,
+        extras=extras or None,
+        gradients=evaluation.gradients or trial.gradients,
     )
 
 
@@ -238,7 +241,8 @@ def _says_the_same(after: Trial, before: Trial) -> bool:
         return False
     if before.state == State.RETRACTED:
         return True
-    return repr((after.variance, after.extras)) == repr((before.variance, before.extras))
+    details = [repr((trial.variance, trial.extras, trial.gradients)) for trial in (after, before)]
+    return details[0] == details[1]
 
 
 def _require_resemblance(campaign: Campaign, after: Trial, before: Trial, row: int) -> None:

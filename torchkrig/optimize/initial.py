@@ -51,10 +51,12 @@ class InitialDesign(NamedTuple):
 
 
 def read_initial(
-    initial: Any, x0: Table | None, space: Space, outputs: Outputs, budget: int | None
+    initial: Any, x0: Table | None, space: Space, outputs: Outputs, budget: int | None, jac: bool
 ) -> InitialDesign:
     """Read and check ``x0``, and ``initial``: None, a size, points, or points with their values."""
     baseline = None if x0 is None else read_baselines(space, x0, runs=1)[0]
+    if initial is None and jac and space.is_nearly_box:  # One gradient shows the way.
+        return InitialDesign(1, rows=None, central=True, baseline=baseline)
     if initial is None:
         size, central = Search.default_design(space, outputs.goal, budget, x0 is not None)
         return InitialDesign(size, rows=None, central=central, baseline=baseline)

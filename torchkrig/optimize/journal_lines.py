@@ -10,6 +10,7 @@ import numpy as np
 
 from torchkrig.data.categories.options import OptionCoder, key
 from torchkrig.data.outputs import is_number
+from torchkrig.optimize import gradients
 from torchkrig.optimize.outputs import OtherProblem, Outputs
 from torchkrig.optimize.trials import Evaluation, Row, State, Trial
 from torchkrig.space.space import Space
@@ -94,6 +95,7 @@ def to_record(
         "extras": _plain(trial.extras),
         "asked": space.notation.user_values(trial.asked) if trial.asked and with_asked else None,
         "source": _plain(trial.source),
+        "gradients": _plain(trial.gradients),
     }
     return record | {name: value for name, value in optional.items() if value is not None}
 
@@ -212,4 +214,5 @@ class LineReader:
             extras=extras or None,
             asked=self.read_row(record["asked"]) if "asked" in record else None,
             source=tuple(source) or None,
+            gradients=gradients.read_one(record.get("gradients"), self._space, len(y)),
         )

@@ -52,6 +52,7 @@ def minimize(
     limits: Limits | None = None,
     x0: Table | None = None,
     loss: str | LossFunction | None = None,
+    jac: bool = False,
 ) -> Result:
     """Minimise an expensive function by Bayesian optimisation. See docs/campaigns.md.
 
@@ -98,6 +99,8 @@ def minimize(
             design lies around it, unless ``initial`` has points.
         loss: If ``fun`` returns a vector, and then any constraints, the objective: ``"squares"``,
             or a differentiable torch function of one such vector, in float64 on the CPU.
+        jac: Whether ``fun`` returns a pair of its values and their gradients: ``d`` slopes,
+            ``outputs x d``, or a dict by input. NaN is a slope that is not known.
 
     Returns:
         The best point and its value, every evaluation, and why the search stopped.

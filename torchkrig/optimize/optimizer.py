@@ -26,6 +26,8 @@ from torchkrig.data.points import Point
 from torchkrig.data.ranges import Bounds
 from torchkrig.data.tables import Array, Table
 from torchkrig.models.adaptive import AdaptiveKriging
+from torchkrig.models.gradient import GradientKriging
+from torchkrig.optimize import gradients as slopes
 from torchkrig.optimize import identity, portable, remarks, sheets, telling
 from torchkrig.optimize.campaign import Campaign
 from torchkrig.optimize.identity import Changes
@@ -41,6 +43,7 @@ from torchkrig.optimize.workers import Objective
 from torchkrig.search.loss import LossFunction
 from torchkrig.search.options import SearchOptions
 from torchkrig.search.surrogates import ModelFactory
+from torchkrig.search.surrogates.factory import kind_of
 from torchkrig.space.known import Constraint
 from torchkrig.space.reading import read_space
 from torchkrig.space.space import UsedUp
@@ -96,11 +99,15 @@ class Optimizer:
         limits: Limits | None = None,
         x0: Table | None = None,
         loss: str | LossFunction | None = None,
+        jac: bool = False,
     ):
         outputs = outputs_for(num_objectives, num_constraints, directions, objectives, limits, loss)
+        _check_jac(jac, outputs, model, acquisition, region)
         if tolerance is not None:
             _check_tolerance(tolerance, len(outputs.directions), acquisition)
-        self._run_options = RunOptions(budget, batch_size, executor, progress, callback, tolerance)
+        self._run_options = RunOptions(
+            budget, batch_size, executor, progress, callback, tolerance, jac
+        )
 
         space = read_space(bounds, known_constraints, candidates)
         device = checks.usable_device(space.notation.device if device is None else device)
@@ -108,7 +115,7 @@ class Optimizer:
         options.check(space)
 
         telling.require_distinct_names(space, outputs)
-        design = read_initial(initial, x0, space, outputs, budget)
+        design = read_initial(initial, x0, space, outputs, budget, jac)
         seed_is_given = seed is not None
         seed = read_seed(seed)
 
@@ -214,6 +221,7 @@ class Optimizer:
         errors: Sequence[str | None] | None = None,
         *,
         Yvar: Table | None = None,
+        gradients: Any = None,
     ) -> None:
         """Record evaluations, asked for or not, and put them in the journal.
 
@@ -228,6 +236,8 @@ class Optimizer:
                 the other outputs are kept, but the row cannot win.
             errors: For each point, why it failed, or None.
             Yvar: The known variance of the noise in each value; NaN where it is not known.
+            gradients: For each point, ``d`` slopes, ``outputs x d``, or a dict by input; NaN where
+                one is not known.
         """
         campaign = self._campaign
         named = _as_trials(X)
@@ -240,6 +250,11 @@ class Optimizer:
             tables.require_same_rows({"X": X, "Y": Y, "errors": errors, "Yvar": Yvar})
         told = telling.read_told(campaign.space, campaign.outputs, rows, Y, "Y", errors, Yvar)
         evaluations = told.evaluations
+        if gradients is not None:
+            options = campaign.options
+            _check_jac(True, told.outputs, options.model, options.acquisition, options.region)
+            count = len(told.outputs.names)
+            evaluations = slopes.with_told(evaluations, gradients, campaign.space, count)
 
         changes = Changes(evaluations, new_ids=[None] * len(evaluations))
         doubts = []
@@ -471,6 +486,8 @@ class Optimizer:
 
     def _read_outputs(self, value: Any) -> np.ndarray:
         """Read what ``fun`` returned as ``1 x outputs`` values, and change nothing."""
+        if self._run_options.jac:
+            value, _ = slopes.split_returned(value)
         outputs = self._campaign.outputs.adapted_to(value, n=1)
         return outputs.read(value, n=1, name="What fun returned")
 
@@ -479,7 +496,13 @@ class Optimizer:
         campaign = self._campaign
         rows = campaign.rows([trial])
         name = "What fun returned"
-        return telling.read_told(campaign.space, campaign.outputs, rows, value, name, [error])
+        value, gradients = slopes.split_returned(value) if self._run_options.jac else (value, None)
+        told = telling.read_told(campaign.space, campaign.outputs, rows, value, name, [error])
+        [evaluation], outputs = told
+        if gradients is None or evaluation.y is None:
+            return told
+        count = len(outputs.names)
+        return Told([slopes.with_returned(evaluation, gradients, campaign.space, count)], outputs)
 
     def _tell_from_run(self, trial: Trial, value: Any, error: str | None) -> None:
         """Tell what ``fun`` returned for a trial, through any ``tell`` that a subclass has.
@@ -490,8 +513,10 @@ class Optimizer:
         self._adopt(outputs)
         y = None if value is None else self._read_outputs(value)
         self._returned = _Returned(trial, evaluation.extras)
+        # A subclass's ``tell`` need not take ``gradients``.
+        more: Any = {"gradients": [evaluation.gradients]} if evaluation.gradients else {}
         try:
-            self.tell([trial.x], y, [error or evaluation.error])
+            self.tell([trial.x], y, [error or evaluation.error], **more)
         finally:
             self._returned = None
 
@@ -582,6 +607,20 @@ class Optimizer:
     def __repr__(self) -> str:
         d = self._campaign.space.d
         return f"Optimizer(d={d}, told={self.nfev}, pending={len(self.pending)})"
+
+
+def _check_jac(
+    jac: object, outputs: Outputs, model: ModelFactory, acquisition: object, region: object
+) -> None:
+    """Refuse what cannot use gradients, and warn of a model that would get none."""
+    if not isinstance(jac, bool):
+        raise TypeError(f"jac must be True or False, not {jac!r}. Let fun return the gradients.")
+    if jac:
+        slopes.require_possible(outputs)
+        if (acquisition, region) != ("auto", "auto"):
+            raise ValueError("jac and gradients need acquisition='auto' and region='auto'.")
+    elif kind_of(model) is GradientKriging:
+        warnings.warn("GradientKriging gets no gradients unless you pass jac=True.", stacklevel=4)
 
 
 def _check_tolerance(tolerance: float, num_objectives: int, acquisition: object) -> None:

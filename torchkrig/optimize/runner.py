@@ -73,6 +73,7 @@ class RunOptions:
     progress: bool | None
     callback: Callable[[Result], object] | None
     tolerance: float | None
+    jac: bool = False
 
     def __post_init__(self) -> None:
         checks.whole_number(self.batch_size, "batch_size")

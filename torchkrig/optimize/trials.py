@@ -15,6 +15,7 @@ import numpy as np
 from torchkrig.search.search import Outlook
 
 Row = tuple[float, ...]
+Gradients = tuple[Row, ...]
 Source = tuple[int | str, ...]
 """What identifies a table: the ids of the trials in it or, if it has none, its file's name."""
 
@@ -51,6 +52,7 @@ class Trial:
         outlook: What the search expected of it.
         extras: What else came with its outputs, by name.
         source: If it was a table's row without a trial, what identifies that table.
+        gradients: The slopes of each output along each input, or NaN.
     """
 
     id: int
@@ -64,6 +66,7 @@ class Trial:
     outlook: Outlook | None = None
     extras: dict[str, Any] | None = field(default=None, hash=False)
     source: Source | None = None
+    gradients: Gradients | None = None
 
     def stored(self) -> dict[str, Any]:
         """Return the trial as plain data, for a pickle."""
@@ -88,6 +91,7 @@ class Evaluation:
     asked: Row | None = None
     extras: dict[str, Any] | None = None
     source: Source | None = None
+    gradients: Gradients | None = None
 
     @classmethod
     def of(

@@ -4,13 +4,13 @@ Steps are offsets from each run's centre, in codes, within a ``box`` of such off
 """
 
 from collections.abc import Callable
+from typing import Protocol
 
 import numpy as np
 import scipy.optimize
 import torch
 from torch import Tensor
 
-from torchkrig.search.local_model import LocalModel
 from torchkrig.space.coding import Region
 
 _NEWTON_STEPS = 5
@@ -35,6 +35,19 @@ Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
 """Maps the changes of one run's outputs to that of its objective, and the gradient of that."""
 
 
+class Predictor(Protocol):
+    """What a descent asks of a local model. ``LocalModel`` describes the members."""
+
+    @property
+    def scale(self) -> Tensor: ...
+
+    def change(self, offsets: Tensor) -> Tensor: ...
+
+    def predict(self, offsets: Tensor) -> tuple[Tensor, Tensor]: ...
+
+    def deviation(self, offsets: Tensor) -> Tensor: ...
+
+
 def newton(function: WithGradient, box: Region) -> np.ndarray:
     """Minimise a smooth function of each run from 0, within its box. Returns ``runs x width``."""
     size = _DIFFERENCE * torch.from_numpy(box.high - box.low).amax(dim=-1)[:, None, None]
@@ -49,7 +62,7 @@ def newton(function: WithGradient, box: Region) -> np.ndarray:
 
 
 def gauss_newton(
-    model: LocalModel, residuals: np.ndarray, damping: np.ndarray, box: Region
+    model: Predictor, residuals: np.ndarray, damping: np.ndarray, box: Region
 ) -> np.ndarray:
     """Minimise ``|residuals + change(step)|² + damping |step|²`` for each run, within its box.
 
@@ -103,7 +116,7 @@ def first_output(changes: np.ndarray) -> tuple[float, np.ndarray]:
 
 
 def slsqp(
-    model: LocalModel,
+    model: Predictor,
     objective: Objective,
     slack: np.ndarray,
     box: Region,
@@ -152,7 +165,7 @@ def slsqp(
 
 
 def within_limits(
-    model: LocalModel, objective: Objective, slack: np.ndarray, box: Region, caution: float
+    model: Predictor, objective: Objective, slack: np.ndarray, box: Region, caution: float
 ) -> np.ndarray:
     """``slsqp``, keeping ``caution`` deviations of the model inside each constraint."""
     to_the_edge = slsqp(model, objective, slack, box)

@@ -30,6 +30,7 @@ class History:
     Yvar: np.ndarray | None = None  # as Y, NaN where not known
     asked: np.ndarray | None = None  # as X, before the user rounded them
     vectors: np.ndarray | None = None  # runs x n x k: what a loss is of, and then the constraints
+    gradients: np.ndarray | None = None  # 1 x n x k x d: of the vectors, or else of Y
 
     @classmethod
     def of_one_run(
@@ -40,9 +41,10 @@ class History:
         Yvar: np.ndarray | None = None,
         asked: np.ndarray | None = None,
         vectors: np.ndarray | None = None,
+        gradients: np.ndarray | None = None,
     ) -> "History":
         """The history of a single search, from arrays that lack the dimension of runs."""
-        return cls(X, Y, inside, Yvar, asked, vectors)._map(lambda values: values[None])
+        return cls(X, Y, inside, Yvar, asked, vectors, gradients)._map(lambda values: values[None])
 
     def only_run(self) -> dict[str, np.ndarray]:
         """Undo ``of_one_run``: its arguments by name, without those that are None."""

@@ -27,6 +27,7 @@ class SearchOptions:
     noisy: bool | None
     device: torch.device
     has_baseline: bool = False
+    has_gradients: bool = False
 
     def check(self, space: Space | None) -> None:
         """Refuse what cannot work, in that space if it is known."""

@@ -26,7 +26,7 @@ from torchkrig.search.rules import Situation, strategy
 from torchkrig.search.settings import Settings
 from torchkrig.search.step import Proposals, narrowed, step
 from torchkrig.search.surrogates import Earlier, factory
-from torchkrig.search.vector import many_constraints
+from torchkrig.search.vector import gradients, reduction
 from torchkrig.space.box import Generators
 from torchkrig.space.space import Space, UsedUp
 
@@ -87,7 +87,7 @@ class Search:
         runs: int = 1,
     ):
         self._asked_for = Setup(space, goal, options, self.settings, seed, goal.num_constraints)
-        self.setup = many_constraints.condensed_setup(self._asked_for)
+        self.setup = reduction.reduced_setup(self._asked_for)
         self.design_size = design_size
         self._region_kind, self._rules = strategy(self.setup)
         self._memory = Memory(runs)
@@ -148,7 +148,7 @@ class Search:
                 self._propose_for(runs, request, proposals)
         for runs in np.argwhere(np.isnan(proposals.X[:, 0])):  # one at a time
             rng = request.generators(runs).each[0]
-            proposals.X[runs] = self.explore(history.of_runs(runs), pending[runs], rng, within)
+            proposals.X[runs] = self._unguided(history.of_runs(runs), pending[runs], rng, within)
         return proposals
 
     def propose_one(
@@ -167,6 +167,16 @@ class Search:
             return x, None
         return x, Outlook(float(improvement), bool(stalls))
 
+    def _unguided(
+        self, history: History, pending: np.ndarray, rng: np.random.Generator, within: Space | None
+    ) -> np.ndarray:
+        """The row of a single run that no model guides."""
+        if self.setup.goal.loss is not None and within is None:
+            x = gradients.steepest_step(history, self.setup)
+            if x is not None and self.setup.space.is_new(x[None], history.taken(pending)[0])[0]:
+                return x
+        return self.explore(history, pending, rng, within)
+
     def explore(
         self,
         history: History,
@@ -180,7 +190,7 @@ class Search:
 
     def estimates(self, history: History, run: int = 0) -> History | None:
         """One run's evaluations with the model's values, if it is noisy. No fit is kept."""
-        if self.setup is not self._asked_for:
+        if self.setup.goal.num_constraints < self.setup.vector_constraints:
             return self._estimates_of_each_output(history, run)
         runs = np.array([run])
         observed = history.of_runs(runs)
@@ -197,7 +207,7 @@ class Search:
         return None
 
     def _estimates_of_each_output(self, history: History, run: int) -> History | None:
-        """``estimates`` by a search that does not condense the constraints."""
+        """``estimates`` by a search that has a model of each constraint."""
         plain = copy.copy(self)
         plain.setup = self._asked_for
         plain._memory = Memory(history.runs)
@@ -213,8 +223,7 @@ class Search:
 
     def _prepared(self, history: History) -> History:
         """The history as the models are to see it."""
-        if self.setup is not self._asked_for:
-            history = many_constraints.condensed(history)
+        history = reduction.reduced(history, self.setup)
         return without_penalties(history, self.setup.goal.is_objective, self.settings)
 
     def _noisy_outputs(self, history: History) -> np.ndarray:

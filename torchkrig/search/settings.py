@@ -67,6 +67,12 @@ class Settings:
     least_sidestep: float = 0.3  # of the radius
     caution: float = 0.5  # deviations inside each constraint
 
+    # Their model, if there are gradients
+    most_slopes: int = 360
+    sloped_rows: tuple[int, int] = (3, 20)  # the fewest and the most
+    sloped_lengthscales: tuple[float, ...] = (2.0, 5.0, 15.0)
+    slope_errors: tuple[float, ...] = (0.0, 0.03, 0.2)
+
     # Their radius
     first_radius: float = 0.2
     largest_radius: float = 0.4

@@ -141,6 +141,12 @@ class Coding:
         numbers[..., self._log_columns] = np.log(numbers[..., self._log_columns])
         return (numbers - self._origin) / self._span
 
+    def per_code(self, X: np.ndarray) -> np.ndarray:
+        """Return how fast each input moves with its code at the rows ``X``, ``... x width``."""
+        rates = np.ones((*X.shape[:-1], self.width))
+        rates[..., self._log_columns] = X[..., self.columns[self._log_columns]]
+        return rates * self._span
+
     def encode_tensor(self, X: Tensor) -> Tensor:
         """Return the codes, ``... x width``, of a tensor of rows, ``... x d``, differentiably."""
         numbers = X[..., self.columns.tolist()]

@@ -19,16 +19,18 @@ def strategy(setup: Setup) -> tuple[type[TrustRegion], list[Rule]]:
     options = setup.options
     if options.region != "auto":
         return REGIONS[options.region], [NoiseCheck(), LocalStep(), GlobalStep()]
-    if setup.goal.loss is not None and options.criterion is None:
-        return Descent, [NoiseCheck(), VectorStep(), LocalStep(), GlobalStep()]
-    if not setup.goal.has_one_optimum or setup.space.listing is not None:
-        return TrustRegion, [NoiseCheck(), GlobalStep()]
-
     has_default_criterion = options.criterion is None
-    asks_for_gain = has_default_criterion and setup.goal.has_large_gains
+    region: type[TrustRegion] = REGIONS["auto"]
     rules: list[Rule] = [NoiseCheck()]
+    if has_default_criterion and setup.goal.loss is not None:
+        region = Descent
+        rules += [VectorStep()]
+    elif not setup.goal.has_one_optimum or setup.space.listing is not None:
+        return TrustRegion, [*rules, GlobalStep()]
+
+    asks_for_gain = has_default_criterion and setup.goal.has_large_gains
     if has_default_criterion and options.has_baseline:
         rules += [Survey()]
     if has_default_criterion and setup.space.is_nearly_box:
         rules += [Finish(), Leap(asks_for_gain)]
-    return REGIONS["auto"], [*rules, LocalStep(asks_for_gain), GlobalStep(asks_for_gain)]
+    return region, [*rules, LocalStep(asks_for_gain), GlobalStep(asks_for_gain)]

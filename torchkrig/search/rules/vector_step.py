@@ -4,8 +4,11 @@ import numpy as np
 import torch
 
 from torchkrig.search import arrays
+from torchkrig.search.history import History
+from torchkrig.search.loss import first_entry
 from torchkrig.search.rules.base import Plan, Situation
 from torchkrig.search.settings import Settings
+from torchkrig.search.vector import gradients
 from torchkrig.search.vector.descents import Descent
 from torchkrig.search.vector.frame import Frame
 from torchkrig.search.vector.model import VectorModel
@@ -59,14 +62,22 @@ def _next_rows(situation: Situation, descents: Descent, runs: np.ndarray) -> np.
     """The next row of each of some runs, or NaN."""
     setup = situation.setup
     space = setup.space
+    settings = setup.settings
     history = situation.history.of_runs(runs)
     centre = arrays.take_rows(history.X, descents.centre[runs, None])[:, 0]
     frame = Frame(space, centre.clip(space.low, space.high), descents.radius[runs, None])
     history = history.of_rows(arrays.where_true(history.complete))
     assert history.vectors is not None and setup.goal.loss is not None
+    is_plain = setup.goal.loss.function is first_entry
     entries = history.vectors.shape[-1] - setup.vector_constraints
     offsets = frame.offsets(history.X)
-    model = VectorModel.fit(offsets, history.vectors, entries, setup.settings)
+    slopes = _slopes(situation, history, frame)
+    if slopes is not None:
+        model = VectorModel.fit_with_slopes(offsets, history.vectors, slopes, entries, settings)
+    elif not is_plain or setup.vector_constraints > settings.most_constraints:
+        model = VectorModel.fit(offsets, history.vectors, entries, settings)
+    else:  # The other rules know more of a few plain values.
+        return np.full_like(centre, np.nan)
 
     if not space.is_box:  # The cohort is then a single run.
         rows = _rows_nearby(situation, frame, runs[0])
@@ -75,23 +86,32 @@ def _next_rows(situation: Situation, descents: Descent, runs: np.ndarray) -> np.
         if space.listing is not None or has_moved[:, ~space.continuous].any():
             return chosen
 
-    steps = model.step(setup.goal.loss, frame.box, setup.settings)
+    steps = model.step(setup.goal.loss, frame.box, settings)
     is_spanning = history.n + situation.ahead <= space.width
     failures = descents.failures_in_a_row[runs]
     # A step aside is likely to break a constraint, so the next must be free to mend that.
     has_failed = failures % 2 == 1 if setup.vector_constraints else failures > 0
-    goes_aside = is_spanning | has_failed | (situation.ahead > 0)
+    needs_rows = slopes is None or np.isnan(slopes[..., frame.may_move[0]]).all(axis=0).any()
+    goes_aside = (needs_rows & (is_spanning | has_failed)) | (situation.ahead > 0)
     if goes_aside.any():
         pending = frame.offsets(situation.pending[runs])
         directions = situation.rng.of_runs(runs).standard_normal((_DIRECTIONS, steps.shape[-1]))
         if is_spanning:
             taken = np.concatenate([offsets, pending], axis=1)
             directions -= directions @ np.linalg.pinv(taken) @ taken
-        tries = _bent(steps, directions, frame, setup.settings)
+        tries = _bent(steps, directions, frame, settings)
         variances = model.local.variance(torch.from_numpy(tries), torch.from_numpy(pending))
         least_known = arrays.take_rows(tries, variances.argmax(dim=1, keepdim=True).numpy())
         steps = np.where(goes_aside[:, None], least_known[:, 0], steps)
     return frame.rows(steps)
+
+
+def _slopes(situation: Situation, history: History, frame: Frame) -> np.ndarray | None:
+    """The credible gradients of a single run, ``n x outputs x columns``; None if it has none."""
+    if history.gradients is None:
+        return None
+    slopes = gradients.believed(history, situation.setup, bool(situation.belief.is_noisy.any()))
+    return frame.slopes(slopes) if np.isfinite(slopes).any() else None
 
 
 def _rows_nearby(situation: Situation, frame: Frame, run: int) -> np.ndarray:
@@ -113,7 +133,7 @@ def _bent(
 ) -> np.ndarray:
     """Each run's step, bent in each of its ``runs x N x columns`` directions."""
     low, high = frame.walls
-    directions = directions * (high > low)[:, None]
+    directions = directions * frame.may_move[:, None]
     directions /= arrays.positive_or(np.linalg.norm(directions, axis=-1, keepdims=True))
     lengths = settings.sidestep * np.linalg.norm(steps, axis=-1, keepdims=True)
     lengths = np.maximum(lengths, settings.least_sidestep * frame.radius)

@@ -47,7 +47,8 @@ class Descent(Alternating):
         self.centre = np.where(has_gained, last, self.centre)
 
         # A row from afar says nothing of the radius, nor does one that only spans the inputs.
-        has_failed = has_centre & ~has_gained & (length <= 2 * self.radius) & (last > self.width)
+        has_failed = has_centre & ~has_gained & (length <= 2 * self.radius)
+        has_failed &= last > self.width or history.gradients is not None
         grown = np.maximum(self.radius, settings.radius_growth * length)
         radius = np.where(has_gained & has_centre, grown, self.radius)
         radius = np.where(has_failed, settings.radius_decay * radius, radius)

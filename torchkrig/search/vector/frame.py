@@ -36,6 +36,12 @@ class Frame:
         points = self._view(torch.from_numpy(codes)).numpy()
         return points[:, 1:] - points[:, :1]
 
+    def slopes(self, of_codes: np.ndarray) -> np.ndarray:
+        """Slopes along the codes, ``... x width``, as ``... x columns``."""
+        slopes = np.full((*of_codes.shape[:-1], self._view.width), np.nan)
+        slopes[..., : len(self._view.kept)] = of_codes[..., self._view.kept]
+        return slopes
+
     @cached_property
     def walls(self) -> Region:
         """The steps that stay in the space, ``runs x columns``."""
@@ -47,8 +53,13 @@ class Frame:
         return Region(*(np.pad(gap[:, kept], option_columns) for gap in gaps))
 
     @property
+    def may_move(self) -> np.ndarray:
+        """Which columns a step may change, ``runs x columns``."""
+        return self.walls.high > self.walls.low
+
+    @property
     def box(self) -> Region:
-        """Those of them that are within the radius."""
+        """The steps that are also within the radius."""
         return Region(self.walls.low.clip(min=-self.radius), self.walls.high.clip(max=self.radius))
 
     def rows(self, steps: np.ndarray) -> np.ndarray:

@@ -14,9 +14,11 @@ from torchkrig.search import arrays, descent
 from torchkrig.search.local_model import Candidates, LocalModel
 from torchkrig.search.loss import Loss
 from torchkrig.search.settings import Settings
+from torchkrig.search.vector.sloped import SlopedModel
 from torchkrig.space.coding import Region
 
 _ROUGH = Candidates("matern52", (8.0,), (1e-7,))  # for the first fit
+_SHORT = 300  # entries; with slopes, a longer vector is modelled by so many coordinates
 
 
 @dataclass(frozen=True)
@@ -30,7 +32,7 @@ class VectorModel:
         constraints: Those of that row, ``runs x constraints``.
     """
 
-    local: LocalModel
+    local: LocalModel | SlopedModel
     basis: np.ndarray
     vector: np.ndarray
     constraints: np.ndarray
@@ -71,9 +73,7 @@ class VectorModel:
         candidates: Candidates,
         settings: Settings,
     ) -> "VectorModel":
-        count = settings.vector_rows_per_input * offsets.shape[-1] + settings.spare_local_rows
-        distances = np.linalg.norm(offsets @ axes, axis=-1)
-        nearest = np.argsort(distances, axis=1, kind="stable")[:, :count]
+        nearest = _nearest(offsets @ axes, settings)
         values = arrays.take_rows(values, nearest)
         vectors = values[..., :entries]
         # An entry that a row lacks, and that the loss can do without, is taken to be unchanged.
@@ -85,8 +85,30 @@ class VectorModel:
         local = LocalModel.fit(offsets, Y, axes, candidates, alike=R.shape[1])
         return cls(local, Q.mT.numpy(), vectors[:, 0], values[:, 0, entries:])
 
+    @classmethod
+    def fit_with_slopes(
+        cls,
+        offsets: np.ndarray,
+        values: np.ndarray,
+        slopes: np.ndarray,
+        entries: int,
+        settings: Settings,
+    ) -> "VectorModel":
+        """``fit`` for one run, whose values have the ``slopes``, ``n x outputs x width``."""
+        (nearest,) = _nearest(offsets, settings)
+        values = values[0, nearest]
+        slopes = slopes[nearest]
+        changes = np.nan_to_num(values[:, :entries] - values[0, :entries])
+        basis = np.eye(entries) if entries <= _SHORT else _spanning(changes, slopes[:, :entries])
+        Y = np.hstack([changes @ basis.T, values[:, entries:]])
+        if entries > _SHORT:  # A slope that any entry lacks is then lost.
+            slopes = np.concatenate([basis @ slopes[:, :entries], slopes[:, entries:]], axis=1)
+        local = SlopedModel.fit(offsets[0, nearest], Y, slopes, len(basis), settings)
+        return cls(local, basis[None], values[:1, :entries], values[:1, entries:])
+
     def jacobian(self) -> np.ndarray:
         """That of the vector's coordinates at the centre, ``runs x coordinates x width``."""
+        assert isinstance(self.local, LocalModel)
         centre = torch.zeros_like(self.local.axes[:, :1])
         return self.local.predict(centre)[1][:, 0, : self.basis.shape[1]].numpy()
 
@@ -126,3 +148,15 @@ class VectorModel:
         basis = self.basis[run]
         value, gradient = loss.with_gradient(self.vector[run] + changes[: len(basis)] @ basis)
         return value, np.pad(basis @ gradient, (0, len(changes) - len(basis)))
+
+
+def _nearest(offsets: np.ndarray, settings: Settings) -> np.ndarray:
+    """The rows that each run's model is fitted to, nearest first."""
+    count = settings.vector_rows_per_input * offsets.shape[-1] + settings.spare_local_rows
+    return np.argsort(np.linalg.norm(offsets, axis=-1), axis=1, kind="stable")[:, :count]
+
+
+def _spanning(changes: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+    """Orthonormal rows that span a long vector's changes, and its slopes at the nearest rows."""
+    columns = np.nan_to_num(slopes[: _SHORT // slopes.shape[-1] + 1]).swapaxes(1, 2)
+    return np.linalg.qr(np.concatenate([changes, *columns]).T)[0].T

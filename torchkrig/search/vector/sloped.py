@@ -1,0 +1,165 @@
+"""A local model of one run that learns from gradients as well as values.
+
+It stands in for a ``LocalModel``. Outputs that have slopes at the same rows and inputs share one
+covariance. Its lengthscale, and how far the slopes are trusted, are chosen by likelihood.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchkrig.core.batch import Batch
+from torchkrig.core.correlations import family
+from torchkrig.core.kernels import Stationary
+from torchkrig.core.kernels.derivative import WithDerivatives, derivative_rows, value_rows
+from torchkrig.core.kernels.terms import WithTerms
+from torchkrig.core.linalg import nugget_floor
+from torchkrig.search import arrays
+from torchkrig.search.settings import Settings
+
+_FAMILY = family("gaussian")
+_MOST_GROUPS = 4
+
+
+class _Linear:
+    """The inputs themselves, as the features of one term."""
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return x.unsqueeze(-3)
+
+    def pullback(self, x: Tensor, grad_features: Tensor) -> Tensor:
+        return grad_features.squeeze(-3)
+
+    def along(self, x: Tensor, v: Tensor) -> Tensor:
+        return v.unsqueeze(-3)
+
+
+class _Group(NamedTuple):
+    outputs: np.ndarray
+    kriging: Batch  # of those outputs
+
+
+@dataclass(frozen=True)
+class SlopedModel:
+    """Its methods are those of a ``LocalModel`` of one run.
+
+    Attributes:
+        groups: The models, of values less those of the first row.
+        unit: The length of an offset that is 1 in the models' inputs.
+        scale: The unit of each output, ``1 x 1 x outputs``.
+    """
+
+    groups: list[_Group]
+    unit: float
+    scale: Tensor
+
+    @classmethod
+    def fit(
+        cls, offsets: np.ndarray, Y: np.ndarray, slopes: np.ndarray, alike: int, settings: Settings
+    ) -> "SlopedModel":
+        """Fit the values of all the rows, and the slopes of as many as are affordable.
+
+        Args:
+            offsets: The rows less the centre, ``k x width``, nearest first.
+            Y: Their values, ``k x outputs``.
+            slopes: Their gradients, ``k x outputs x width``, with NaN where one is not known.
+            alike: So many of the first outputs are in one unit, and count by their size.
+            settings: The search's.
+        """
+        count = np.clip(settings.most_slopes // offsets.shape[1], *settings.sloped_rows)
+        slopes = slopes[:count]
+        unit = float(arrays.positive_or(np.sqrt(np.square(offsets[:count]).sum(axis=1).mean())))
+        differences = Y - Y[0]
+        squares = np.square(differences[:count]).mean(axis=0)
+        squares += unit**2 * np.square(np.nan_to_num(slopes)).mean(axis=(0, 2))
+        squares[:alike] = squares[:alike].sum()
+        scale = arrays.positive_or(np.sqrt(squares))
+
+        groups = []
+        for outputs in _sharing_slopes(slopes):
+            their_slopes = unit * slopes[:, outputs] / scale[outputs, None]
+            # Far values would only blur what the near slopes tell.
+            is_complete = np.isfinite(their_slopes).any(axis=0).all()
+            rows = slice(count if is_complete else None)
+            values = differences[rows, outputs] / scale[outputs]
+            kriging = _likeliest(offsets[rows] / unit, values, their_slopes, settings)
+            groups.append(_Group(outputs, kriging))
+        return cls(groups, unit, torch.from_numpy(scale)[None, None])
+
+    def _mean(self, functionals: Tensor) -> Tensor:
+        """Predict ``N`` functionals of each output, ``N x outputs``, in the output's unit."""
+        means = functionals.new_empty(len(functionals), self.scale.shape[-1])
+        for outputs, kriging in self.groups:
+            means[:, outputs] = kriging.mean(kriging.query(functionals)).mT
+        return means * self.scale[0]
+
+    def change(self, offsets: Tensor) -> Tensor:
+        return self._mean(offsets[0] / self.unit)[None]
+
+    def predict(self, offsets: Tensor) -> tuple[Tensor, Tensor]:
+        x = offsets[0] / self.unit
+        count, width = x.shape
+        directions = torch.from_numpy(np.tile(np.eye(width), (count, 1)))
+        derivatives = derivative_rows(x.repeat_interleave(width, dim=0), directions)
+        means = self._mean(torch.cat([value_rows(x), derivatives]))
+        jacobian = means[count:].unflatten(0, (count, width)).mT / self.unit
+        return means[None, :count], jacobian[None]
+
+    def variance(self, offsets: Tensor, pending: Tensor | None = None) -> Tensor:
+        """That of the outputs which have the fewest observations."""
+        kriging = min((group.kriging for group in self.groups), key=lambda k: k.y.shape[-1])
+        if pending is not None and pending.shape[1]:
+            noise = kriging.noise[:1].expand(pending.shape[1])
+            values = noise.expand(len(kriging.y), -1)
+            kriging = kriging.append(value_rows(pending[0] / self.unit), values, noise)
+        return kriging.variance(kriging.query(offsets[0] / self.unit))[None]
+
+    def deviation(self, offsets: Tensor) -> Tensor:
+        variances = offsets.new_empty(offsets.shape[1], self.scale.shape[-1])
+        for outputs, kriging in self.groups:
+            unexplained = kriging.variance(kriging.query(offsets[0] / self.unit))
+            process_variance = kriging.variance_estimate(max(kriging.y.shape[-1] - 1, 1))
+            variances[:, outputs] = unexplained[:, None] * process_variance
+        return variances.sqrt() * self.scale
+
+    def of_runs(self, runs: np.ndarray) -> "SlopedModel":
+        return self
+
+
+def _sharing_slopes(slopes: np.ndarray) -> list[np.ndarray]:
+    """Sort the outputs by which slopes they have or, if that varies much, by having any."""
+    is_known = np.isfinite(slopes).swapaxes(0, 1).reshape(slopes.shape[1], -1)
+    _, kinds = np.unique(is_known, axis=0, return_inverse=True)
+    if kinds.max() >= _MOST_GROUPS:
+        kinds = is_known.any(axis=1)
+    return [np.flatnonzero(kinds == kind) for kind in np.unique(kinds)]
+
+
+def _likeliest(X: np.ndarray, Y: np.ndarray, slopes: np.ndarray, settings: Settings) -> Batch:
+    """Condition on ``k x outputs`` values, and on the slopes that all those outputs have."""
+    row, column = np.nonzero(np.isfinite(slopes).all(axis=1))
+    points = torch.from_numpy(X)
+    directions = torch.from_numpy(np.eye(X.shape[1])[column])
+    functionals = torch.cat([value_rows(points), derivative_rows(points[row], directions)])
+    y = torch.from_numpy(np.concatenate([Y, slopes[row, :, column]])).mT
+
+    # The error of a gradient is taken to be a share of its own size.
+    sizes = np.square(np.nan_to_num(slopes)).mean(axis=(1, 2))[row]
+    sizes = np.pad(sizes / arrays.positive_or(sizes.sum() / max(len(row), 1)), (len(X), 0))
+    errors = torch.from_numpy(np.square(settings.slope_errors)[:, None, None] * sizes)
+
+    def condition(lengthscale: float, errors: Tensor) -> Batch:
+        rates = points.new_full(points.shape[1:], lengthscale**-2)
+        values = WithTerms(Stationary((_FAMILY,), rates), _Linear(), terms=rates[:1])
+        kernel = WithDerivatives(values, slope_noise=torch.zeros_like(rates))
+        noise = errors * rates[0] + nugget_floor(points)
+        return Batch.condition(kernel, kernel.mean_basis, functionals, y, noise)
+
+    lengthscales = settings.sloped_lengthscales
+    trials = (condition(lengthscale, errors) for lengthscale in lengthscales)
+    fits = torch.stack([trial.log_likelihood().sum(dim=-1) for trial in trials])
+    length, error = divmod(int(fits.nan_to_num(nan=-torch.inf).argmax()), len(errors))
+    return condition(lengthscales[length], errors[error, 0])
