@@ -222,8 +222,6 @@ def bowl(**ranges):
     ids=["widened", "narrowed", "gained", "lost"],
 )
 @pytest.mark.slow
-# On an exact parabola, the gain over a warm start can be the largest float, which is then doubled.
-@pytest.mark.filterwarnings("ignore:overflow encountered in multiply")
 def test_a_space_that_changes_in_mid_study_is_searched_as_it_has_become(before, after, best):
     study = random_study((bowl(**before), 10))
     later = next_params(study, bowl(**after), 10)

@@ -193,6 +193,41 @@ def test_the_regressor_and_the_small_classes_open(folder):
             same(getattr(actual, field), value)
 
 
+@stored("rich")
+def test_names_vectors_and_gradients_are_kept(name, entry):
+    pickled, trials, result, fields, moments = entry
+    lab = pickle.loads(pickled)
+    result = pickle.loads(result)
+    assert freeze.trial_fields(lab) == trials
+    for field, expected in fields.items():
+        if field == "covariance" and expected is not None:
+            close(result.covariance, expected, 0.1)
+        else:
+            same(getattr(result, field), expected)
+    same_moments(result.model.predict(result.X), moments)
+    assert len(lab.ask()) == 1
+
+
+@pytest.mark.parametrize("name", freeze.RICH)
+@pytest.mark.parametrize(
+    "path", sorted(STORED.glob("*/rich.pickle.xz")), ids=lambda p: p.parent.name
+)
+def test_a_journal_keeps_names_vectors_and_gradients(path, name, tmp_path):
+    _, bounds, options = freeze.RICH[name]
+    journal = shutil.copy(path.with_name(f"{name}.jsonl"), tmp_path)
+    with tk.Optimizer(bounds, journal=journal, **options) as lab:
+        assert freeze.trial_fields(lab) == load(path.parent, "rich")[name][1]
+        assert len(lab.ask()) == 1
+
+
+@stored("replicates")
+def test_replicates_keep_their_evaluations_and_carry_on(name, entry):
+    runs = pickle.loads(entry[0])
+    same(runs.X, entry[1])
+    same(runs.Y, entry[2])
+    assert (runs.run(freeze.many_bowls, 12).best[:, -1] < entry[2].amin(dim=(1, 2))).all()
+
+
 @stored("studies")
 def test_an_optuna_study_keeps_its_trials_and_carries_on(name, entry):
     study = pickle.loads(entry[0])

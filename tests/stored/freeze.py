@@ -220,6 +220,70 @@ def parts():
     }
 
 
+def panel(x):
+    height = x.get("height", 0.0)
+    return {"mass": x["skin"] + height, "stress": [1 / x["skin"], 2 - height], "solver": "direct"}
+
+
+def curve(x):
+    return x[0] * np.exp(x[1] * np.linspace(0, 1, 5)) - np.linspace(0.5, 0.8, 5)
+
+
+def adjoint(x):
+    return bowl(x), [2 * (x[0] - 0.3), 4 * (x[1] + 0.2)]
+
+
+PANEL = {
+    "kind": tk.Choice(["plain", "rib"]),
+    "skin": (0.2, 2),
+    "height": tk.Real(0, 1, when={"kind": "rib"}),
+}
+RICH = {  # the function, the bounds and the options of each campaign
+    "named": (panel, PANEL, {"objectives": "mass", "limits": {"stress": (None, 2.5)}}),
+    "squares": (curve, SQUARE, {"loss": "squares", "x0": [0.1, 0.2]}),
+    "gradients": (adjoint, SQUARE, {"jac": True}),
+}
+
+
+def rich_campaign(name, **more):
+    """One whose evaluations are more than a list of numbers, after five of them."""
+    fun, bounds, options = RICH[name]
+    lab = tk.Optimizer(bounds, budget=5, seed=0, **options, **more)
+    lab.run(fun)
+    if name == "named":  # a correction, and an extra row
+        first = lab.result().to_dataframe().iloc[0]
+        point = {key: first[key] for key in PANEL if first[key] == first[key]}
+        extra = {"kind": "plain", "skin": 1.0}
+        rows = [point | {"trial": 0}, extra | {"trial": None}]
+        lab.tell(rows, [panel(point) | {"mass": 9.0}, panel(extra)])
+    return lab
+
+
+def trial_fields(lab):
+    names = "id", "x", "y", "extras", "gradients"
+    return repr([[getattr(trial, name) for name in names] for trial in lab.trials])
+
+
+def rich():
+    stored = {}
+    for name in RICH:
+        lab = rich_campaign(name)
+        result = lab.result()
+        moments = result.model.predict(result.X)
+        shown = fields(result) | {"responses": result.responses, "covariance": result.covariance}
+        stored[name] = pickle.dumps(lab), trial_fields(lab), pickle.dumps(result), shown, moments
+    return stored
+
+
+def many_bowls(X):
+    return (X - 0.3).square().sum(-1)
+
+
+def replicates():
+    runs = tk.Replicates(SQUARE, 2, seed=0).run(many_bowls, 8)
+    return {"plain": (pickle.dumps(runs), runs.X, runs.Y)}
+
+
 def signature(function):
     """Each parameter's name, kind and default."""
 
@@ -250,7 +314,8 @@ def interface():
 
 def main(folder):
     folder.mkdir(exist_ok=True)
-    for make in models, results, optimizers, others, mixed, categories, studies, parts:
+    makers = models, results, optimizers, others, mixed, categories, studies, parts
+    for make in *makers, rich, replicates:
         torch.manual_seed(0)
         (folder / f"{make.__name__}.pickle.xz").write_bytes(lzma.compress(pickle.dumps(make())))
     with tk.Optimizer(
@@ -258,6 +323,8 @@ def main(folder):
     ) as lab:
         evaluate(lab, wing, 6)
     mixed_campaign(journal=folder / "mixed.jsonl").close()
+    for name in RICH:
+        rich_campaign(name, journal=folder / f"{name}.jsonl").close()
     lines = [f"{json.dumps(name)}: {json.dumps(value)}" for name, value in interface().items()]
     (folder / "interface.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
 

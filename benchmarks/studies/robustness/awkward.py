@@ -117,7 +117,9 @@ def measure(seeds: range) -> dict:
 def report(blocks: list[dict], tables: int) -> str:
     columns = [Counter(model_name(seed) for seed in range(tables))]
     for fault in FAULTS:
-        columns.append(Counter(model_name(seed) for block in blocks for seed in block.get(fault, [])))
+        columns.append(
+            Counter(model_name(seed) for block in blocks for seed in block.get(fault, []))
+        )
     rows = [[name, *(counts[name] for counts in columns)] for name in MODELS]
     rows.append(["**All**", *(counts.total() for counts in columns)])
     return table(["Model", "Tables", *FAULTS.values()], rows)

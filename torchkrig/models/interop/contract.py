@@ -185,13 +185,10 @@ class BoTorchModel(ModelState[F], FantasizeMixin):
         gets independent values with the leave-one-out moments, less that noise.
 
         Args:
-            X: The model's ``train_inputs``.
-
-        Raises:
-            UnsupportedError: At any other points, where GPyTorch would give the prior.
+            X: The model's ``train_inputs``. At any other points this is the posterior.
         """
         if not self._is_training_data(X):
-            raise UnsupportedError(_NO_PRIOR)
+            return self.fitted.latent(X, outputs=None, noise=False)
         mean, variance, noise = (
             values.squeeze(-2).expand_as(self.train_targets)
             for values in self.fitted.leave_one_out()
