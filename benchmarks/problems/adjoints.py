@@ -47,7 +47,7 @@ def springs(d: int, rng: np.random.Generator) -> Simulator:
 
 
 def fin(d: int, rng: np.random.Generator) -> Simulator:
-    """The temperature at the root of a cooling fin, by the thickness of each part, and its price."""
+    """The temperature at the root of a fin, by the thickness of each part, and its price."""
     cooling = 0.05 + 0.1 * _draw(rng, d + 1)
     difference = torch.eye(d + 1, dtype=torch.float64).diff(dim=0)
     heat = torch.eye(d + 1, dtype=torch.float64)[0]

@@ -35,10 +35,8 @@ class Adjoint:
             values = self.simulate(point).reshape(-1).numpy()
             slopes = torch.autograd.functional.jacobian(self.simulate, point).reshape(-1, self.d)
             sizes = self.error * slopes.square().mean(dim=1, keepdim=True).sqrt().numpy()
-            self.seen[x.tobytes()] = (
-                values,
-                slopes.numpy() + sizes * self.rng.normal(size=slopes.shape),
-            )
+            errors = sizes * self.rng.normal(size=slopes.shape)
+            self.seen[x.tobytes()] = values, slopes.numpy() + errors
             self.values.append(values[0] if (values[1:] <= SLACK).all() else np.inf)
         return self.seen[x.tobytes()]
 
