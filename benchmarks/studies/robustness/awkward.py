@@ -30,11 +30,7 @@ FAULTS = {
     "off scale": "Off scale",
     "sure": "Off scale and sure",
     "misfit": "Misses its data",
-    "warned": "Warned",
-    "silent": "Sure or misses, with no warning",
 }
-# The starts of the warnings with which a model says that it does not suit the data
-WARNINGS = ("An output is too rough", "This model swings")
 BLOCK = 250  # tables in one recorded run
 OFF_SCALE = 10  # ranges of the outputs, from both the nearest of them and the truth
 SURE = 4  # predicted deviations
@@ -73,13 +69,11 @@ def misses_its_data(model, data: Table, span: float) -> bool:
 
 
 def faults(seed: int) -> list[str]:
-    """Return the ``FAULTS`` that show on this seed's table. Other warnings count as exceptions."""
+    """Return the ``FAULTS`` that show on this seed's table. A warning counts as an exception."""
     data = awkward_table(seed)
     Model = MODELS[model_name(seed)]
     try:
-        with warnings.catch_warnings(action="error", record=True) as warned:
-            for start in WARNINGS:
-                warnings.filterwarnings("always", start)
+        with warnings.catch_warnings(action="error"):
             warnings.filterwarnings("ignore", "train_X repeats a row")
             model = Model(data.X, data.y, seed=seed, **data.options).fit()
             mean, std = predict(model, data.test_X)
@@ -100,8 +94,6 @@ def faults(seed: int) -> list[str]:
         "sure": (off_scale & (excess > SURE * std)).any(),
         "misfit": misses_its_data(model, data, span),
     }
-    shown["warned"] = bool(warned)
-    shown["silent"] = (shown["sure"] or shown["misfit"]) and not warned
     return [fault for fault, present in shown.items() if present]
 
 
@@ -117,9 +109,7 @@ def measure(seeds: range) -> dict:
 def report(blocks: list[dict], tables: int) -> str:
     columns = [Counter(model_name(seed) for seed in range(tables))]
     for fault in FAULTS:
-        columns.append(
-            Counter(model_name(seed) for block in blocks for seed in block.get(fault, []))
-        )
+        columns.append(Counter(model_name(seed) for block in blocks for seed in block[fault]))
     rows = [[name, *(counts[name] for counts in columns)] for name in MODELS]
     rows.append(["**All**", *(counts.total() for counts in columns)])
     return table(["Model", "Tables", *FAULTS.values()], rows)
