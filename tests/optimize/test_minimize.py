@@ -53,6 +53,7 @@ def test_points_are_of_the_kind_of_the_bounds(bounds, kind):
     assert "14 evaluations" in repr(result)
 
 
+@pytest.mark.filterwarnings("ignore:GradientKriging gets no gradients")
 @pytest.mark.parametrize("name", [*MODELS, "SingleTaskGP"])
 def test_every_model_drives_a_search(name):
     result = minimize(

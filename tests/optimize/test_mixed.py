@@ -65,6 +65,7 @@ def test_a_mixed_search_finds_the_best_and_hands_out_the_users_values():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:GradientKriging gets no gradients")
 @pytest.mark.parametrize("name", [*MODELS, "SingleTaskGP", "MixedSingleTaskGP", "lambda"])
 def test_every_model_drives_a_mixed_search(name):
     others = {"SingleTaskGP": SingleTaskGP, "MixedSingleTaskGP": MixedSingleTaskGP}

@@ -112,7 +112,8 @@ def find_predicted(subject: Subject, output: int | str) -> Output:
 def _holders(model: Any) -> list[tuple[KrigingModel, int]]:
     """List each output's model, and its position there."""
     # A search keeps a list of models if its outputs were observed at different rows.
-    parts = getattr(getattr(model, "inner", model), "models", [model])
+    inner = getattr(model, "inner", model)
+    parts = getattr(inner, "models", [inner])
     if not all(_is_in_user_units(part) for part in parts):
         parts = [model]
     if any(part.batch_shape for part in parts):

@@ -160,11 +160,12 @@ def report(record: Record, seeds: int) -> str:
     settings = []
     for name in SETTINGS:
         halved, doubled = (compare(f"{name} x {k}", CASES_FOR_SETTINGS) for k in (0.5, 2))
-        settings.append([f"`{name}`", str(getattr(Settings(), name)), halved[1], doubled[1]])
-    rule_table = table(["Rule", "Descent, %", "Gap", "BBOB regret", "With noise"], rules)
-    return (
-        f"{rule_table}\n\n{table(['Setting', 'Default', 'Gap if halved', 'If doubled'], settings)}"
-    )
+        if halved[1] and doubled[1]:
+            settings.append([f"`{name}`", str(getattr(Settings(), name)), halved[1], doubled[1]])
+    tables = [table(["Rule", "Descent, %", "Gap", "BBOB regret", "With noise"], rules)]
+    if settings:
+        tables.append(table(["Setting", "Default", "Gap if halved", "If doubled"], settings))
+    return "\n\n".join(tables)
 
 
 def main(arguments: list[str]) -> None:

@@ -76,7 +76,9 @@ def measure(name: str, seed: int, error: float) -> dict:
     theirs = by_scipy(Adjoint(name, seed, error), BUDGET)
     least = by_scipy(Adjoint(name, seed, 0.0), 20 * BUDGET)[-1]
     first = next(iter(problem.seen.values()))[0][0]
-    target = max(theirs[-1], least + CONVERGED * abs(first - least))
+    # Under constraints, closer results differ only in how much of the slack they use.
+    tolerance = 10 * SLACK if problem.num_constraints else CONVERGED
+    target = max(theirs[-1], least + tolerance * abs(first - least))
     calls = [np.append(curve <= target, True).argmax() + 1 for curve in (ours, theirs)]
     return {"ours": int(calls[0]) if ours[-1] <= target else 2 * BUDGET, "theirs": int(calls[1])}
 

@@ -1,7 +1,4 @@
-"""The likelihood from which BoTorch reads a model's noise. It shows the fit, and is read-only.
-
-Pickles name this module, so its classes must stay importable from here.
-"""
+"""The likelihood from which BoTorch reads a model's noise. It shows the fit, and is read-only."""
 
 from typing import Any, NoReturn
 

@@ -447,13 +447,16 @@ class ModelState(GPyTorchModel, GP, Generic[F]):
 
     def __getstate__(self) -> dict[str, Any]:
         """Return what a pickle holds. The factors are left out, and rebuilt on first use."""
+        modules = dict(self._modules)
+        del modules["likelihood"]  # Its classes are not public.
         return {
             "format": saving.FORMAT,
             **saving.data_entries(self.data),
             "options": self.options,
             "seed": self.seed,
             "standardised": self.standardised,
-            "modules": dict(self._modules),
+            "modules": modules,
+            "raw_noise": self.likelihood.raw_noise.detach(),
             "fitted": None if self._fitted is None else saving.flatten(self._fitted),
             "current": self._fit_is_current,
             "training": self.training,
@@ -465,9 +468,10 @@ class ModelState(GPyTorchModel, GP, Generic[F]):
         checks.known_format(stored["format"], saving.FORMAT, "model")
         data = saving.read_data_entries(stored)
         modules = dict(stored["modules"])
-        if stored["format"] <= 3:  # Those held GPyTorch's likelihood, which can be changed.
-            modules["likelihood"] = ShownLikelihood(data.real.Y)
-            modules["likelihood"].noise_covar.write(stored["modules"]["likelihood"].raw_noise)
+        # Up to format 3, the modules held GPyTorch's likelihood, which can be changed.
+        raw_noise = stored["raw_noise"] if stored["format"] > 3 else modules["likelihood"].raw_noise
+        modules["likelihood"] = ShownLikelihood(data.real.Y)
+        modules["likelihood"].noise_covar.write(raw_noise)
         ModelState.__init__(
             self, data, stored["options"], stored["seed"], stored["standardised"], modules
         )

@@ -11,7 +11,8 @@ from torchkrig.search.options import Setup
 _PAIRS = 6  # the shortest so many steps are compared
 _FEWEST_PAIRS = 3
 _SHORTEST = 1e-5  # The change over a shorter step may be rounding.
-_MOST_DISAGREEMENT = 0.25  # A gradient of the wrong sign has 2/3, and one ten times too large 0.43.
+_EXCUSED = 0.4  # the error of a slope, as a share of a typical one
+_MOST_DISAGREEMENT = 0.25  # A gradient of the wrong sign has about a half.
 
 
 def in_codes(history: History, setup: Setup) -> np.ndarray:
@@ -46,6 +47,9 @@ def believed(history: History, setup: Setup, is_noisy: bool) -> np.ndarray:
     predicted = np.where(steps != 0, slopes[[later, earlier]] * steps, 0).sum(axis=-1)
     changes = history.vectors[0, later] - history.vectors[0, earlier]
     misses = abs(changes - changes.clip(predicted.min(axis=0), predicted.max(axis=0)))
+    # Across a gradient, as along a constraint, its small errors would be all that is predicted.
+    sizes = np.sqrt(np.square(np.nan_to_num(slopes[later])).mean(axis=-1))
+    misses = (misses - _EXCUSED * sizes * np.linalg.norm(steps, axis=-1)).clip(min=0)
     shares = misses / arrays.positive_or(abs(predicted).sum(axis=0) + abs(changes))
     is_wrong = arrays.median(shares[None])[0, 0] > _MOST_DISAGREEMENT
     if is_wrong.any():
