@@ -67,6 +67,12 @@ def test_a_loss_with_corners_reaches_the_minimax_fit():
     assert result.covariance is None
 
 
+def test_a_tolerance_stops_a_fit_that_has_converged():
+    result = tk.least_squares(residuals, BOUNDS, budget=40, tolerance=1e-4, seed=0)
+    assert result.nfev < 25
+    assert result.fun < least_misfit() + 1e-3
+
+
 def test_a_loss_may_be_maximised():
     result = tk.maximize(residuals, BOUNDS, budget=16, loss=lambda y: -(y @ y), seed=0)
     assert -1.5 * least_misfit() < result.fun == result.Y.max()

@@ -7,7 +7,7 @@ library's do, is then built again on the user's data. Any other is wrapped in ``
 
 import warnings
 from dataclasses import replace
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import torch
@@ -19,6 +19,7 @@ from botorch.posteriors import Posterior
 from torch import Tensor
 
 from torchkrig import legacy
+from torchkrig.data.distributions import DEPENDENT_INPUTS
 from torchkrig.data.observations import MAX_ROWS
 from torchkrig.data.tables import Array, Table, like_input
 from torchkrig.models.adaptive import AdaptiveKriging
@@ -332,6 +333,12 @@ class InUserUnits(Model):
         mean = torch.cat(means, dim=-2)
         std = torch.cat(variances, dim=-2).sqrt()
         return like_input(mean, X), like_input(std, X)
+
+    def sobol(self, *arguments: Any, **options: Any) -> NoReturn:
+        """Refuse: only the library's models of independent inputs have Sobol's indices."""
+        if self._space.conditions:
+            raise ValueError(DEPENDENT_INPUTS)
+        raise ValueError("This model has no sobol. Call that of AdaptiveKriging(result.X, y).")
 
     def __getstate__(self) -> dict[str, Any]:
         return {

@@ -9,18 +9,8 @@ import numpy as np
 
 from torchkrig.data import tables
 from torchkrig.data.tables import as_float64
-from torchkrig.optimize.outputs import Outputs
 from torchkrig.optimize.trials import Evaluation, Gradients
 from torchkrig.space.space import Space
-
-
-def require_possible(outputs: Outputs) -> None:
-    """Refuse the outputs for which the search cannot use gradients."""
-    if outputs.given_names or len(outputs.directions) > 1:
-        raise ValueError(
-            "jac and gradients do not go with objectives, or with num_objectives above 1. Return "
-            "one objective and then any constraints, and count those in num_constraints."
-        )
 
 
 def split_returned(value: Any) -> tuple[Any, Any]:

@@ -26,10 +26,9 @@ from torchkrig.data.points import Point
 from torchkrig.data.ranges import Bounds
 from torchkrig.data.tables import Array, Table
 from torchkrig.models.adaptive import AdaptiveKriging
-from torchkrig.models.gradient import GradientKriging
-from torchkrig.optimize import gradients as slopes
-from torchkrig.optimize import identity, portable, remarks, sheets, telling
+from torchkrig.optimize import arguments, identity, portable, remarks, sheets, telling
 from torchkrig.optimize.campaign import Campaign
+from torchkrig.optimize.gradients import split_returned, with_returned, with_told
 from torchkrig.optimize.identity import Changes
 from torchkrig.optimize.initial import Initial, compare_with_journal, read_initial
 from torchkrig.optimize.interrupts import uninterrupted
@@ -43,7 +42,6 @@ from torchkrig.optimize.workers import Objective
 from torchkrig.search.loss import LossFunction
 from torchkrig.search.options import SearchOptions
 from torchkrig.search.surrogates import ModelFactory
-from torchkrig.search.surrogates.factory import kind_of
 from torchkrig.space.known import Constraint
 from torchkrig.space.reading import read_space
 from torchkrig.space.space import UsedUp
@@ -102,9 +100,8 @@ class Optimizer:
         jac: bool = False,
     ):
         outputs = outputs_for(num_objectives, num_constraints, directions, objectives, limits, loss)
-        _check_jac(jac, outputs, model, acquisition, region)
         if tolerance is not None:
-            _check_tolerance(tolerance, len(outputs.directions), acquisition)
+            arguments.check_tolerance(tolerance, len(outputs.directions), acquisition)
         self._run_options = RunOptions(
             budget, batch_size, executor, progress, callback, tolerance, jac
         )
@@ -113,11 +110,12 @@ class Optimizer:
         device = checks.usable_device(space.notation.device if device is None else device)
         options = SearchOptions(model, acquisition, region, warp, noisy, device)
         options.check(space)
+        arguments.check_jac(jac, outputs, options)
 
         telling.require_distinct_names(space, outputs)
         design = read_initial(initial, x0, space, outputs, budget, jac)
         seed_is_given = seed is not None
-        seed = read_seed(seed)
+        seed = arguments.read_seed(seed)
 
         self._journal: Journal | None = None
         if journal is not None:
@@ -251,10 +249,9 @@ class Optimizer:
         told = telling.read_told(campaign.space, campaign.outputs, rows, Y, "Y", errors, Yvar)
         evaluations = told.evaluations
         if gradients is not None:
-            options = campaign.options
-            _check_jac(True, told.outputs, options.model, options.acquisition, options.region)
+            arguments.require_gradients_usable(told.outputs, campaign.options)
             count = len(told.outputs.names)
-            evaluations = slopes.with_told(evaluations, gradients, campaign.space, count)
+            evaluations = with_told(evaluations, gradients, campaign.space, count)
 
         changes = Changes(evaluations, new_ids=[None] * len(evaluations))
         doubts = []
@@ -487,7 +484,7 @@ class Optimizer:
     def _read_outputs(self, value: Any) -> np.ndarray:
         """Read what ``fun`` returned as ``1 x outputs`` values, and change nothing."""
         if self._run_options.jac:
-            value, _ = slopes.split_returned(value)
+            value, _ = split_returned(value)
         outputs = self._campaign.outputs.adapted_to(value, n=1)
         return outputs.read(value, n=1, name="What fun returned")
 
@@ -496,13 +493,13 @@ class Optimizer:
         campaign = self._campaign
         rows = campaign.rows([trial])
         name = "What fun returned"
-        value, gradients = slopes.split_returned(value) if self._run_options.jac else (value, None)
+        value, gradients = split_returned(value) if self._run_options.jac else (value, None)
         told = telling.read_told(campaign.space, campaign.outputs, rows, value, name, [error])
         [evaluation], outputs = told
         if gradients is None or evaluation.y is None:
             return told
         count = len(outputs.names)
-        return Told([slopes.with_returned(evaluation, gradients, campaign.space, count)], outputs)
+        return Told([with_returned(evaluation, gradients, campaign.space, count)], outputs)
 
     def _tell_from_run(self, trial: Trial, value: Any, error: str | None) -> None:
         """Tell what ``fun`` returned for a trial, through any ``tell`` that a subclass has.
@@ -607,32 +604,6 @@ class Optimizer:
     def __repr__(self) -> str:
         d = self._campaign.space.d
         return f"Optimizer(d={d}, told={self.nfev}, pending={len(self.pending)})"
-
-
-def _check_jac(
-    jac: object, outputs: Outputs, model: ModelFactory, acquisition: object, region: object
-) -> None:
-    """Refuse what cannot use gradients, and warn of a model that would get none."""
-    if not isinstance(jac, bool):
-        raise TypeError(f"jac must be True or False, not {jac!r}. Let fun return the gradients.")
-    if jac:
-        slopes.require_possible(outputs)
-        if (acquisition, region) != ("auto", "auto"):
-            raise ValueError("jac and gradients need acquisition='auto' and region='auto'.")
-    elif kind_of(model) is GradientKriging:
-        warnings.warn("GradientKriging gets no gradients unless you pass jac=True.", stacklevel=4)
-
-
-def _check_tolerance(tolerance: float, num_objectives: int, acquisition: object) -> None:
-    if not (tolerance >= 0 and num_objectives == 1 and acquisition == "auto"):
-        raise ValueError("tolerance must be >= 0, with one objective and acquisition='auto'.")
-
-
-def read_seed(seed: int | None) -> int:
-    """Check the seed, or draw one from torch's global generator."""
-    if seed is None:
-        return int(torch.randint(2**31, size=(), device="cpu"))
-    return checks.whole_number(seed, "seed", 0)
 
 
 def _as_trials(X: object) -> list[Trial] | None:

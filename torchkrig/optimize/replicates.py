@@ -20,9 +20,10 @@ from torchkrig.data.ranges import Bounds
 from torchkrig.data.tables import Table
 from torchkrig.models.adaptive import AdaptiveKriging
 from torchkrig.optimize import portable
+from torchkrig.optimize.arguments import read_seed
+from torchkrig.optimize.initial import Initial
 from torchkrig.optimize.interrupts import uninterrupted
 from torchkrig.optimize.lockstep import Lockstep
-from torchkrig.optimize.optimizer import Initial, read_seed
 from torchkrig.optimize.outputs import outputs_for
 from torchkrig.optimize.outputs.vector import NO_KNOWN_NOISE
 from torchkrig.optimize.progress import ProgressBar

@@ -51,12 +51,15 @@ def step(
     X = Proposals.none(runs, situation.setup.space.d).X
     values = np.full(runs, np.nan)
     margins = np.zeros(runs)
+    expected = np.full(runs, np.nan)
     was_tried = np.zeros((len(rules), runs), bool)
     while plans := _next_plans(situation, rules, np.isnan(X[:, 0]), was_tried):
         for plan in plans:
             margins[plan.runs] = plan.margin
             if plan.is_final:
                 X[plan.runs] = plan.starts[:, 0, 0]
+            if plan.improvement is not None:
+                expected[plan.runs] = plan.improvement
         open_plans = [plan for plan in plans if not plan.is_final]
         if open_plans:
             found = _maximise(situation, criteria.to_maximise(least_margin + margins), open_plans)
@@ -69,12 +72,13 @@ def step(
         ~np.isnan(values) & (reports_improvement | ~has_margin) & _has_improvement(situation)
     )
     if not is_wanted.any():
-        return Proposals.none(runs, 0)._replace(X=X)
+        return Proposals(X, expected, np.zeros(runs, bool))
     if situation.belief.fits.failures is not None or (is_wanted & has_margin).any():
         values = _log_improvement(criteria, least_margin, X)
     values = np.where(is_wanted, values, np.nan)
     is_unresolved = values < np.log(situation.setup.settings.resolution)
-    return Proposals(X, _in_user_units(situation, values), is_unresolved & ~stalled & ~has_margin)
+    expected = np.where(is_wanted, _in_user_units(situation, values), expected)
+    return Proposals(X, expected, is_unresolved & ~stalled & ~has_margin)
 
 
 def narrowed(situation: Situation, within: Space) -> Situation:

@@ -190,6 +190,7 @@ def most_probable(
         unprofiled = replace(likelihood, known_noise=torch.zeros_like(likelihood.y))
 
     def with_log_variance(parameters: Tensor, log_variance: Tensor | float) -> Tensor:
+        """The parameters with ``log σ²`` among them, if the likelihood had profiled it out."""
         if not likelihood.profiled:
             return parameters
         layout = likelihood.layout

@@ -86,6 +86,7 @@ class Plan:
     starts: np.ndarray  # raw rows, runs x kinds x count x d, padded with NaN
     ascends: bool = True  # If not, the point is the best of the starts.
     is_final: bool = False  # If so, it is the first start, whatever any criterion says.
+    improvement: np.ndarray | None = None  # what the rule itself expects, in the user's units
 
     @classmethod
     def final(cls, situation: Situation, runs: np.ndarray, X: np.ndarray) -> "Plan | None":

@@ -1,11 +1,14 @@
 """Descending on a model of the whole vector, as a derivative-free Gauss-Newton method does."""
 
+from dataclasses import replace
+
 import numpy as np
 import torch
 
 from torchkrig.search import arrays
 from torchkrig.search.history import History
 from torchkrig.search.loss import first_entry
+from torchkrig.search.options import Setup
 from torchkrig.search.rules.base import Plan, Situation
 from torchkrig.search.settings import Settings
 from torchkrig.search.vector import gradients
@@ -37,18 +40,22 @@ class VectorStep:
         centres = descents.centre[runs]
 
         X = np.full((len(runs), space.d), np.nan)
+        losses = np.full(len(runs), np.nan)
         for i in np.flatnonzero(centres < 0):  # seldom, since a descent takes many steps
             X[i] = _fresh_start(situation, runs[i])
         # The rows of runs that have had equally many failures make one batch.
         counts = np.where(centres < 0, 0, history.complete[runs].sum(axis=1))
         for count in np.unique(counts[counts > 1]):
             alike = counts == count
-            X[alike] = _next_rows(situation, descents, runs[alike])
+            X[alike], losses[alike] = _next_rows(situation, descents, runs[alike])
 
         is_good = ~np.isnan(X[:, 0])
         taken = history.taken(situation.pending)[runs[is_good]]
         is_good[is_good] = space.is_new(X[is_good, None], taken)[:, 0]
-        return Plan.final(situation, runs[is_good], X[is_good])
+        plan = Plan.final(situation, runs[is_good], X[is_good])
+        feasible = np.where(situation.setup.goal.is_feasible(history), history.Y[..., 0], np.nan)
+        gains = arrays.least(feasible)[runs, 0] - losses
+        return plan and replace(plan, improvement=gains[is_good].clip(min=0))
 
 
 def _fresh_start(situation: Situation, run: int) -> np.ndarray:
@@ -58,52 +65,80 @@ def _fresh_start(situation: Situation, run: int) -> np.ndarray:
     return rows[0] if len(rows) else np.full(space.d, np.nan)
 
 
-def _next_rows(situation: Situation, descents: Descent, runs: np.ndarray) -> np.ndarray:
-    """The next row of each of some runs, or NaN."""
+def _next_rows(
+    situation: Situation, descents: Descent, runs: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The next row of each of some runs, and the least loss that it expects nearby; or NaN."""
     setup = situation.setup
     space = setup.space
-    settings = setup.settings
+    loss = setup.goal.loss
+    assert loss is not None
     history = situation.history.of_runs(runs)
     centre = arrays.take_rows(history.X, descents.centre[runs, None])[:, 0]
     frame = Frame(space, centre.clip(space.low, space.high), descents.radius[runs, None])
     history = history.of_rows(arrays.where_true(history.complete))
-    assert history.vectors is not None and setup.goal.loss is not None
-    is_plain = setup.goal.loss.function is first_entry
-    entries = history.vectors.shape[-1] - setup.vector_constraints
-    offsets = frame.offsets(history.X)
     slopes = _slopes(situation, history, frame)
-    if slopes is not None:
-        model = VectorModel.fit_with_slopes(offsets, history.vectors, slopes, entries, settings)
-    elif not is_plain or setup.vector_constraints > settings.most_constraints:
-        model = VectorModel.fit(offsets, history.vectors, entries, settings)
-    else:  # The other rules know more of a few plain values.
-        return np.full_like(centre, np.nan)
+    model = _model(setup, history, slopes, frame)
+    if model is None:
+        return np.full_like(centre, np.nan), np.full(len(runs), np.nan)
 
     if not space.is_box:  # The cohort is then a single run.
         rows = _rows_nearby(situation, frame, runs[0])
-        chosen = rows[model.best_of(frame.offsets(rows[None]), setup.goal.loss)]
+        chosen = rows[model.best_of(frame.offsets(rows[None]), loss)]
         has_moved = space.encode(chosen) != space.encode(frame.centre)
         if space.listing is not None or has_moved[:, ~space.continuous].any():
-            return chosen
+            losses, _ = model.predict(frame.offsets(chosen[None]), loss)
+            return chosen, losses[:, 0]
 
-    steps = model.step(setup.goal.loss, frame.box, settings)
-    is_spanning = history.n + situation.ahead <= space.width
+    steps = model.step(loss, frame.box, setup.settings)
+    losses, _ = model.predict(steps[:, None], loss)
+    lacks_slopes = slopes is None or np.isnan(slopes[..., frame.may_move[0]]).all(axis=0).any()
+    is_spanning = lacks_slopes and history.n + situation.ahead <= space.width
     failures = descents.failures_in_a_row[runs]
     # A step aside is likely to break a constraint, so the next must be free to mend that.
     has_failed = failures % 2 == 1 if setup.vector_constraints else failures > 0
-    needs_rows = slopes is None or np.isnan(slopes[..., frame.may_move[0]]).all(axis=0).any()
-    goes_aside = (needs_rows & (is_spanning | has_failed)) | (situation.ahead > 0)
+    goes_aside = (lacks_slopes & has_failed) | is_spanning | (situation.ahead > 0)
     if goes_aside.any():
-        pending = frame.offsets(situation.pending[runs])
-        directions = situation.rng.of_runs(runs).standard_normal((_DIRECTIONS, steps.shape[-1]))
-        if is_spanning:
-            taken = np.concatenate([offsets, pending], axis=1)
-            directions -= directions @ np.linalg.pinv(taken) @ taken
-        tries = _bent(steps, directions, frame, settings)
-        variances = model.local.variance(torch.from_numpy(tries), torch.from_numpy(pending))
-        least_known = arrays.take_rows(tries, variances.argmax(dim=1, keepdim=True).numpy())
-        steps = np.where(goes_aside[:, None], least_known[:, 0], steps)
-    return frame.rows(steps)
+        spanned = history.X if is_spanning else None
+        aside = _least_known_nearby(situation, runs, model, frame, steps, spanned)
+        steps = np.where(goes_aside[:, None], aside, steps)
+    # A model that has not seen every direction cannot say that there is little to gain.
+    return frame.rows(steps), np.where(is_spanning, np.nan, losses[:, 0])
+
+
+def _model(
+    setup: Setup, history: History, slopes: np.ndarray | None, frame: Frame
+) -> VectorModel | None:
+    """The model of some runs' vectors; None if they are just a few values, with no slopes."""
+    assert history.vectors is not None and setup.goal.loss is not None
+    settings = setup.settings
+    offsets = frame.offsets(history.X)
+    entries = history.vectors.shape[-1] - setup.vector_constraints
+    if slopes is not None:
+        return VectorModel.fit_with_slopes(offsets, history.vectors, slopes, entries, settings)
+    is_plain = setup.goal.loss.function is first_entry
+    if is_plain and setup.vector_constraints <= settings.most_constraints:
+        return None
+    return VectorModel.fit(offsets, history.vectors, entries, settings)
+
+
+def _least_known_nearby(
+    situation: Situation,
+    runs: np.ndarray,
+    model: VectorModel,
+    frame: Frame,
+    steps: np.ndarray,
+    spanned: np.ndarray | None,
+) -> np.ndarray:
+    """The steps, bent to where the model knows least, and out of the span of any such rows."""
+    pending = frame.offsets(situation.pending[runs])
+    directions = situation.rng.of_runs(runs).standard_normal((_DIRECTIONS, steps.shape[-1]))
+    if spanned is not None:
+        taken = np.concatenate([frame.offsets(spanned), pending], axis=1)
+        directions -= directions @ np.linalg.pinv(taken) @ taken
+    tries = _bent(steps, directions, frame, situation.setup.settings)
+    variances = model.local.variance(torch.from_numpy(tries), torch.from_numpy(pending))
+    return arrays.take_rows(tries, variances.argmax(dim=1, keepdim=True).numpy())[:, 0]
 
 
 def _slopes(situation: Situation, history: History, frame: Frame) -> np.ndarray | None:

@@ -112,13 +112,18 @@ class VectorModel:
         centre = torch.zeros_like(self.local.axes[:, :1])
         return self.local.predict(centre)[1][:, 0, : self.basis.shape[1]].numpy()
 
-    def best_of(self, offsets: np.ndarray, loss: Loss) -> np.ndarray:
-        """Which of each run's ``runs x N x width`` offsets is expected to be the best."""
+    def predict(self, offsets: np.ndarray, loss: Loss) -> tuple[np.ndarray, np.ndarray]:
+        """The loss at ``runs x N x width`` offsets, and the constraints there."""
         changes = self.local.change(torch.from_numpy(offsets)).numpy()
         coordinates = self.basis.shape[1]
         vectors = self.vector[:, None] + changes[..., :coordinates] @ self.basis
         losses = loss(vectors.reshape(-1, vectors.shape[-1])).reshape(offsets.shape[:2])
-        excess = self.constraints[:, None] + changes[..., coordinates:]
+        return losses, self.constraints[:, None] + changes[..., coordinates:]
+
+    def best_of(self, offsets: np.ndarray, loss: Loss) -> np.ndarray:
+        """Which of each run's ``runs x N x width`` offsets is expected to be the best."""
+        losses, excess = self.predict(offsets, loss)
+        coordinates = self.basis.shape[1]
         violation = (excess.clip(min=0) / self.local.scale[..., coordinates:].numpy()).sum(axis=-1)
         return np.lexsort([losses, violation])[:, 0]
 
