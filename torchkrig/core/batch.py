@@ -181,6 +181,11 @@ class Batch:
         eye = torch.eye(R.shape[-1], dtype=R.dtype, device=R.device)
         self._R_inverse = solve_rows(eye, R, upper=True)
 
+    @property
+    def elements_per_point(self) -> int:
+        """About the size of the largest tensor that a prediction at one point needs."""
+        return self.alpha.numel()
+
     def with_kernel(self, kernel: Kernel) -> "Batch":
         """Return a copy with another kernel, which must give the same ``K``. The factor is kept."""
         other = copy.copy(self)
@@ -262,8 +267,12 @@ class Batch:
             row_site = query.site if is_whole else query.site.rows(rows)
             covariances = self.kernel(row_site, query.site) - v[..., rows, :] @ v.mT
             covariances = covariances + u[..., rows, :] @ u.mT
-            strips.append((weights[..., None, None] * covariances).sum(dim=-3))
+            strips.append(self._summed(weights, covariances))
         return join(strips, dim=-2)
+
+    def _summed(self, weights: Tensor, covariances: Tensor) -> Tensor:
+        """Sum covariances ``... x p x rows x q`` over the sub-models, by weights ``... x p``."""
+        return (weights[..., None, None] * covariances).sum(dim=-3)
 
     def coefficients(self, features: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
         """Infer the random coefficients of features that are part of the kernel.

@@ -30,7 +30,7 @@ def component_paths(rule: Mixture, samples: torch.Size) -> Path:
     # Fantasies are the batch dimensions that the observations have and the weights lack.
     batch = rule.errors.alpha.shape[:-2]
     fantasies = batch[: len(batch) - rule.probabilities.dim()]
-    prior_path = rule.errors.kernel.prior_path(samples + fantasies)
+    prior_path = rule.prior_path(samples + fantasies)
     kriged = _krige_path(rule.errors, prior_path, samples)
 
     def paths(x: Tensor) -> Tensor:

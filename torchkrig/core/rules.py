@@ -19,6 +19,7 @@ from torch import Tensor
 from torchkrig.core import smooth
 from torchkrig.core.batch import Batch, Query
 from torchkrig.core.kernels import Summed
+from torchkrig.core.kernels.base import Path
 from torchkrig.core.linalg import nugget_floor
 from torchkrig.core.marginals import Linearised, Marginals, differentiable
 
@@ -105,6 +106,10 @@ class Mixture:
         """
         thresholds = self.probabilities.cumsum(dim=-1)[..., :-1]
         return (thresholds < uniform).sum(dim=-1, keepdim=True)
+
+    def prior_path(self, samples: torch.Size) -> Path:
+        """Draw ``samples`` functions from each component's prior, in units of its ``σ``."""
+        return self.errors.kernel.prior_path(samples)
 
     def means(self, x: Tensor) -> tuple[Tensor, Query]:
         """Predict each component's mean.

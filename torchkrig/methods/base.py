@@ -336,6 +336,10 @@ class Method(ABC, Generic[F]):
         """
         return rule
 
+    def with_dependants(self, outputs: Tensor) -> Tensor:
+        """Add to a mask of outputs, ``batch x m``, any that can only be refitted with them."""
+        return outputs
+
     def profiled(self, data: ScaledData, fit: F, degrees: int | None = None) -> Estimate[F]:
         """Give each sub-model its most likely variance, ``σ² = yᵀPy / degrees``.
 

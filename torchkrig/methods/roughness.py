@@ -35,6 +35,7 @@ def with_noise_if_rough(
     # A standardised output has a variance of 1, unless it is constant or was left uncentred.
     output_variance = data.y.square().mean(dim=(-2, -1)).clamp_min(1)
     is_rough = exact.fit.variance.amax(dim=-1) > _MAX_VARIANCE_RATIO * output_variance
+    is_rough = method.with_dependants(is_rough)
     if method.prescribed or not is_rough.any():
         return exact
 

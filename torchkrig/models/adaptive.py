@@ -17,10 +17,11 @@ from torchkrig.data.ranges import Bounds
 from torchkrig.data.tables import Table
 from torchkrig.data.units import Units
 from torchkrig.methods.adaptive.method import AdaptiveFit, AdaptiveMethod
-from torchkrig.models.base import KrigingModel
+from torchkrig.methods.shared import SharedAdaptiveMethod
+from torchkrig.models.shareable import ShareableModel, share_if_asked
 
 
-class AdaptiveKriging(KrigingModel[AdaptiveFit]):
+class AdaptiveKriging(ShareableModel[AdaptiveFit]):
     """A mixture of Kriging models that learns which inputs matter. See docs/adaptive.md.
 
     The arguments that all models share are described under ``KrigingModel``.
@@ -32,6 +33,8 @@ class AdaptiveKriging(KrigingModel[AdaptiveFit]):
             which predict several times faster with slightly narrower intervals.
         bowl: Expect the inputs to curve the same way, as they do around an optimum. It speeds up
             a search with many inputs, and changes little else.
+        shared: Let all the outputs share their sub-models, so that hundreds cost little more than
+            one. Each keeps its mean and its scale. The noise cannot be given, other than as 0.
     """
 
     def __init__(
@@ -48,6 +51,7 @@ class AdaptiveKriging(KrigingModel[AdaptiveFit]):
         *,
         submodels: str = "draws",
         bowl: bool = False,
+        shared: bool = False,
         cat_dims: CatDims | None = None,
         max_rows: int | None = MAX_ROWS,
         dtype: torch.dtype = torch.float64,
@@ -68,10 +72,12 @@ class AdaptiveKriging(KrigingModel[AdaptiveFit]):
             dtype=dtype,
         )
         self.options.update(num_submodels=num_submodels, submodels=submodels, bowl=bool(bowl))
+        share_if_asked(self, shared)
 
     def method(self, units: Units) -> AdaptiveMethod:
         """Return the adaptive combination with this model's options, for data in ``units``."""
-        return AdaptiveMethod(
+        method_class = SharedAdaptiveMethod if self.shared else AdaptiveMethod
+        return method_class(
             num_submodels=self.options["num_submodels"],
             draw=self.options["submodels"] == "draws",
             bowl=self.options.get("bowl", False),  # Format 1 lacks it.

@@ -156,7 +156,8 @@ class Fitted(Generic[F]):
     @property
     def lengthscales(self) -> Tensor:
         """The lengthscales of the inputs that vary, ``batch x m x p x kept``, in core units."""
-        return self.units.lengthscales(self.method.kernel(self.fit))
+        lengthscales = self.units.lengthscales(self.method.kernel(self.fit))
+        return lengthscales.expand(*self.fit.weights.shape[:-1], -1, -1)  # Outputs may share them.
 
     @property
     def output_scale(self) -> Tensor:

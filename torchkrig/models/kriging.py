@@ -17,10 +17,12 @@ from torchkrig.data.tables import Table
 from torchkrig.data.units import Units
 from torchkrig.methods.estimation import LikelihoodFit
 from torchkrig.methods.kriging import KrigingMethod
+from torchkrig.methods.shared import SharedKrigingMethod
 from torchkrig.models.estimated import EstimatedModel, Trend
+from torchkrig.models.shareable import ShareableModel, share_if_asked
 
 
-class Kriging(EstimatedModel[LikelihoodFit]):
+class Kriging(EstimatedModel[LikelihoodFit], ShareableModel[LikelihoodFit]):
     """Ordinary or universal Kriging, with one lengthscale for each input.
 
     The data and the arguments that all models share are described under ``KrigingModel``.
@@ -36,6 +38,8 @@ class Kriging(EstimatedModel[LikelihoodFit]):
             such a pair for each input.
         restarts: From how many starting points the lengthscales are optimised.
         power: The exponent of the ``"power_exponential"`` kernel.
+        shared: Let all the outputs share their lengthscales, so that hundreds cost little more than
+            one. Each keeps its trend and its scale. The noise cannot be given, other than as 0.
     """
 
     def __init__(
@@ -56,6 +60,7 @@ class Kriging(EstimatedModel[LikelihoodFit]):
         lengthscale_bounds: Table | None = None,
         restarts: int = 4,
         power: float = DEFAULT_POWER,
+        shared: bool = False,
         cat_dims: CatDims | None = None,
         max_rows: int | None = MAX_ROWS,
         dtype: torch.dtype = torch.float64,
@@ -91,6 +96,7 @@ class Kriging(EstimatedModel[LikelihoodFit]):
             lengthscale_bounds=lengthscale_bounds,
             restarts=checks.whole_number(restarts, "restarts"),
         )
+        share_if_asked(self, shared)
 
     def method(self, units: Units) -> KrigingMethod:
         power = self.family.power
@@ -102,7 +108,8 @@ class Kriging(EstimatedModel[LikelihoodFit]):
             shortest, longest = self.options["lengthscale_bounds"]
             # The longest lengthscale has the lowest rate.
             limits = (units.rates(longest, power), units.rates(shortest, power))
-        return KrigingMethod(
+        method_class = SharedKrigingMethod if self.shared else KrigingMethod
+        return method_class(
             family=self.family,
             trend=self.basis(units),
             estimator=self.options["estimator"],

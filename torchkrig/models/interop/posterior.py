@@ -63,7 +63,7 @@ def _in_blocks(moments: Moments, rule: Mixture, x: Tensor) -> tuple[Tensor, Tens
     """Apply ``moments`` to blocks of the points ``x`` that fit the cache, and join the results."""
     N, d = x.shape[-2:]
     n = rule.batch.alpha.shape[-1]
-    elements_per_point = max(rule.batch.alpha.numel(), rule.weights.numel() * d)
+    elements_per_point = max(rule.batch.elements_per_point, rule.nugget.numel() * d)
     # A block may be a share of the factors' size, or else as large as any temporary tensor.
     affordable = max(n // _FACTORS_PER_BLOCK, _points_that_fit(elements_per_point, x.device))
     unit = min(_MIN_BLOCK_POINTS, affordable)
@@ -118,7 +118,7 @@ def jointly(rule: Mixture, x: Tensor) -> tuple[Tensor, Tensor]:
         return joint(x)
     # The blocks run along the first dimension of x.
     points_per_entry = x.shape[1:extra_dims].numel() * x.shape[-2]
-    elements_per_entry = _JOINT_TEMPORARIES * rule.batch.alpha.numel() * points_per_entry
+    elements_per_entry = _JOINT_TEMPORARIES * rule.batch.elements_per_point * points_per_entry
     parts = [joint(x[block]) for block in blocks(len(x), elements_per_entry, x.device)]
     means, covariances = zip(*parts, strict=True)
     return torch.cat(means), torch.cat(covariances)

@@ -38,6 +38,8 @@ def _heading(model: BoTorchModel, fitted: Fitted | None) -> str:
     for name, value in model.options.items():
         if isinstance(value, str) and name != "noise":
             facts.append(f"{name}={value!r}")
+    if model.options.get("shared"):
+        facts.append("shared=True")
     if fitted is None:
         facts.append("not fitted")
     else:
