@@ -259,9 +259,9 @@ CASES = {
     "film6": Case(partial(film, layers=6), d=6, budget=80),
     "epidemic15": Case(partial(epidemic, periods=12), d=15, budget=100),
     "catchment8": Case(catchment, d=8, budget=80, aside=True),
-    "hysteresis10": Case(partial(hysteresis, sliders=5), d=10, budget=80, aside=True),
+    "hysteresis10": Case(partial(hysteresis, sliders=5), d=10, budget=80),
     "spectrum9": Case(partial(spectrum, peaks=3), d=9, budget=90, aside=True),
-    "decays10": Case(partial(decays, terms=5), d=10, budget=70, aside=True),
+    "decays10": Case(partial(decays, terms=5), d=10, budget=70),
     "tracer4": Case(tracer, d=4, budget=60, aside=True, stochastic=True),
 }
 

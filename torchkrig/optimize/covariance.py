@@ -13,7 +13,9 @@ UNDETERMINED = 0.25
 _LEAST_SENSITIVITY = 1e-14  # of the largest
 
 
-def covariance_of_codes(space: Space, history: History, entries: int, best: int) -> np.ndarray:
+def covariance_of_codes(
+    space: Space, history: History, entries: int, best: int, is_noisy: bool
+) -> np.ndarray:
     """The usual estimate ``s² (JᵀJ)⁻¹``, where ``s²`` is the misfit per degree of freedom.
 
     Args:
@@ -21,6 +23,7 @@ def covariance_of_codes(space: Space, history: History, entries: int, best: int)
         history: That of one run, whose loss is the sum of squares.
         entries: The length of the vector.
         best: The row that is the fit.
+        is_noisy: Whether the simulator is.
 
     Returns:
         ``width x width``, with NaN for the inputs that are discrete or inactive. It is infinite
@@ -39,7 +42,8 @@ def covariance_of_codes(space: Space, history: History, entries: int, best: int)
     if not is_real.any() or degrees <= 0 or np.linalg.matrix_rank(offsets) < is_real.sum():
         covariance[block] = np.inf
         return covariance
-    model = VectorModel.fit(offsets[None], residuals[None, is_comparable], entries, Settings())
+    values = residuals[None, is_comparable]
+    model = VectorModel.fit(offsets[None], values, entries, is_noisy, Settings())
     (J,) = model.jacobian()
     sensitivities, directions = np.linalg.eigh(J.T @ J)
     sensitivities = sensitivities.clip(min=_LEAST_SENSITIVITY * sensitivities[-1] + 1e-300)

@@ -127,8 +127,9 @@ class Result:
     def _covariance_of_codes(self) -> np.ndarray | None:
         if not self._is_least_squares or self._best_row is None:
             return None
-        history = self._history
-        return covariance.covariance_of_codes(self._space, history, self._entries, self._best_row)
+        return covariance.covariance_of_codes(
+            self._space, self._history, self._entries, self._best_row, self.noisy
+        )
 
     @property
     def covariance(self) -> Array | None:

@@ -60,7 +60,7 @@ class Settings:
     vector_design_share: float = 0.3  # of the number of inputs
     vector_rows_per_input: int = 4
     vector_lengthscales: tuple[float, ...] = (30.0, 8.0, 2.5, 1.0)
-    vector_nuggets: tuple[float, ...] = (0.0, 1e-6, 1e-3)
+    vector_nuggets: tuple[float, ...] = (0.0, 1e-6, 1e-3)  # with noise or constraints
     least_sensitivity: float = 1e-2  # of the largest eigenvalue of JᵀJ
     sensitivity_power: float = 0.25  # by which an eigenvalue stretches its direction
     brake: float = 0.2  # A step of a radius in each input costs this share of the residuals' norm.
@@ -78,7 +78,8 @@ class Settings:
     largest_radius: float = 0.4
     smallest_radius: float = 1e-9
     radius_growth: float = 1.5  # times the last step that gained
-    radius_decay: float = 0.8
+    radius_decay: float = 0.5
+    gentle_decay: float = 0.8  # with gradients or constraints, where the next step mends a failure
 
     # Their price of a violation
     mended: float = 0.5  # A step that leaves this share of a violation must count as a gain.

@@ -43,10 +43,12 @@ class VectorStep:
         losses = np.full(len(runs), np.nan)
         for i in np.flatnonzero(centres < 0):  # seldom, since a descent takes many steps
             X[i] = _fresh_start(situation, runs[i])
-        # The rows of runs that have had equally many failures make one batch.
-        counts = np.where(centres < 0, 0, history.complete[runs].sum(axis=1))
-        for count in np.unique(counts[counts > 1]):
-            alike = counts == count
+        # Runs make one batch if they have had equally many failures, and agree on noise.
+        counts = history.complete[runs].sum(axis=1)
+        kinds = np.column_stack([counts, situation.belief.is_noisy[runs]])
+        can_step = (centres >= 0) & (counts > 1)
+        for kind in np.unique(kinds[can_step], axis=0):
+            alike = can_step & (kinds == kind).all(axis=1)
             X[alike], losses[alike] = _next_rows(situation, descents, runs[alike])
 
         is_good = ~np.isnan(X[:, 0])
@@ -77,8 +79,9 @@ def _next_rows(
     centre = arrays.take_rows(history.X, descents.centre[runs, None])[:, 0]
     frame = Frame(space, centre.clip(space.low, space.high), descents.radius[runs, None])
     history = history.of_rows(arrays.where_true(history.complete))
-    slopes = _slopes(situation, history, frame)
-    model = _model(setup, history, slopes, frame)
+    is_noisy = bool(situation.belief.is_noisy[runs[0]])
+    slopes = _slopes(setup, history, frame, is_noisy)
+    model = _model(setup, history, slopes, frame, is_noisy)
     if model is None:
         return np.full_like(centre, np.nan), np.full(len(runs), np.nan)
 
@@ -107,7 +110,7 @@ def _next_rows(
 
 
 def _model(
-    setup: Setup, history: History, slopes: np.ndarray | None, frame: Frame
+    setup: Setup, history: History, slopes: np.ndarray | None, frame: Frame, is_noisy: bool
 ) -> VectorModel | None:
     """The model of some runs' vectors; None if they are just a few values, with no slopes."""
     assert history.vectors is not None and setup.goal.loss is not None
@@ -119,7 +122,7 @@ def _model(
     is_plain = setup.goal.loss.function is first_entry
     if is_plain and setup.vector_constraints <= settings.most_constraints:
         return None
-    return VectorModel.fit(offsets, history.vectors, entries, settings)
+    return VectorModel.fit(offsets, history.vectors, entries, is_noisy, settings)
 
 
 def _least_known_nearby(
@@ -141,11 +144,11 @@ def _least_known_nearby(
     return arrays.take_rows(tries, variances.argmax(dim=1, keepdim=True).numpy())[:, 0]
 
 
-def _slopes(situation: Situation, history: History, frame: Frame) -> np.ndarray | None:
+def _slopes(setup: Setup, history: History, frame: Frame, is_noisy: bool) -> np.ndarray | None:
     """The credible gradients of a single run, ``n x outputs x columns``; None if it has none."""
     if history.gradients is None:
         return None
-    slopes = gradients.believed(history, situation.setup, bool(situation.belief.is_noisy.any()))
+    slopes = gradients.believed(history, setup, is_noisy)
     return frame.slopes(slopes) if np.isfinite(slopes).any() else None
 
 

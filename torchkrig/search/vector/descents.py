@@ -51,7 +51,9 @@ class Descent(Alternating):
         has_failed &= last > self.width or history.gradients is not None
         grown = np.maximum(self.radius, settings.radius_growth * length)
         radius = np.where(has_gained & has_centre, grown, self.radius)
-        radius = np.where(has_failed, settings.radius_decay * radius, radius)
+        is_gentle = history.gradients is not None or goal.num_constraints > 0
+        decay = settings.gentle_decay if is_gentle else settings.radius_decay
+        radius = np.where(has_failed, decay * radius, radius)
         self.radius = radius.clip(settings.smallest_radius, settings.largest_radius)
         self.failures_in_a_row = np.where(has_gained, 0, self.failures_in_a_row + has_failed)
 

@@ -39,7 +39,12 @@ class VectorModel:
 
     @classmethod
     def fit(
-        cls, offsets: np.ndarray, values: np.ndarray, entries: int, settings: Settings
+        cls,
+        offsets: np.ndarray,
+        values: np.ndarray,
+        entries: int,
+        is_noisy: bool,
+        settings: Settings,
     ) -> "VectorModel":
         """Fit the rows nearest to each centre, in a metric that a first fit shows.
 
@@ -47,11 +52,14 @@ class VectorModel:
             offsets: All the rows less the centre, ``runs x n x width``.
             values: Their vectors and then their constraints, ``runs x n x outputs``.
             entries: The length of the vector.
+            is_noisy: Whether the values are.
             settings: The search's.
         """
         runs, n, width = offsets.shape
         axes = np.tile(np.eye(width), (runs, 1, 1))
-        candidates = Candidates("matern52", settings.vector_lengthscales, settings.vector_nuggets)
+        # A nugget blurs the weak directions of exact residuals, but spares a constraint its kinks.
+        nuggets = settings.vector_nuggets if is_noisy or values.shape[-1] > entries else (0.0,)
+        candidates = Candidates("matern52", settings.vector_lengthscales, nuggets)
         if n <= width or entries == 1:
             return cls._fit_nearest(offsets, values, entries, axes, candidates, settings)
         model = cls._fit_nearest(offsets, values, entries, axes, _ROUGH, settings)
