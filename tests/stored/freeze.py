@@ -51,6 +51,7 @@ def builders():
     return {name: partial(Model, seed=0) for name, Model in MODELS.items()} | {
         "gradients": partial(tk.GradientKriging, gradients=smooth_gradients(X), **few),
         "bowl": partial(tk.AdaptiveKriging, submodels="modes", bowl=True, noise=0.01, seed=0),
+        "shared": partial(tk.AdaptiveKriging, shared=True, **few),
         "transforms": partial(tk.CombinedKriging, noise="infer", seed=0, **transforms),
         "given": partial(tk.Kriging, trend="linear", lengthscales=0.7, bounds=[(0, 1)] * 3),
         "cosine": partial(tk.BayesianKPLS, trend="cosine", prior=tk.KPLSPrior(**PRIOR), **chains),

@@ -57,6 +57,7 @@ from torchkrig.optuna.trials import (  # noqa: E402
 __all__ = ["KrigingSampler"]
 
 _FORMAT = 2
+_SEARCH_ARGUMENTS = ("model", "acquisition", "region", "warp", "noisy", "device")
 _DEFAULT_STARTUP_TRIALS = 10
 # Each trial moves the seed on by this much, so that no two trials share a stream.
 _SEED_STRIDE = 2**32
@@ -132,7 +133,7 @@ class KrigingSampler(BaseSampler):
             "n_startup_trials": self._startup,
             "constraints_func": self._constraints_func,
             "independent_sampler": self._independent,
-            **vars(self._options),
+            **{name: getattr(self._options, name) for name in _SEARCH_ARGUMENTS},
         }
         return portable.packed({"format": _FORMAT, "arguments": arguments}, self._options.device)
 
