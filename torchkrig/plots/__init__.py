@@ -9,6 +9,7 @@ from torchkrig.plots.fits import relaxation, weights
 from torchkrig.plots.searches import convergence, pareto_front
 from torchkrig.plots.sensitivity import importance, sobol
 from torchkrig.plots.slices import slice
+from torchkrig.plots.vectors import residuals
 
 __all__ = [
     "calibration",
@@ -17,6 +18,7 @@ __all__ = [
     "leave_one_out",
     "pareto_front",
     "relaxation",
+    "residuals",
     "slice",
     "sobol",
     "weights",
