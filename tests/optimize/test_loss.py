@@ -140,6 +140,29 @@ def test_a_bad_loss_is_refused_and_its_evaluation_is_kept(loss, complaint, tmp_p
     assert mended.fun == pytest.approx(first @ first)
 
 
+@pytest.mark.parametrize("failure", [1e9, np.nan])
+def test_one_number_in_the_place_of_a_vector_is_a_failure_even_at_first(failure):
+    answers = iter([failure, DATA, failure])
+    result = tk.least_squares(lambda x: next(answers), BOUNDS, budget=3)
+    assert list(result.errors) == [0, 2]
+    assert result.responses.shape == (3, 30)
+
+    answers = iter([np.full((2, 1), np.nan), np.ones((2, 1, 4)), np.full((2, 1), np.nan)])
+    runs = tk.Replicates(BOUNDS, 2, loss="squares").run(lambda X: next(answers), 3)
+    np.testing.assert_array_equal(runs.Y[..., 0], [[np.nan, 4, np.nan]] * 2)
+
+
+def test_a_search_that_never_gets_a_loss_stops_early():
+    with pytest.raises(ValueError, match="nansum") as caught:
+        tk.minimize(lambda x: [*x, np.nan], BOUNDS, budget=30, loss=lambda y: y.square().sum())
+    assert caught.value.result.nfev == 6
+
+
+def test_a_sheet_is_refused_with_a_loss(tmp_path):
+    with pytest.raises(ValueError, match="Sheets do not go with loss"):
+        tk.Optimizer(BOUNDS, loss="squares").ask_sheet(2, tmp_path / "round.csv")
+
+
 def test_a_vector_whose_length_changes_stops_the_run_and_is_kept(tmp_path):
     lengths = iter([30, 30, 29])
     path = tmp_path / "run.jsonl"

@@ -32,6 +32,12 @@ def require_gradients_usable(outputs: Outputs, options: SearchOptions) -> None:
         raise ValueError("jac and gradients need acquisition='auto' and region='auto'.")
 
 
+def require_no_loss(outputs: Outputs) -> None:
+    """Refuse a sheet of vectors, whose number of columns nothing says."""
+    if outputs.goal.loss is not None:
+        raise ValueError("Sheets do not go with loss. Use ask, and give tell the vectors.")
+
+
 def check_tolerance(tolerance: float, num_objectives: int, acquisition: object) -> None:
     """Refuse a tolerance that no expected improvement can be compared with."""
     if not (tolerance >= 0 and num_objectives == 1 and acquisition == "auto"):

@@ -132,6 +132,12 @@ class Lockstep:
         loss = self.goal.loss
         assert loss is not None
         earlier = self.history.vectors
+        # Where every run failed, the number of NaNs says nothing of the vector's length.
+        if earlier is not None and np.isnan(vectors).all():
+            vectors = np.full((*X.shape[:2], earlier.shape[-1]), np.nan)
+        elif earlier is not None and np.isnan(earlier).all():
+            earlier = np.full((*earlier.shape[:2], vectors.shape[-1]), np.nan)
+            self.history = replace(self.history, vectors=earlier)
         count = vectors.shape[-1]
         has_changed = earlier is not None and count != earlier.shape[-1]
         if has_changed or count <= self.goal.num_constraints:

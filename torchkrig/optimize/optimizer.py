@@ -300,6 +300,7 @@ class Optimizer:
             FileExistsError: If the file has anything that is not recorded. No point is proposed.
         """
         path = Path(path).expanduser()
+        arguments.require_no_loss(self._campaign.outputs)
         sheets.check_target(path, self._campaign, separator)
         first_id = self._campaign.trials.next_id
         # A subclass's ``ask`` need not take ``fixed``.
@@ -334,6 +335,7 @@ class Optimizer:
         Raises:
             ValueError: If a cell is in doubt, with its row and column. Nothing is recorded.
         """
+        arguments.require_no_loss(self._campaign.outputs)
         sheet = sheets.read_sheet(Path(path).expanduser(), self._campaign, decimal, encoding)
         changes = sheet.changes
         self._adopt(sheet.outputs)

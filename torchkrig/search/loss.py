@@ -92,7 +92,7 @@ class Loss:
         except Exception as error:
             raise ValueError(
                 f"loss failed on a float64 tensor of {len(vector)} entries on the CPU "
-                f"({type(error).__name__}: {error}). It must use torch, not NumPy. {cure}"
+                f"({type(error).__name__}: {error}). Check that it uses torch, not NumPy. {cure}"
             ) from error
         if isinstance(value, Tensor) and value.numel() != 1:
             shape = tuple(value.shape)

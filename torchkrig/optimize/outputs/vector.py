@@ -10,6 +10,9 @@ from torchkrig.data import outputs
 from torchkrig.optimize.outputs.base import ChangedLength, Limit, Outputs
 from torchkrig.search.goals import Goal, goal_for
 from torchkrig.search.loss import Loss, LossFunction
+from torchkrig.search.settings import Settings
+
+_STOP_WITHOUT_LOSS = range(6, 20)  # evaluations; a longer campaign was told them on purpose
 
 
 @dataclass(frozen=True)
@@ -56,7 +59,7 @@ class Vector(Outputs):
     def adapted_to(self, Y: Any, n: int) -> Self:
         if self.length is not None:
             return self
-        lengths = [len(row) for row in outputs.read_rows(Y, n, "Y") if not outputs.is_failure(row)]
+        lengths = [len(row) for row in outputs.read_rows(Y, n, "Y") if not _is_failure(row)]
         if not lengths:
             return self
         if lengths[0] <= self.num_constraints:
@@ -69,9 +72,9 @@ class Vector(Outputs):
     def read(self, Y: Any, n: int, name: str) -> np.ndarray:
         values = np.full((n, self._entries + self.num_constraints), np.nan)
         for place, row in zip(values, outputs.read_rows(Y, n, name), strict=True):
-            if len(row) == len(place):
+            if len(row) == len(place) and self.length is not None:
                 place[:] = row
-            elif not outputs.is_failure(row):
+            elif not _is_failure(row):
                 raise ChangedLength(
                     f"{name} has {len(row)} numbers for a point, where others had {len(place)}. "
                     "Give the same entries each time: interpolate, or put NaN for a missing one.",
@@ -120,6 +123,11 @@ NO_KNOWN_NOISE = (
 )
 
 
+def _is_failure(row: np.ndarray) -> bool:
+    """Whether one missing number, or one penalty such as 1e9, stands in the place of a vector."""
+    return len(row) == 1 and not abs(row[0]) < Settings.large_penalty
+
+
 def check_loss(loss: Loss, vectors: np.ndarray) -> None:
     """Try the loss on the fullest of ``runs x n x k`` vectors, and warn of gaps in the data."""
     is_missing = np.isnan(vectors)
@@ -127,10 +135,16 @@ def check_loss(loss: Loss, vectors: np.ndarray) -> None:
         return
     rows = vectors.reshape(-1, vectors.shape[-1])
     loss.require_usable(rows[is_missing.sum(axis=-1).argmin()])
+    tried = np.sum(~is_missing.all(axis=-1), axis=1).max()
+    if tried in _STOP_WITHOUT_LOSS and np.isnan(loss.of_evaluations(vectors)).all():
+        raise ValueError(
+            f"None of {tried} evaluations has a finite loss. If entries are missing, resume with "
+            "a loss that skips them, such as lambda y: y.square().nansum()."
+        )
     is_gap = is_missing.all(axis=(0, 1))
     if loss.is_squares and is_gap.any():
         warnings.warn(
-            f"No evaluation has {is_gap.sum()} of the residuals, the first of which is number "
-            f"{is_gap.argmax()}. The sum of squares leaves them out until one has.",
+            f"No evaluation has {is_gap.sum()} of the residuals as a finite number, from number "
+            f"{is_gap.argmax()} on. The sum of squares leaves them out until one has.",
             stacklevel=5,
         )
