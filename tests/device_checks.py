@@ -197,6 +197,7 @@ def test_the_number_of_operations_does_not_grow_with_p(Model, simulation):
     X, Y, T = there(*data(), points(5, 3))
     fits, predictions = [], []
     for p in 16, 32, 128:
+        Model(X, Y, num_submodels=p, seed=0).fit()  # Indices are uploaded only at their first use.
         simulation.reset()
         model = Model(X, Y, num_submodels=p, seed=0).fit()
         fits.append(simulation.operations)

@@ -163,8 +163,8 @@ class LargestTensor(TorchDispatchMode):
 @every_model
 @pytest.mark.slow
 def test_many_queries_and_fantasies_stay_small(Model):
-    n = 60
-    model = Model(*data(60)).fit()
+    n = 80  # so that a copy of the factors dwarfs any tensor that is linear in n
+    model = Model(*data(n)).fit()
     T = points(50_000, 3)
     with LargestTensor() as largest:
         mean, _ = model.predict(T)
