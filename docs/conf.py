@@ -23,7 +23,7 @@ NOTEBOOKS = sorted({path.stem for path in Path("../notebooks").glob("*.ipynb")} 
 CONTENTS = {
     "Learn": ["notebooks/tutorial", "docs/spreadsheet", "docs/choosing", "docs/glossary"],
     "Use": [
-        *(f"docs/{page}" for page in ("campaigns", "inputs", "replicates", "models")),
+        *(f"docs/{page}" for page in ("campaigns", "inputs", "vectors", "replicates", "models")),
         *(f"docs/{page}" for page in ("programs", "extra-data", "botorch", "smt")),
     ],
     "Reference": ["docs/interface", "docs/reference/*"],
