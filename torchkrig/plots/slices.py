@@ -157,7 +157,8 @@ def _draw_limits(ax: Axes, result: Result, drawn: Output, points: np.ndarray, co
     # Each point is shaded up to halfway to its neighbours, and each option over its whole place.
     grid = points[:, column]
     margin = 0.5 if column in drawn.model.data.categories else 0
-    edges = np.concatenate([[grid[0] - margin], (grid[1:] + grid[:-1]) / 2, [grid[-1] + margin]])
+    midpoints = (grid[1:] + grid[:-1]) / 2
+    edges = np.concatenate([[grid[0] - margin], midpoints, [grid[-1] + margin]])
     ax.fill_between(
         edges.repeat(2)[1:-1],
         0,

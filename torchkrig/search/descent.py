@@ -4,7 +4,7 @@ Steps are offsets from each run's centre, in codes, within a ``box`` of such off
 """
 
 from collections.abc import Callable
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import scipy.optimize
@@ -115,6 +115,15 @@ def first_output(changes: np.ndarray) -> tuple[float, np.ndarray]:
     return changes[0], np.eye(1, len(changes))[0]
 
 
+class _Prediction(NamedTuple):
+    """What the model expects of a scaled step."""
+
+    value: float  # of the objective
+    gradient: np.ndarray
+    room: np.ndarray  # in each constraint, which holds while this is not negative
+    room_jacobian: np.ndarray
+
+
 def slsqp(
     model: Predictor,
     objective: Objective,
@@ -129,10 +138,9 @@ def slsqp(
     size = (box.high - box.low).max()
     constraints = slice(model.scale.shape[-1] - len(slack), None)
     units = model.scale[0, 0, constraints].numpy()
-    last: dict[bytes, tuple[float, np.ndarray, np.ndarray, np.ndarray]] = {}
+    last: dict[bytes, _Prediction] = {}
 
-    def predict(z: np.ndarray) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
-        """The objective, the room in each constraint, and their derivatives, at a scaled step."""
+    def predict(z: np.ndarray) -> _Prediction:
         key = z.tobytes()
         if key not in last:  # SLSQP asks for each point four times.
             change, jacobian = model.predict(torch.from_numpy(size * z)[None, None])
@@ -140,22 +148,33 @@ def slsqp(
             J = size * jacobian[0, 0].numpy()
             value, gradient = objective(changes)
             room = (slack - changes[constraints]) / units
-            last[key] = value, gradient @ J, room, -J[constraints] / units[:, None]
+            room_jacobian = -J[constraints] / units[:, None]
+            last[key] = _Prediction(value, gradient @ J, room, room_jacobian)
         return last[key]
 
     # The variables are the scaled step and, last, by how much any constraint may be broken.
     z = np.zeros(len(box.low)) if start is None else start / size
-    level, slope, room, _ = predict(z)
-    unit = np.linalg.norm(slope) + _TINY
-    elastic = {
-        "type": "ineq",
-        "fun": lambda v: predict(v[:-1])[2] + v[-1],
-        "jac": lambda v: np.column_stack([predict(v[:-1])[3], np.ones(len(slack))]),
-    }
+    at_start = predict(z)
+    unit = np.linalg.norm(at_start.gradient) + _TINY
+
+    def cost(variables: np.ndarray) -> float:
+        rise = predict(variables[:-1]).value - at_start.value
+        return rise / unit + _PRICE * variables[-1]
+
+    def cost_gradient(variables: np.ndarray) -> np.ndarray:
+        return np.append(predict(variables[:-1]).gradient / unit, _PRICE)
+
+    def room(variables: np.ndarray) -> np.ndarray:
+        return predict(variables[:-1]).room + variables[-1]
+
+    def room_jacobian(variables: np.ndarray) -> np.ndarray:
+        return np.column_stack([predict(variables[:-1]).room_jacobian, np.ones(len(slack))])
+
+    elastic = {"type": "ineq", "fun": room, "jac": room_jacobian}
     solution = scipy.optimize.minimize(
-        lambda v: (predict(v[:-1])[0] - level) / unit + _PRICE * v[-1],
-        np.append(z, -room.min(initial=0)),
-        jac=lambda v: np.append(predict(v[:-1])[1] / unit, _PRICE),
+        cost,
+        np.append(z, -at_start.room.min(initial=0)),
+        jac=cost_gradient,
         method="SLSQP",
         bounds=[*np.column_stack(box) / size, (0, None)],
         constraints=[elastic] if len(slack) else [],

@@ -142,7 +142,8 @@ def _log_likelihood(K: Tensor, batch: Batch) -> Tensor:
     trend = TrendFit.solve(Factor(L), batch.basis(batch.site.x), batch.y)
     pivots = torch.cat([L.diagonal(dim1=-2, dim2=-1), trend.R.diagonal(dim1=-2, dim2=-1)], dim=-1)
     squares = trend.sum_of_squares.clamp_min(MIN_VARIANCE)
-    value = -pivots.abs().log().sum(dim=-1) - (trend.n - 1) / 2 * squares.log()
+    half_logdet = pivots.abs().log().sum(dim=-1)
+    value = -half_logdet - (trend.n - 1) / 2 * squares.log()
     return value.masked_fill(failed | value.isnan(), -math.inf)
 
 

@@ -44,7 +44,7 @@ class _Group(NamedTuple):
 
 @dataclass(frozen=True)
 class SlopedModel:
-    """Its methods are those of a ``LocalModel`` of one run.
+    """One run's model of values and slopes. ``LocalModel`` describes its methods.
 
     Attributes:
         groups: The models, of values less those of the first row.
@@ -71,7 +71,8 @@ class SlopedModel:
         """
         count = np.clip(settings.most_slopes // offsets.shape[1], *settings.sloped_rows)
         slopes = slopes[:count]
-        unit = float(arrays.positive_or(np.sqrt(np.square(offsets[:count]).sum(axis=1).mean())))
+        squared_distances = np.square(offsets[:count]).sum(axis=1)
+        unit = float(arrays.positive_or(np.sqrt(squared_distances.mean())))
         differences = Y - Y[0]
         squares = np.square(differences[:count]).mean(axis=0)
         squares += unit**2 * np.square(np.nan_to_num(slopes)).mean(axis=(0, 2))
@@ -148,7 +149,8 @@ def _likeliest(X: np.ndarray, Y: np.ndarray, slopes: np.ndarray, settings: Setti
 
     # The error of a gradient is taken to be a share of its own size.
     sizes = np.square(np.nan_to_num(slopes)).mean(axis=(1, 2))[row]
-    sizes = np.pad(sizes / arrays.positive_or(sizes.sum() / max(len(row), 1)), (len(X), 0))
+    mean_size = arrays.positive_or(sizes.sum() / max(len(row), 1))
+    sizes = np.pad(sizes / mean_size, (len(X), 0))  # The values come first, and have no error.
     errors = torch.from_numpy(np.square(settings.slope_errors)[:, None, None] * sizes)
 
     def condition(lengthscale: float, errors: Tensor) -> Batch:
