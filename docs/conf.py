@@ -21,13 +21,10 @@ napoleon_use_ivar = True
 
 NOTEBOOKS = sorted({path.stem for path in Path("../notebooks").glob("*.ipynb")} - {"tutorial"})
 CONTENTS = {
-    "Learn": ["notebooks/tutorial", "docs/spreadsheet", "docs/choosing", "docs/glossary"],
-    "Use": [
-        *(f"docs/{page}" for page in ("campaigns", "inputs", "vectors", "replicates", "models")),
-        *(f"docs/{page}" for page in ("programs", "extra-data", "botorch", "smt")),
-    ],
-    "Reference": ["docs/interface", "docs/reference/*"],
-    "Methods": [f"docs/{page}" for page in ("search", "adaptive", "methods", "architecture")],
+    "Start": ["docs/start/*", "notebooks/tutorial"],
+    "How-to guides": ["docs/guides/*"],
+    "Explanations": ["docs/explanations/*", "docs/architecture"],
+    "Reference": ["docs/reference/*"],
     "Figures": ["docs/benchmarks", "docs/benchmarks/*", "docs/papers"],
     "Notebooks": ["docs/notebooks", *(f"notebooks/{name}" for name in NOTEBOOKS)],
 }
@@ -42,7 +39,7 @@ def add_contents(app, name, source):
 
 def link_pages(app, what, name, value, options, lines):
     """A docstring names a page by its path, for readers of ``help()``."""
-    lines[:] = [re.sub(r"\b(docs/[\w/]+)\.md", r":doc:`/\1`", line) for line in lines]
+    lines[:] = [re.sub(r"\b(docs/[\w/-]+)\.md", r":doc:`/\1`", line) for line in lines]
 
 
 def add_index(app, error):

@@ -48,6 +48,12 @@ def test_links_and_source_paths_exist(page):
             assert re.search(rf"(def|class) {name}\b", source), (path, name)
 
 
+def test_the_pages_that_the_source_names_exist():
+    for module in ROOT.glob("torchkrig/**/*.py"):
+        for page in re.findall(r"docs/[\w/-]+\.md", module.read_text(encoding="utf-8")):
+            assert (ROOT / page).exists(), (module, page)
+
+
 def test_every_public_name_has_a_reference_entry_whose_example_uses_it():
     text = "".join(page.read_text(encoding="utf-8") for page in ROOT.glob("docs/reference/*.md"))
     entries = dict(

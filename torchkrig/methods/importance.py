@@ -1,6 +1,6 @@
 """Each input's share of a function's squared slope, from the gradients of posterior paths.
 
-``KrigingModel.importance`` summarises these draws. See docs/adaptive.md, under "Importance".
+``KrigingModel.importance`` summarises these draws. See docs/explanations/sensitivity.md.
 """
 
 import math

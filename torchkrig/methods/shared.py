@@ -1,4 +1,4 @@
-"""Estimating one covariance for all the outputs. See docs/models.md, under "Many outputs".
+"""Estimating one covariance for all the outputs. See docs/guides/many-outputs.md.
 
 A method runs as if there were one output, a blend of them all, but the likelihood that it gets
 pools every output. The result is an ordinary fit whose outputs differ only in their ``σ²``.

@@ -22,9 +22,10 @@ from torchkrig.models.shareable import ShareableModel, share_if_asked
 
 
 class AdaptiveKriging(ShareableModel[AdaptiveFit]):
-    """A mixture of Kriging models that learns which inputs matter. See docs/adaptive.md.
+    """A mixture of Kriging models that learns which inputs matter.
 
-    The arguments that all models share are described under ``KrigingModel``.
+    See docs/explanations/adaptive.md. The arguments that all models share are described under
+    ``KrigingModel``.
 
     Args:
         num_submodels: How many sub-models to draw. With thousands of rows they hardly differ,

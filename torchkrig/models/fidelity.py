@@ -36,7 +36,7 @@ from torchkrig.models.sensitivity import SobolIndices
 
 
 class MultiFidelityKriging(KrigingModel[FidelityFit]):
-    """An autoregressive model of several levels of fidelity. See docs/extra-data.md.
+    """An autoregressive model of several levels of fidelity. See docs/guides/coarse-mesh.md.
 
     Each level is a scale factor ``ρ`` times the one below, plus an independent discrepancy. The
     levels' designs need not be nested, and their outputs may be in different units. The arguments

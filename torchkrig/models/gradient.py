@@ -35,7 +35,7 @@ from torchkrig.models.fitted import Fitted
 
 
 class GradientKriging(KrigingModel[GradientFit]):
-    """``AdaptiveKriging``, conditioned on gradients too. See docs/extra-data.md.
+    """``AdaptiveKriging``, conditioned on gradients too. See docs/guides/adjoint.md.
 
     It infers the gradients' noise. Any that disagree with the values are ignored, or rescaled if
     only their size is a little off. Either gives a warning.

@@ -1,7 +1,7 @@
 """How much each input of a model matters: ``importance`` and ``sobol``, in the user's terms.
 
-The mathematics is in ``methods/importance.py`` and ``methods/sobol.py``. See docs/models.md, under
-"Sensitivity".
+The mathematics is in ``methods/importance.py`` and ``methods/sobol.py``. See
+docs/explanations/sensitivity.md.
 """
 
 import warnings

@@ -34,7 +34,7 @@ _FORTRAN_EXPONENT = re.compile(r"(?<=[\d.])[dD](?=[+-]?\d)")  # as in 1.5D+03
 
 
 class Command:
-    """A ``fun`` that runs a program, without a shell. See docs/programs.md.
+    """A ``fun`` that runs a program, without a shell. See docs/guides/programs.md.
 
     Each trial gets a new folder, where the program starts and finds the point in ``inputs.json``.
     It answers in ``outputs.json``, or else with numbers on the last line that it prints. If it

@@ -10,7 +10,7 @@ import threading
 def trial_id() -> int | None:
     """Return the id of the trial that ``fun`` is evaluating, on any executor.
 
-    It is the trial's id in ``Optimizer.trials`` and in the journal. See docs/programs.md.
+    It is the trial's id in ``Optimizer.trials`` and in the journal. See docs/guides/programs.md.
 
     Returns:
         The id, or None unless a search has called ``fun`` on this thread.

@@ -1,7 +1,7 @@
 """The record of a campaign on disk, with a line for each change to a trial.
 
 ``journal_lines`` says what a line means, ``journal_header`` has the first one, ``journal_file``
-keeps the file safe, and docs/campaigns.md shows the format.
+keeps the file safe, and docs/reference/journal.md shows the format.
 """
 
 import itertools

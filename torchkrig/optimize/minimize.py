@@ -54,7 +54,7 @@ def minimize(
     loss: str | LossFunction | None = None,
     jac: bool = False,
 ) -> Result:
-    """Minimise an expensive function by Bayesian optimisation. See docs/campaigns.md.
+    """Minimise an expensive function by Bayesian optimisation. See docs/guides/campaigns.md.
 
     Ctrl-C returns the result so far. An error that ends the run has that as its ``result``.
 

@@ -46,7 +46,7 @@ class Replicates:
 
     Points are tensors on the device, ``runs x q x d``, with the columns of ``Result.X``. A run
     depends only on its own values, the seed and its index, up to rounding; the first repeats
-    ``minimize`` with that seed. Pickle it to save it. See docs/replicates.md.
+    ``minimize`` with that seed. Pickle it to save it. See docs/guides/replicates.md.
 
     Args:
         bounds: As for ``minimize``. So are the options that are not described here.

@@ -1,7 +1,7 @@
 """The loop that asks for points, has them evaluated, and tells their values.
 
 ``Optimizer.run`` drives a ``Runner``, which sends each point to ``Workers``. A point is blamed only
-for what it did (docs/campaigns.md has the cases):
+for what it did (docs/reference/failures.md has the cases):
 
 - If the executor did not run it, it is sent again.
 - If a worker died while it was in flight, it is a *suspect*, and is tried again alone. So it

@@ -2,7 +2,7 @@
 
 One stationary kernel takes its ``σ²`` from the clump, which has most of the rows. This module
 estimates the terms of the ``Clumped`` kernel one after another, and then rescales ``σ²`` by errors
-that the clump cannot swamp. See docs/adaptive.md, under "After a search".
+that the clump cannot swamp. See docs/explanations/after-a-search.md.
 """
 
 import math

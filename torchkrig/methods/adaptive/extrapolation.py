@@ -1,8 +1,8 @@
 """What the adaptive covariance expects far from the data.
 
 After a fit, each sub-model judges which inputs act in a straight line, and how unsure it is of each
-slope beyond the data. The ``Extrapolating`` kernel takes those judgements. See docs/adaptive.md,
-under "Far from the data".
+slope beyond the data. The ``Extrapolating`` kernel takes those judgements. See
+docs/explanations/adaptive.md, under "Far from the data".
 """
 
 from dataclasses import dataclass, replace

@@ -4,7 +4,8 @@ Hypotheses 0 to 3 are the Matérn kernel at each of the ``SPREADS``, 4 to 7 are 
 at each, and 8 is the Gaussian kernel with a ridge. A group is one output of one batch entry.
 
 Many fits advance together. A batch of ``B`` fits is named by two arrays on the host: fit ``i`` is
-hypothesis ``which[i]`` of group ``groups[i]``. See docs/adaptive.md, under "Hypotheses".
+hypothesis ``which[i]`` of group ``groups[i]``. See docs/explanations/adaptive.md, under
+"Hypotheses".
 """
 
 from dataclasses import replace

@@ -1,7 +1,7 @@
 """The estimation of the adaptive combination, from cold or from an earlier fit.
 
 It fits the hypotheses, takes sub-models from them, profiles their variances and sets their
-behaviour far from the data. See docs/adaptive.md.
+behaviour far from the data. See docs/explanations/adaptive.md.
 """
 
 from dataclasses import dataclass

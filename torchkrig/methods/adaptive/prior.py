@@ -1,7 +1,8 @@
 """The covariance of the adaptive combination, and the prior on its parameters.
 
 Together they make the posterior whose modes ``hypotheses.py`` finds. The symbols are those of
-docs/adaptive.md, under "Model". ``B`` counts the fits of a batch, and ``P`` the parameters of one.
+docs/explanations/adaptive.md, under "Model". ``B`` counts the fits of a batch, and ``P`` the
+parameters of one.
 """
 
 import math

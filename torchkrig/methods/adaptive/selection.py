@@ -1,6 +1,6 @@
 """Taking sub-models from fitted ``Hypotheses``: their modes, or draws from around those.
 
-See docs/adaptive.md, under "Combination".
+See docs/explanations/adaptive.md, under "Combination".
 """
 
 from typing import NamedTuple

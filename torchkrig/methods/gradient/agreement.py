@@ -1,4 +1,4 @@
-"""Checks of whether one output's gradients agree with its values. See docs/extra-data.md.
+"""Whether one output's gradients agree with its values. See docs/explanations/gradients.md.
 
 The checks go both ways. ``check_gradients`` predicts the gradients from a fit to the values alone,
 and ``check_values`` predicts the values from the derivatives alone. A *ratio* is the size of the

@@ -1,4 +1,4 @@
-"""Finding gradients that are right but for their size. See docs/extra-data.md.
+"""Finding gradients that are right but for their size. See docs/explanations/gradients.md.
 
 An adjoint from a coarser mesh may be a tenth too large everywhere. The noise of the derivatives
 cannot stand for that error, since it does not average out. But what the derivatives predict of the

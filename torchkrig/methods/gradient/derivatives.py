@@ -1,7 +1,7 @@
 """The adaptive covariance and prior, extended to data with derivative observations.
 
 The parameters gain the noise of the derivatives, and a rate along each axis of any active
-subspace. The gradients also give better starts than values can. See docs/extra-data.md.
+subspace. The gradients also give better starts than values can. See docs/explanations/gradients.md.
 """
 
 from dataclasses import dataclass, replace

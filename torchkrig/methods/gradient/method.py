@@ -1,4 +1,4 @@
-"""The estimation of ``GradientKriging``. See docs/extra-data.md.
+"""The estimation of ``GradientKriging``. See docs/explanations/gradients.md.
 
 Each output is fitted twice: to its values alone, and jointly to its values and derivatives. The
 checks of ``agreement`` choose between the two fits, and the outputs are then joined into a batch.

@@ -1,5 +1,5 @@
 """Several levels of fidelity, as an autoregressive model (Kennedy and O'Hagan 2000).
 
 ``autoregression`` estimates one level given those below it. ``method`` goes through the levels,
-and ``mixture`` predicts from all of them together. docs/extra-data.md describes the model.
+and ``mixture`` predicts from all of them together. See docs/explanations/fidelities.md.
 """

@@ -1,4 +1,4 @@
-"""The estimation of ``MultiFidelityKriging``. See docs/extra-data.md.
+"""The estimation of ``MultiFidelityKriging``. See docs/explanations/fidelities.md.
 
 The levels are estimated one at a time from the cheapest up, each in its standardised units. The
 results are then assembled into one joint process, which is conditioned on the rows of all levels.

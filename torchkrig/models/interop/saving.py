@@ -1,7 +1,7 @@
 """The stored forms of a model's data and fit, for pickle and for ``state_dict``.
 
 Both hold plain values and named tensors under a format number, so that they outlive changes to our
-classes. ``state.py`` calls these functions from torch's hooks. See docs/interface.md.
+classes. ``state.py`` calls these functions from torch's hooks. See docs/reference/interface.md.
 """
 
 from collections.abc import Mapping
