@@ -29,9 +29,9 @@ def ours(fun, start, steps, seed, device, **options):
     )
 
 
-def _botorch_proposal(X: torch.Tensor, Y: torch.Tensor) -> torch.Tensor:
-    """Return the ``1 x d`` point that maximises LogEI under a fresh ``SingleTaskGP``."""
-    model = SingleTaskGP(X, Y)
+def _botorch_proposal(Model, X: torch.Tensor, Y: torch.Tensor) -> torch.Tensor:
+    """Return the ``1 x d`` point that maximises LogEI under a fresh ``Model(X, Y)``."""
+    model = Model(X, Y)
     try:
         fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
     except ModelFittingError:
@@ -47,14 +47,14 @@ def _botorch_proposal(X: torch.Tensor, Y: torch.Tensor) -> torch.Tensor:
     return point
 
 
-def botorch_loop(fun, start, steps, seed, device):
-    """Run BoTorch's usual loop: ``SingleTaskGP``, refitted at each step, with LogEI."""
+def botorch_loop(fun, start, steps, seed, device, Model=SingleTaskGP):
+    """Run BoTorch's usual loop: a model that is fitted anew at each step, with LogEI."""
     torch.manual_seed(seed)
     X = torch.tensor(start, device=device)
     Y = X.new_tensor([[-fun(x)] for x in start])  # BoTorch maximises.
     with warnings.catch_warnings(action="ignore"):
         for _ in range(steps):
-            point = _botorch_proposal(X, Y)
+            point = _botorch_proposal(Model, X, Y)
             value = -fun(point[0].cpu().numpy())
             X = torch.cat([X, point])
             Y = torch.cat([Y, X.new_tensor([[value]])])
