@@ -25,10 +25,11 @@ docs: .venv/.docs
 	$(SPHINX)
 	@echo "Open build/site/index.html"
 
-# Renew the notebooks' outputs and the README's picture.
+# Renew the notebooks' outputs and the manual's pictures.
 notebooks: .venv/.dev
 	$(BIN)/jupyter execute --inplace notebooks/*.ipynb
-	$(BIN)/python -m torchkrig --output docs/truss.png
+	$(BIN)/python -m torchkrig --output docs/pictures/truss.png
+	$(BIN)/python docs/pictures/draw.py
 
 # torch goes in first and alone, so that nothing else picks another build of it.
 .venv/.torch: constraints.txt

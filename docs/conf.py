@@ -19,12 +19,29 @@ autodoc_member_order = "bysource"
 autodoc_preserve_defaults = True
 napoleon_use_ivar = True
 
+
+def in_order(folder, names):
+    """List the named pages of a folder, and then any that are not named."""
+    first = names.split()
+    others = sorted({path.stem for path in Path(folder).glob("*.md")} - set(first))
+    return [f"docs/{folder}/{name}" for name in [*first, *others]]
+
+
+GUIDES = """
+    botorch replicates design calibration tradeoffs adjoint coarse-mesh spreadsheet programs
+    campaigns inputs surrogate models many-outputs own-search optuna ax smt
+"""
+EXPLANATIONS = "adaptive search local-search after-a-search gradients fidelities sensitivity"
+REFERENCE = """
+    interface campaigns outputs telling sheets journal failures programs replicates
+    models models-extra botorch devices acquisition scores plots problems extend
+"""
 NOTEBOOKS = sorted({path.stem for path in Path("../notebooks").glob("*.ipynb")} - {"tutorial"})
 CONTENTS = {
-    "Start": ["docs/start/*", "notebooks/tutorial"],
-    "How-to guides": ["docs/guides/*"],
-    "Explanations": ["docs/explanations/*", "docs/architecture"],
-    "Reference": ["docs/reference/*"],
+    "Start": ["docs/start/first-steps", "notebooks/tutorial", "docs/start/choosing"],
+    "How-to guides": in_order("guides", GUIDES),
+    "Explanations": [*in_order("explanations", EXPLANATIONS), "docs/architecture"],
+    "Reference": in_order("reference", REFERENCE),
     "Figures": ["docs/benchmarks", "docs/benchmarks/*", "docs/papers"],
     "Notebooks": ["docs/notebooks", *(f"notebooks/{name}" for name in NOTEBOOKS)],
 }

@@ -3,6 +3,7 @@
 import importlib
 import inspect
 import re
+import runpy
 from pathlib import Path
 
 import nbformat
@@ -12,6 +13,14 @@ from nbclient.exceptions import CellExecutionError
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+GUIDES = sorted(ROOT.glob("docs/guides/*.md"))
+SIGNS_OF_AN_EXTRA = {
+    "ax": r"from ax\.",
+    "optuna": "optuna",
+    "pandas": "pandas|to_dataframe",
+    "plots": "plots|matplotlib",
+    "sklearn": "sklearn",
+}
 FALLBACK = "The model's proposal failed"
 
 
@@ -46,6 +55,26 @@ def test_links_and_source_paths_exist(page):
         source = (ROOT / "torchkrig" / path).read_text(encoding="utf-8")
         for name in re.findall(r"\w+", names):
             assert re.search(rf"(def|class) {name}\b", source), (path, name)
+
+
+@pytest.mark.parametrize("page", GUIDES, ids=name_of)
+def test_a_guide_has_a_program_that_needs_only_the_wheel_and_the_extras_it_names(page):
+    text = page.read_text(encoding="utf-8")
+    code = "\n".join(code_of(page))
+    assert "torchkrig" in code
+    assert not re.search(r"(from|import) (benchmarks|tests)\b", code)
+    for extra, signs in SIGNS_OF_AN_EXTRA.items():
+        if re.search(signs, code):
+            assert f"`{extra}` extra" in text
+
+
+@pytest.mark.slow
+def test_the_script_draws_every_picture_that_the_explanations_show(tmp_path):
+    runpy.run_path(ROOT / "docs/pictures/draw.py")["main"]([str(tmp_path)])
+    pages = ROOT.glob("docs/explanations/*.md")
+    text = "".join(page.read_text(encoding="utf-8") for page in pages)
+    shown = set(re.findall(r"pictures/([\w-]+\.png)", text))
+    assert shown == {path.name for path in tmp_path.iterdir()}
 
 
 def test_the_pages_that_the_source_names_exist():
