@@ -122,3 +122,9 @@ def test_each_run_of_a_batch_gets_the_values_and_slopes_that_it_would_alone(m, c
         expected = criterion_of(alone, front[run], reference[run])(x)
         close(values[:, run], expected.detach(), 1e-7)
         close(slopes[:, run], torch.autograd.grad(expected.sum(), x)[0], 1e-6)
+
+
+def test_a_hessian_of_the_criterion_is_refused_with_the_cure():
+    model, Y = problem(1, "ours")
+    with pytest.raises(RuntimeError, match="LogExpectedImprovement"):
+        torch.autograd.functional.hessian(LogImprovement(model, Y.max()), points(1, 1, 3))

@@ -78,6 +78,21 @@ def test_what_the_fit_would_not_use_is_refused_and_changes_nothing(touch):
     close(model.likelihood.noise, [0.01])
 
 
+@pytest.mark.parametrize("name", ["covar_module", "likelihood", "mean_module"])
+def test_a_module_given_to_the_constructor_is_refused_with_the_cure(name):
+    for Model in tk.AdaptiveKriging, tk.RelaxedGP, tk.MultiFidelityKriging:
+        with pytest.raises(TypeError, match=f"{Model.__name__} takes no {name}.*[Bb]uild "):
+            Model(*data(), **{name: ZeroMean()})
+
+
+def test_a_subclass_may_take_a_module():
+    class WithLikelihood(tk.Kriging):
+        def __init__(self, train_X, train_Y, likelihood):
+            super().__init__(train_X, train_Y, noise=likelihood.noise.item())
+
+    assert WithLikelihood(*data(), likelihood=GaussianLikelihood()).options["noise"] > 0
+
+
 @every_model
 def test_an_assigned_input_transform_takes_effect(Model):
     X, Y = data(14)

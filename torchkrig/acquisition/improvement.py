@@ -83,8 +83,12 @@ class _Scored(torch.autograd.Function):
         return value
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
     def backward(ctx: Any, by_value: Tensor) -> tuple[Tensor, Tensor, None]:
+        if torch.is_grad_enabled():  # A graph of this pass would take the derivatives as constants.
+            raise RuntimeError(
+                "The search's criterion has first derivatives only. For create_graph=True or a "
+                "Hessian, use BoTorch's, such as LogExpectedImprovement, on the same model."
+            )
         by_value = by_value.unsqueeze(-1)
         return by_value * ctx.by_mean, by_value * ctx.by_variance, None
 

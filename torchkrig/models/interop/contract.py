@@ -5,6 +5,7 @@ and says what to do. ``state.py`` holds the data and the fit, and ``Fitted`` doe
 """
 
 import copy
+import inspect
 from typing import Any, NoReturn, Self
 
 import gpytorch
@@ -38,7 +39,7 @@ _NO_HYPERPRIORS = (
 )
 _NO_MEAN = "The mean is part of the fit. To choose its form, build Kriging(trend=...)."
 
-# The members of a SingleTaskGP that cannot be assigned, and what to do instead.
+# The members of a SingleTaskGP that cannot be given or assigned, and what to do instead.
 _READ_ONLY = {
     "covar_module": KERNEL_IS_READ_ONLY,
     "likelihood": NOISE_IS_READ_ONLY,
@@ -57,6 +58,15 @@ _ABSENT = {
 
 class BoTorchModel(ModelState[F], FantasizeMixin):
     """A model as BoTorch and GPyTorch see it."""
+
+    def __new__(cls, *arguments: Any, **options: Any) -> Self:
+        """Say what to do in place of the modules that only a ``SingleTaskGP`` is built with."""
+        for name in sorted(options.keys() & _READ_ONLY.keys()):
+            try:  # A subclass may well take it.
+                inspect.signature(cls.__init__).bind_partial(**{name: None})
+            except TypeError:
+                raise TypeError(f"{cls.__name__} takes no {name}. {_READ_ONLY[name]}") from None
+        return super().__new__(cls)
 
     def __init_subclass__(cls, **options: object):
         """Let Ax store every class of model, a user's subclass included."""
