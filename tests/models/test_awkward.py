@@ -207,4 +207,6 @@ def test_a_rough_output_leaves_the_others_exact():
 
 def test_understated_noise_does_not_blow_up_the_variance():
     X, y, far = rough()
-    assert tk.KPLS(X, y, noise=1e-12, seed=0).predict(far)[1].max() < 2e3 * y.std()
+    with pytest.warns(UserWarning, match="more noise than was stated"):
+        model = tk.KPLS(X, y, noise=1e-12, seed=0).fit()
+    assert model.predict(far)[1].max() < 2e3 * y.std()

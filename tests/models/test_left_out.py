@@ -1,15 +1,13 @@
-"""The check that leaves out whole clumps, and the doubts that a printed model owns up to."""
+"""The check that leaves out whole clumps."""
 
 import numpy as np
 import pytest
 import torch
 
 import torchkrig as tk
-from benchmarks.problems.awkward import awkward_table
 from tests.support import close, data, every_model, points
 from torchkrig import plots, scores
 from torchkrig.methods.clumps import find_clumps
-from torchkrig.models.doubts import MISSES, SWINGS, doubts_about
 
 LENGTHSCALES = torch.full((1, 3), 0.3, dtype=torch.float64)
 
@@ -89,20 +87,3 @@ def test_what_cannot_be_checked_is_refused():
         scores.leave_clumps_out(tk.Kriging(X.expand(2, -1, -1), Y.expand(2, -1, -1)))
     with pytest.raises(TypeError, match="torchkrig's models"):
         scores.leave_clumps_out(X)
-
-
-@pytest.mark.filterwarnings("ignore:train_X repeats", "ignore:This model", "ignore:An output")
-@pytest.mark.parametrize(
-    ("Model", "seed", "doubt"),
-    [(tk.KPLS, 1912, MISSES), (tk.CombinedKriging, 9568, SWINGS), (tk.KPLS, 2425, SWINGS)],
-    ids=["smoothed", "swinging", "understated noise"],
-)
-def test_a_model_that_does_not_suit_its_data_says_so(Model, seed, doubt):
-    table = awkward_table(seed)
-    assert doubt in repr(Model(table.X, table.y, seed=seed, **table.options).fit())
-
-
-@pytest.mark.parametrize("Model", [tk.Kriging, tk.KPLS, tk.CombinedKriging])
-def test_a_smooth_output_raises_no_doubt(Model):
-    X = points(30, 3)
-    assert doubts_about(Model(X, X.square().sum(dim=-1), seed=0).fitted) == []

@@ -178,7 +178,8 @@ def test_if_one_output_is_too_rough_all_infer_their_noise():
     x = torch.linspace(0, 1, 30, dtype=X.dtype).unsqueeze(-1)
     Y = torch.cat([x.sin(), x.exp(), points(30, 1)], dim=1)
     shared = KRIGING(x, Y, kernel="gaussian", lengthscale_bounds=(1.0, 2.0), shared=True)
-    nugget = shared.fitted.fit.nugget
+    with pytest.warns(UserWarning, match="noise was inferred"):
+        nugget = shared.fitted.fit.nugget
     assert (nugget == nugget[0]).all()
     assert nugget.min() > 1e-8
     assert shared.fitted.fit.variance.max() < 1e7

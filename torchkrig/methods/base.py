@@ -42,6 +42,8 @@ class ScaledData:
         sizes: The number of one-hot columns of each category. They are the last columns of ``X``.
         gradients: Those of the first rows, ``batch x m x 1 x rows x d``, with NaN where one is
             missing, or None.
+        shortening: The factor by which to shorten the lengthscales that a fit starts from. It is
+            above 1 only in a second attempt at rough data, which has the first as its ``Start``.
     """
 
     X: Tensor
@@ -50,6 +52,7 @@ class ScaledData:
     infer_noise: bool = False
     sizes: tuple[int, ...] = ()
     gradients: Tensor | None = None
+    shortening: float = 1.0
 
     @cached_property
     def columns(self) -> Columns:

@@ -132,6 +132,13 @@ def rate_limits(X: Tensor, columns: Columns, power: float) -> tuple[Tensor, Tens
     return lower, upper
 
 
+def shortened(log_rates: Tensor, data: ScaledData, power: float) -> Tensor:
+    """Return the log rates of lengthscales that are shorter by the data's ``shortening``."""
+    if data.shortening == 1:
+        return log_rates
+    return log_rates + power * math.log(data.shortening)
+
+
 def spread_starts(centre: Tensor, count: int, rng: np.random.Generator) -> Tensor:
     """Scatter starts around some log rates.
 

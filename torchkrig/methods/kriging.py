@@ -9,7 +9,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 from torch import Tensor
 
-from torchkrig.core.columns import Columns
 from torchkrig.core.likelihood import Likelihood
 from torchkrig.core.linalg import nugget_floor
 from torchkrig.core.parameters import FixedRates, FreeRates
@@ -76,7 +75,7 @@ class KrigingMethod(Method[LikelihoodFit]):
             limits = (_log_rates(data, lower), _log_rates(data, upper))
         prior = estimation.flat_prior(layout, rates=limits)
 
-        cold = cold_rate_starts(likelihood, data.columns, power, self.restarts, seed)
+        cold = cold_rate_starts(likelihood, data, power, self.restarts, seed)
         earlier = estimation.earlier_modes(data, start, layout, power, slice(mode, mode + 1))
         return Solution.best(likelihood, prior, estimation.warm_starts(cold, earlier))
 
@@ -98,13 +97,13 @@ class KrigingMethod(Method[LikelihoodFit]):
 
 
 def cold_rate_starts(
-    likelihood: Likelihood, columns: Columns, power: float, count: int, seed: int
+    likelihood: Likelihood, data: ScaledData, power: float, count: int, seed: int
 ) -> Tensor:
     """Starts around the log rate at which a typical pair of points is at a distance of 1.
 
     Args:
         likelihood: The likelihood of ``G`` groups, with a free rate for each input.
-        columns: Which columns belong to which input.
+        data: The observations that it was made from.
         power: The kernel's exponent.
         count: How many starts.
         seed: The seed of those that are random.
@@ -113,7 +112,8 @@ def cold_rate_starts(
         The starts, ``count x G x P``.
     """
     neutral = estimation.neutral_log_rate(likelihood.X, power)
-    centre = neutral.expand(len(likelihood.y), columns.inputs)
+    centre = estimation.shortened(neutral, data, power)
+    centre = centre.expand(len(likelihood.y), data.columns.inputs)
     log_rates = estimation.spread_starts(centre, count, np.random.default_rng(seed))
     return estimation.cold_starts(likelihood.layout, rates=log_rates)
 

@@ -49,7 +49,8 @@ class BlendedData(ScaledData):
         # Neighbouring values of a curve repeat one another, and must not count as new evidence.
         shares = torch.nn.functional.normalize(sizes.square(), p=1, dim=-1)
         count = 1 / shares.square().sum(dim=-1, keepdim=True).clamp_min(1 / shares.shape[-1])
-        return cls(data.X, blend, None, data.infer_noise, data.sizes, outputs=outputs, count=count)
+        of_blend = replace(data, y=blend, noise=None, gradients=None)
+        return cls(**vars(of_blend), outputs=outputs, count=count)
 
     def rows(self, index: np.ndarray) -> Self:
         """Return the rows at the positions in ``index``."""

@@ -5,6 +5,7 @@ This is the side of a model that users see. ``interop/contract.py`` has the side
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Hashable
 from typing import Any, NamedTuple, Self
 
@@ -29,12 +30,13 @@ from torchkrig.data.categories.cat_dims import (
 )
 from torchkrig.data.categories.one_hot import OneHot
 from torchkrig.data.distributions import Distributions, as_ranges, read_distributions
-from torchkrig.data.observations import MAX_ROWS, TrainingData, read_training_data
+from torchkrig.data.observations import MAX_ROWS, TrainingData, inside_a_search, read_training_data
 from torchkrig.data.ranges import Bounds, labelled_bounds, read_bounds
 from torchkrig.data.scaling import Scaling
 from torchkrig.data.tables import Array, Table, like_input
 from torchkrig.methods.base import F
 from torchkrig.models import sensitivity
+from torchkrig.models.doubts import doubts_about
 from torchkrig.models.fitted import Fitted
 from torchkrig.models.interop import transforms
 from torchkrig.models.interop.contract import BoTorchModel
@@ -213,6 +215,10 @@ class KrigingModel(legacy.StateHooks, BoTorchModel[F]):
             with units.full_precision():
                 fitted = Fitted.estimate(self.data, units, method, infer_noise, earlier, self.seed)
             self.adopt(fitted)
+            was_told_noise = not infer_noise or self.data.real.Yvar is not None
+            if was_told_noise and not inside_a_search.get():
+                for doubt in doubts_about(fitted):
+                    warnings.warn(doubt, stacklevel=3)
         return self
 
     def similar(

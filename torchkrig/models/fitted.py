@@ -21,10 +21,10 @@ from torchkrig.core.marginals import Linearised
 from torchkrig.core.rules import Mixture
 from torchkrig.core.smooth import as_constants, is_transformed
 from torchkrig.core.threads import threads_for
-from torchkrig.data.observations import Observations, TrainingData
+from torchkrig.data.observations import Observations, TrainingData, inside_a_search
 from torchkrig.data.units import Units
 from torchkrig.methods.base import Estimate, F, Method, ScaledData, Start
-from torchkrig.methods.roughness import with_noise_if_rough
+from torchkrig.methods.roughness import steadied, with_noise_if_rough
 from torchkrig.models.interop.posterior import gaussian, is_large, jointly, pointwise
 
 _VARIANCE_FLOOR = 1.001e-10  # of the outputs' variance; GPyTorch warns below 1e-10
@@ -85,7 +85,10 @@ class Fitted(Generic[F]):
             noise = torch.where(noise.isnan(), noise.nanmean(dim=-1, keepdim=True), noise)
         scaled = replace(scaled, noise=noise, infer_noise=infer_noise and noise is None)
         start = None if earlier is None else earlier._as_start(units, scaled)
-        fit, rule = method.estimate(scaled, start, seed)
+        estimate = method.estimate(scaled, start, seed)
+        if not scaled.infer_noise and not inside_a_search.get():  # A search has no time to spare.
+            estimate = steadied(method, scaled, estimate, seed)
+        fit, rule = estimate
 
         if noise is not None:
             # The nugget then stands for the noise of a new observation.

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import replace
 from typing import Self
 
+import numpy as np
 import torch
 from botorch.models.transforms.input import InputTransform
 from botorch.models.transforms.outcome import OutcomeTransform
@@ -21,6 +23,15 @@ from torchkrig.data.units import Units
 from torchkrig.methods.relaxed.censoring import Censored
 from torchkrig.methods.relaxed.method import HEURISTICS, RelaxedFit, RelaxedMethod
 from torchkrig.models.estimated import EstimatedModel, Trend, log_likelihood
+
+# A prediction is off the scale if it lies beyond the observed values by more than both of these.
+_MAX_RANGES = 5.0
+_MAX_DEVIATIONS = 3.0
+OFF_SCALE = (
+    "RelaxedGP predicts values far beyond those of train_Y, with intervals that are too narrow: it "
+    "takes its relaxed values as exact, and carries their slope on. Trust it only near the data "
+    "and in the range of interest. Elsewhere use AdaptiveKriging."
+)
 
 
 def _read_interest(interest: str | Table) -> str | list[list[float]]:
@@ -228,6 +239,24 @@ class RelaxedGP(EstimatedModel[RelaxedFit]):
         # A censored model is conditioned on sites, so the relaxed values have to be solved for.
         uncensored = replace(fitted.method, censored=False)
         return log_likelihood(replace(fitted, method=uncensored, factorised=None))
+
+    def predict(self, X: Table, observation_noise: bool = False) -> tuple[Array, Array]:
+        """Predict as ``KrigingModel.predict`` does, and warn of values that are off the scale.
+
+        Relaxed values are chosen to be smooth, so the fit cannot tell how far their trend holds.
+        A tensor of points is not checked, since that would make its device wait.
+        """
+        mean, std = super().predict(X, observation_noise)
+        if isinstance(mean, Tensor) or not self.fitted.fit.relaxation.diff().gt(0).any():
+            return mean, std
+        observed = self.train_Y.cpu().numpy()
+        least = observed.min(axis=-2, keepdims=True)
+        greatest = observed.max(axis=-2, keepdims=True)
+        excess = abs(mean - mean.clip(least, greatest))
+        allowed = np.maximum(_MAX_RANGES * (greatest - least), _MAX_DEVIATIONS * std)
+        if ((excess > allowed) & (greatest > least)).any():
+            warnings.warn(OFF_SCALE, stacklevel=2)
+        return mean, std
 
     def probability_below(self, X: Table, level: float = 0.0) -> Array:
         """Compute the probability that the output is at most a threshold.

@@ -20,7 +20,7 @@ from torch import Tensor
 
 from torchkrig import legacy
 from torchkrig.data.distributions import DEPENDENT_INPUTS
-from torchkrig.data.observations import MAX_ROWS
+from torchkrig.data.observations import MAX_ROWS, inside_a_search
 from torchkrig.data.tables import Array, Table, like_input
 from torchkrig.models.adaptive import AdaptiveKriging
 from torchkrig.models.after_search import fit_after_search
@@ -172,7 +172,12 @@ def _train(model: Model) -> Model:
     """Fit a model. The default one allows for the clump that a search leaves."""
     if type(model) in (AdaptiveKriging, DescribedKriging):
         return fit_after_search(model)
-    return factory.train(model)
+    # People decide from this fit, so it gets the checks that a search's own fits go without.
+    token = inside_a_search.set(False)
+    try:
+        return factory.train(model)
+    finally:
+        inside_a_search.reset(token)
 
 
 def _rebuild_on_user_data(

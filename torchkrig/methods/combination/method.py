@@ -101,7 +101,8 @@ class CombinationMethod(Method[CombinationFit]):
         if self.rates is not None:
             return self.rates
         if start is not None:  # The paper keeps its draws through a search.
-            return start.fit.rates * data.columns.spread(start.stretch) ** self.family.power
+            stretch = data.columns.spread(start.stretch) * data.shortening
+            return start.fit.rates * stretch**self.family.power
         X = data.X.squeeze(-3)
         rng = np.random.default_rng(seed)
         lengthscales = draw_lengthscales(X, self.family, self.num_submodels, rng, data.columns)

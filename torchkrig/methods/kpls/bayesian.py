@@ -116,7 +116,7 @@ class BayesianMethod(PLSMethod[BayesianFit]):
         directions = self.directions(data, plain, start, seed)
         origin = self._origin(data)
         u = plain.X[..., : self.columns.numeric] - origin
-        solution, length = self._find_mode(plain, u, directions.rotations, seed)
+        solution, length = self._find_mode(data, plain, u, directions.rotations, seed)
         likelihood = solution.likelihood
         theta = likelihood.layout["theta"]
 
@@ -216,7 +216,7 @@ class BayesianMethod(PLSMethod[BayesianFit]):
         )
 
     def _find_mode(
-        self, plain: Likelihood, u: Tensor, rotations: Tensor, seed: int
+        self, data: ScaledData, plain: Likelihood, u: Tensor, rotations: Tensor, seed: int
     ) -> tuple[Solution, Tensor]:
         """The posterior mode at the most probable length of the basis, and that length (``G``).
 
@@ -230,7 +230,8 @@ class BayesianMethod(PLSMethod[BayesianFit]):
         tiled = BatchIndex.tiled(G, len(lengths), u.device)
         likelihood = replace(tiled.of(likelihood), F=bases.flatten(0, 1))
         prior = tiled.of(prior)
-        centre = first_log_theta.repeat(len(lengths), 1)
+        centre = estimation.shortened(first_log_theta, data, self.family.power)
+        centre = centre.repeat(len(lengths), 1)
         log_theta = estimation.spread_starts(centre, _NUM_STARTS, np.random.default_rng(seed))
         starts = estimation.cold_starts(likelihood.layout, theta=log_theta)
         modes = Solution.best(likelihood, prior, starts).modes

@@ -38,9 +38,8 @@ class KPLSMethod(PLSMethod[PLSFit]):
         plain = data.likelihood(FreeRates(self.family, self.columns), self.trend)
         directions = self.directions(data, plain, start, seed)
         likelihood, prior, neutral = self.problem(plain, directions.rotations)
-        starts = estimation.cold_starts(
-            likelihood.layout, theta=_theta_starts(neutral, start, seed)
-        )
+        centre = estimation.shortened(neutral, data, self.family.power)
+        starts = estimation.cold_starts(likelihood.layout, theta=_theta_starts(centre, start, seed))
         solution = Solution.best(likelihood, prior, starts, tolerance=_THETA_TOLERANCE)
         theta = solution.modes.phi[:, None, likelihood.layout["theta"]].exp()
         if self.refined:
@@ -71,10 +70,10 @@ class KPLSMethod(PLSMethod[PLSFit]):
         return Solution.best(plain, prior, starts, tolerance=_RATES_TOLERANCE)
 
 
-def _theta_starts(neutral: Tensor, start: Start[PLSFit] | None, seed: int) -> Tensor:
-    """Starts for ``log θ`` (``2 x G x h``): the neutral one, and an earlier or a smoother one."""
-    log_theta = estimation.spread_starts(neutral, _NUM_STARTS, np.random.default_rng(seed))
-    h = neutral.shape[-1]
+def _theta_starts(centre: Tensor, start: Start[PLSFit] | None, seed: int) -> Tensor:
+    """Starts for ``log θ`` (``2 x G x h``): the centre, and an earlier or a smoother one."""
+    log_theta = estimation.spread_starts(centre, _NUM_STARTS, np.random.default_rng(seed))
+    h = centre.shape[-1]
     if start is not None and start.sound and start.fit.theta.shape[-1] == h:
-        log_theta[1] = start.fit.theta.reshape(neutral.shape).log()
+        log_theta[1] = start.fit.theta.reshape(centre.shape).log()
     return log_theta

@@ -138,7 +138,8 @@ class RelaxedMethod(Method[RelaxedFit]):
         winner = np.full(G, len(sets) - 1)  # A given set is the last candidate.
         if automatic:
             winner = problem.validate(sets, optima, interest)
-        optima = problem.polish(sets, optima, winner, self._fresh_starts(plain, explore, seed))
+        fresh_starts = self._fresh_starts(data, plain, explore, seed)
+        optima = problem.polish(sets, optima, winner, fresh_starts)
         if explore and not self.adaptive:
             optima = problem.hop(sets, optima, winner, seed)
 
@@ -212,12 +213,12 @@ class RelaxedMethod(Method[RelaxedFit]):
         after_plain = slice(1, None)
         return estimation.earlier_modes(data, start, layout, self.family.power, after_plain)
 
-    def _fresh_starts(self, plain: Solution, explore: bool, seed: int) -> Tensor:
+    def _fresh_starts(self, data: ScaledData, plain: Solution, explore: bool, seed: int) -> Tensor:
         """Starts (``restarts x G x P``) that owe nothing to the fit of the observed values."""
         if self.adaptive:
             return plain.prior.mean.unsqueeze(0)
         count = 2 if explore else 1
-        return cold_rate_starts(plain.likelihood, self.columns, self.family.power, count, seed)
+        return cold_rate_starts(plain.likelihood, data, self.family.power, count, seed)
 
 
 def _last_explored_at(start: Start[RelaxedFit] | None) -> int:
