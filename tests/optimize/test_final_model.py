@@ -1,6 +1,8 @@
 """``Result.model``: its intervals around a clump, and its use of the features of a ``Choice``."""
 
 import pickle
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -48,6 +50,55 @@ def test_a_quiet_clump_does_not_make_the_model_sure_of_the_rest(model):
     assert crps < scores.crps(*plain.predict(T), truth).mean()
 
 
+def test_intervals_narrow_where_errors_are_small_and_widen_where_they_are_large(model):
+    fitted = model.fitted
+    unscaled = replace(fitted, fit=replace(fitted.fit, log_error_scales=None), factorised=None)
+    rng = np.random.default_rng(1)
+    near = [0.83, 0.55] + rng.uniform(-0.01, 0.01, (200, 2))
+    for T, sign in (near, -1), (rng.random((200, 2)), 1):
+        mean, std = model.predict(T)
+        same_mean, variance = (a.numpy() for a in unscaled.marginals(torch.tensor(T), False))
+        assert np.allclose(mean, same_mean)
+        assert sign * np.log(std / variance**0.5).mean() > 0
+        crps = scores.crps(mean, std, valley(T)).mean()
+        assert crps < scores.crps(mean, variance**0.5, valley(T)).mean()
+
+
+def test_leave_one_out_is_the_model_without_that_row(model):
+    fitted = model.fitted
+    data = fitted.units.scaled(fitted.data.real)
+    others = fitted.method.condition(data.rows(np.arange(1, 36)), fitted.fit)
+    mean, variance = others.marginals(data.rows(np.array([0])).X)
+    left_out = torch.stack(fitted.rule.leave_one_out())[..., :1]
+    assert torch.allclose(left_out, torch.stack([mean, variance + others.noise]), rtol=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("shared", [False, True])
+def test_the_terms_are_centred_on_the_best_feasible_row_and_stay_there(shared):
+    X = clumped(np.array([0.83, 0.55]))
+    Y = np.c_[valley(X), X[:, 0] - 0.7]  # The clump breaks the constraint.
+    build = partial(AdaptiveKriging, shared=shared)
+    result = told([(0, 1)] * 2, X, Y, num_constraints=1, model=build)
+    for model in result.model, result.model.refit(X, Y):
+        best = model.fitted.queries(torch.tensor(result.x[None])).flatten()
+        assert torch.allclose(model.fitted.fit.clump_centre, best)
+        copied = pickle.loads(pickle.dumps(model))
+        assert np.allclose(copied.predict(X / 2), model.predict(X / 2), rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_a_cusp_is_not_taken_for_noise_but_noise_is():
+    centre = np.array([0.4, 0.6, 0.5])
+    X = clumped(centre, spread=20, near=40)
+    distances = np.linalg.norm(X - centre, axis=1)
+    noise = 0.02 * np.random.default_rng(1).normal(size=len(X))
+    cusp, noisy = (told([(0, 1)] * 3, X, y).model for y in (distances**0.4, distances**2 + noise))
+    plain = AdaptiveKriging(X, distances**0.4, seed=cusp.seed)
+    assert cusp.likelihood.noise < plain.likelihood.noise / 2
+    assert 0.01 < noisy.likelihood.noise.sqrt() < 0.03
+
+
 def test_rows_that_are_spread_out_get_the_plain_model():
     X = np.random.default_rng(0).random((20, 3))
     model = told([(0, 1)] * 3, X, valley(X)).model
@@ -88,6 +139,22 @@ def test_prior_paths_have_the_kernels_covariance(model):
     expected = kernel(kernel.site(x), kernel.site(x))
     values = values / expected.diagonal(dim1=-2, dim2=-1).sqrt()
     assert torch.allclose(values.square().mean(dim=(0, 1, 2)), torch.ones(5).double(), atol=0.2)
+
+
+@pytest.mark.slow
+def test_paths_and_fantasies_have_the_scaled_intervals(model):
+    T = torch.tensor([[0.1, 0.9], [0.3, 0.2], [0.75, 0.5]], dtype=torch.float64)
+    rule = model.fitted.rule
+    x = model.fitted.queries(T)
+    with Seeded(0):
+        values = posterior_path(rule, torch.Size([300]))(x)
+    mean, variance = rule.marginals(x)
+    ratios = (values - mean).square().mean(dim=0) / variance
+    assert (ratios.log().abs() < rule.scale(x).log().abs().max()).all()
+
+    known = model.condition_on_observations(T[:1], model.predict(T[:1])[0])
+    assert known.predict(T)[1][0] < model.predict(T)[1][0] / 2
+    assert model.importance.share.isfinite().all()
 
 
 def test_the_slope_off_a_bound_that_the_clump_never_left_is_uncertain():

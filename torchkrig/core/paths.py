@@ -37,7 +37,7 @@ def component_paths(rule: Mixture, samples: torch.Size) -> Path:
         means, query = rule.means(x)
         deviation = rule.variance.sqrt().unsqueeze(-1)
         error = prior_path(x) - kriged.mean(query)
-        return means + deviation * error
+        return rule.with_errors(x, means, deviation * error)
 
     return paths
 

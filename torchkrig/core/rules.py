@@ -111,6 +111,10 @@ class Mixture:
         """Draw ``samples`` functions from each component's prior, in units of its ``σ``."""
         return self.errors.kernel.prior_path(samples)
 
+    def with_errors(self, x: Tensor, means: Tensor, errors: Tensor) -> Tensor:
+        """Turn drawn errors of the components' ``means`` at ``x`` into values, ``... x p x q``."""
+        return means + errors
+
     def means(self, x: Tensor) -> tuple[Tensor, Query]:
         """Predict each component's mean.
 

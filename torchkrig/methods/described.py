@@ -14,7 +14,10 @@ from torch import Tensor
 
 from torchkrig.core.columns import ONE_HOT_HEIGHT, Columns
 from torchkrig.core.kernels.base import Kernel, Path, Site
+from torchkrig.core.rescaled import rescaled
+from torchkrig.core.rules import Mixture
 from torchkrig.core.transfer import upload_like
+from torchkrig.methods.adaptive.calibration import error_scale
 from torchkrig.methods.adaptive.method import AdaptiveFit, AdaptiveMethod
 from torchkrig.methods.base import Estimate, Method, ScaledData, Start
 
@@ -122,6 +125,14 @@ class DescribedMethod(Method[AdaptiveFit]):
     def kernel(self, fit: AdaptiveFit) -> Kernel:
         """Return the covariance of the fit's sub-models, as a function of the core's columns."""
         return Embedded(self.inner.kernel(fit), self.embedding)
+
+    def condition(self, data: ScaledData, fit: AdaptiveFit) -> Mixture:
+        """Factorise the sub-models, and scale their errors as ``inner`` does."""
+        rule = super().condition(data, fit)
+        scale = error_scale(fit)
+        if scale is None:
+            return rule
+        return rescaled(rule, lambda x: scale(self.embedding(x)))
 
     def estimate(self, data: ScaledData, start: Start | None, seed: int) -> Estimate[AdaptiveFit]:
         """Return the fit to the embedded ``data``."""

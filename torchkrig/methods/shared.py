@@ -13,9 +13,11 @@ from torch import Tensor
 
 from torchkrig.core.kernels import Kernel
 from torchkrig.core.parameters import Covariance
+from torchkrig.core.rescaled import rescaled
 from torchkrig.core.rules import Mixture
 from torchkrig.core.shared import SharedBatch, SharedLikelihood, SharedMixture, shared_noise
 from torchkrig.core.trends import Basis, constant
+from torchkrig.methods.adaptive.calibration import error_scale
 from torchkrig.methods.adaptive.method import AdaptiveFit, AdaptiveMethod
 from torchkrig.methods.base import Estimate, F, Fit, Method, ScaledData, Start
 from torchkrig.methods.estimation import LikelihoodFit
@@ -144,6 +146,10 @@ class Sharing(Method[F]):
 
 class SharedAdaptiveMethod(Sharing[AdaptiveFit], AdaptiveMethod):
     """The adaptive combination, with one set of sub-models for all the outputs."""
+
+    def condition(self, data: ScaledData, fit: AdaptiveFit) -> Mixture:
+        """Factorise the sub-models once, and scale their errors as ``AdaptiveMethod`` does."""
+        return rescaled(super().condition(data, fit), error_scale(_of_first_output(fit)))
 
 
 class SharedKrigingMethod(Sharing[LikelihoodFit], KrigingMethod):

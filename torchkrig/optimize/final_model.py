@@ -94,7 +94,12 @@ def final_model(
                 parts += _rebuild_on_user_data(model, space, data, columns, outputs, device)
             else:
                 parts.append(Part(columns, model))
-        joined: Any = as_one([Part(columns, _train(model)) for columns, model in parts])
+        is_best = _is_best(data, outputs)
+        trained = []
+        for columns, model in parts:
+            is_known = ~np.isnan(data.Y[0, :, columns[0]])
+            trained.append(Part(columns, _train(model, is_best[is_known])))
+        joined: Any = as_one(trained)
 
     if not takes_user_data:
         joined = InUserUnits(joined, space, ends, indices=bool(view.cat_dims))
@@ -129,8 +134,12 @@ def _within_row_limit(
         "with max_rows=None.",
         stacklevel=6,
     )
-    searched = replace(data, Y=outputs.to_search(data.Y[0] * outputs.signs)[None], Yvar=None)
-    return data.of_rows(relevant_rows(searched, space, outputs.goal, most))
+    return data.of_rows(relevant_rows(_as_searched(data, outputs), space, outputs.goal, most))
+
+
+def _as_searched(data: History, outputs: Outputs) -> History:
+    """Return the history with the outputs that the search's goal ranks."""
+    return replace(data, Y=outputs.to_search(data.Y[0] * outputs.signs)[None], Yvar=None)
 
 
 def _standardise(data: History, goal: Goal, directions: list[str]) -> tuple[Rows, np.ndarray]:
@@ -168,10 +177,17 @@ def _keeps_features(model: Model, space: Space) -> bool:
     return type(model) is AdaptiveKriging or not _features(space)
 
 
-def _train(model: Model) -> Model:
-    """Fit a model. The default one allows for the clump that a search leaves."""
+def _is_best(data: History, outputs: Outputs) -> np.ndarray:
+    """Mark the best feasible row, or those of the Pareto set, ``n``."""
+    return outputs.goal.rank(_as_searched(data, outputs)).winners[0]
+
+
+def _train(model: Model, is_best: np.ndarray) -> Model:
+    """Fit a model, whose best rows are marked. The default one allows for a search's clump."""
     if type(model) in (AdaptiveKriging, DescribedKriging):
-        return fit_after_search(model)
+        # A user's function may have built the model on other rows than it was given.
+        has_best_row = is_best.sum() == 1 and len(is_best) == model.train_X.shape[-2]
+        return fit_after_search(model, int(is_best.argmax()) if has_best_row else None)
     # People decide from this fit, so it gets the checks that a search's own fits go without.
     token = inside_a_search.set(False)
     try:

@@ -1,8 +1,8 @@
 """Adapts fitted sub-models to the clumped data of a search, so that their intervals hold.
 
 One stationary kernel takes its ``σ²`` from the clump, which has most of the rows. This module
-estimates the terms of the ``Clumped`` kernel one after another, and then rescales ``σ²`` by errors
-that the clump cannot swamp. See docs/explanations/after-a-search.md.
+estimates the terms of the ``Clumped`` kernel one after another, and ``calibration`` then scales the
+intervals. See docs/explanations/after-a-search.md.
 """
 
 import math
@@ -16,7 +16,7 @@ from torch import Tensor
 
 from torchkrig.core.batch import MIN_VARIANCE, Batch
 from torchkrig.core.kernels import Kernel
-from torchkrig.core.linalg import Factor, nugget_floor, try_cholesky
+from torchkrig.core.linalg import Factor, add_diagonal_, nugget_floor, try_cholesky
 from torchkrig.core.rules import Mixture
 from torchkrig.core.transfer import upload_like
 from torchkrig.core.trends import TrendFit
@@ -25,8 +25,8 @@ from torchkrig.methods.adaptive.extrapolation import ExtrapolatingFit
 from torchkrig.methods.base import ScaledData
 from torchkrig.methods.clumps import find_clumps
 
-_MAX_ROWS = 1000  # The estimation takes some twenty factorisations of every sub-model.
-_NEIGHBOURS = 3  # The centre is the row that has this many others nearest to it.
+_MAX_ROWS = 1000  # The estimation takes some thirty factorisations of every sub-model.
+_NEIGHBOURS = 3  # The densest row is the one that has this many others nearest to it.
 
 
 class _Grid(NamedTuple):
@@ -41,8 +41,10 @@ _DETAIL = _Grid(np.append(0, np.exp(np.arange(-24.0, 3.0, 2.0))), allowance=0.3)
 
 _STEP_WEIGHT = 10.0
 _MIN_INFORMATION = 1e-3  # on a step's height, which the data may not reveal at all
-_OPTIMISM = 1.5  # Errors at the rows that chose the hyperparameters understate new ones.
-_ERROR_RATIO_LIMITS = (0.2, 20.0)
+
+# A stationary kernel takes a cusp for noise. With the term for detail, far less may be needed.
+_QUIETER = 1e-3  # times the noise
+_MIN_GAIN_IF_QUIETER = 1.0  # nats
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,6 +55,7 @@ class ClumpedFit(ExtrapolatingFit):
     growth: Tensor | None = None  # p
     detail: Tensor | None = None  # p
     steps: Tensor | None = None  # p x numeric
+    log_error_scales: Tensor | None = None  # shells, as ``calibration`` sets and reads them
 
 
 F = TypeVar("F", bound=ClumpedFit)
@@ -66,12 +69,18 @@ def clumped_kernel(kernel: Kernel, fit: ClumpedFit) -> Kernel:
     return Clumped(kernel, shared_centre, fit.growth, fit.detail, fit.steps)
 
 
-def clump_centre(data: ScaledData) -> Tensor | None:
-    """Return the numeric inputs of the row where the data is densest.
+def clump_centre(data: ScaledData, best_row: int | None, earlier: Tensor | None) -> Tensor | None:
+    """Choose the row around which the terms for a clump are laid out.
+
+    Args:
+        data: The training data.
+        best_row: The position of the search's best row, if it has a single one.
+        earlier: The centre of an earlier fit, ``... x numeric``, if there is one.
 
     Returns:
-        None if the data has no clumps, or is of a kind that is left as it is: with known noise, a
-        batch, very many rows or no numeric input.
+        The numeric inputs of the best row, or else of the nearest to the earlier centre, or else
+        of the densest. None if the data has no clumps, or is of a kind that is left as it is: with
+        known noise, a batch, very many rows or no numeric input.
     """
     numeric = data.columns.numeric
     is_one_design = data.X.shape[:-2].numel() == 1
@@ -80,8 +89,13 @@ def clump_centre(data: ScaledData) -> Tensor | None:
     X = data.X.flatten(end_dim=-2).double().cpu().numpy()
     if find_clumps(X, numeric) is None:
         return None
-    reach = np.sort(cdist(X, X), axis=1)[:, _NEIGHBOURS]
-    return upload_like(X[reach.argmin(), :numeric], data.X)
+    if best_row is not None:
+        row = best_row
+    elif earlier is not None:
+        row = int(cdist(X[:, :numeric], earlier.reshape(-1, numeric)[:1].cpu().numpy()).argmin())
+    else:
+        row = int(np.sort(cdist(X, X), axis=1)[:, _NEIGHBOURS].argmin())
+    return upload_like(X[row, :numeric], data.X)
 
 
 def allow_for_clump(fit: F, rule: Mixture, centre: Tensor) -> F:
@@ -103,34 +117,56 @@ def allow_for_clump(fit: F, rule: Mixture, centre: Tensor) -> F:
     kernel = Clumped(batch.kernel, centres[..., :1, None, None, :], zeros, zeros, no_steps)
 
     signal = batch.kernel(site, site)
-    noise = batch.noise.diag_embed()
     remoteness = kernel.remoteness(site.x)
     growing = signal * remoteness.unsqueeze(-1) * remoteness.unsqueeze(-2)
-    growth = _choose(_GROWTH, signal + noise, growing, batch)
+    growth, _ = _choose(_GROWTH, signal + batch.noise.diag_embed(), growing, batch)
     signal = signal + growth[..., None, None] * growing
 
     detailed = kernel.detail_correlation(site, site)
-    detail = _choose(_DETAIL, signal + noise, detailed, batch)
+    detail, nugget = _detail_and_nugget(signal, detailed, fit.nugget, batch)
 
     def conditioned(kernel: Kernel) -> Batch:
-        return Batch.condition(kernel, batch.basis, site.x, batch.y, batch.noise)
+        noise = nugget.unsqueeze(-1).expand_as(batch.noise)
+        return Batch.condition(kernel, batch.basis, site.x, batch.y, noise)
 
-    squared_error, error_ratio = _left_out_errors(rule)
     kernel = replace(kernel, growth=growth, detail=detail)
-    steps = _step_variances(conditioned(kernel), kernel.magnified(site.x), squared_error)
+    steps = _step_variances(conditioned(kernel), kernel.magnified(site.x), _left_out_error(rule))
     variance = conditioned(replace(kernel, steps=steps)).variance_estimate(site.x.shape[-2] - 1)
-
-    widening = _OPTIMISM * error_ratio.clamp(*_ERROR_RATIO_LIMITS).sqrt()
-    least_nugget = fit.nugget.clamp_max(nugget_floor(fit.nugget))
     return replace(
         fit,
-        variance=variance * widening,
-        nugget=(fit.nugget / widening).maximum(least_nugget),  # The noise does not widen.
+        variance=variance,
+        nugget=nugget,
         clump_centre=centres,
         growth=growth,
         detail=detail,
         steps=steps,
     )
+
+
+def _detail_and_nugget(
+    signal: Tensor, detailed: Tensor, nugget: Tensor, batch: Batch
+) -> tuple[Tensor, Tensor]:
+    """Choose the variance of the detail, and whether that takes the place of most of the noise.
+
+    Args:
+        signal: The covariance without either, ``... x p x n x n``.
+        detailed: The correlation of the detail, in the same shape.
+        nugget: The nugget that was fitted without the detail, ``... x p``.
+        batch: The sub-models, for their data.
+
+    Returns:
+        The variance of the detail and the nugget, in units of ``σ²``, each ``... x p``.
+    """
+
+    def best_detail(nugget: Tensor) -> tuple[Tensor, Tensor]:
+        K = add_diagonal_(signal.clone(), nugget.unsqueeze(-1))
+        return _choose(_DETAIL, K, detailed, batch)
+
+    small_nugget = (_QUIETER * nugget).clamp_min(nugget_floor(nugget)).minimum(nugget)
+    detail, likelihood = best_detail(nugget)
+    quiet_detail, quiet_likelihood = best_detail(small_nugget)
+    is_quiet = quiet_likelihood > likelihood + _MIN_GAIN_IF_QUIETER
+    return torch.where(is_quiet, quiet_detail, detail), torch.where(is_quiet, small_nugget, nugget)
 
 
 def _log_likelihood(K: Tensor, batch: Batch) -> Tensor:
@@ -147,25 +183,22 @@ def _log_likelihood(K: Tensor, batch: Batch) -> Tensor:
     return value.masked_fill(failed | value.isnan(), -math.inf)
 
 
-def _choose(grid: _Grid, K: Tensor, term: Tensor, batch: Batch) -> Tensor:
-    """Choose for each sub-model the multiple of ``term`` to add to ``K``, both ``... x n x n``."""
-    likelihoods = torch.stack([_log_likelihood(K + v * term, batch) for v in grid.values], dim=-1)
-    is_allowed = likelihoods >= likelihoods.amax(dim=-1, keepdim=True) - grid.allowance
-    return (upload_like(grid.values, K) * is_allowed).amax(dim=-1)
+def _choose(grid: _Grid, K: Tensor, term: Tensor, batch: Batch) -> tuple[Tensor, Tensor]:
+    """Choose for each sub-model the multiple of ``term`` to add to ``K``, both ``... x n x n``.
 
-
-def _left_out_errors(rule: Mixture) -> tuple[Tensor, Tensor]:
-    """Return the mean squared leave-one-out error, and its ratio to the mean predicted variance.
-
-    A row in a clump adds next to nothing to either mean, so the ratio judges the rows that stand
-    alone. Both are averaged over the sub-models, to ``... x 1``.
+    Returns:
+        The multiples, and the greatest log-likelihood on the grid, each ``...``.
     """
-    residuals, variances = rule.batch.leave_one_out()
-    squared_errors = residuals.square().mean(dim=-1)
-    ratios = squared_errors / (rule.variance * variances.mean(dim=-1))
-    squared_error = (rule.weights * squared_errors).sum(dim=-1, keepdim=True)
-    ratio = (rule.weights * ratios).sum(dim=-1, keepdim=True)
-    return squared_error, ratio
+    likelihoods = torch.stack([_log_likelihood(K + v * term, batch) for v in grid.values], dim=-1)
+    greatest = likelihoods.amax(dim=-1)
+    is_allowed = likelihoods >= greatest.unsqueeze(-1) - grid.allowance
+    return (upload_like(grid.values, K) * is_allowed).amax(dim=-1), greatest
+
+
+def _left_out_error(rule: Mixture) -> Tensor:
+    """Return the mean squared leave-one-out error, averaged over the sub-models, ``... x 1``."""
+    residuals, _ = rule.batch.leave_one_out()
+    return (rule.weights * residuals.square().mean(dim=-1)).sum(dim=-1, keepdim=True)
 
 
 def _step_variances(batch: Batch, shapes: Tensor, squared_error: Tensor) -> Tensor:

@@ -13,6 +13,9 @@ from torch import Tensor
 
 from torchkrig.core.columns import Columns
 from torchkrig.core.kernels import Kernel
+from torchkrig.core.rescaled import rescaled
+from torchkrig.core.rules import Mixture
+from torchkrig.methods.adaptive.calibration import calibrated, error_scale
 from torchkrig.methods.adaptive.clumped import (
     ClumpedFit,
     allow_for_clump,
@@ -101,6 +104,7 @@ class AdaptiveMethod(Method[AdaptiveFit]):
         bounded: Whether all queries will lie in the data's unit box, so that none extrapolates.
         always_draw: Whether to draw even with so many rows that the draws hardly differ.
         after_search: Whether to allow for a clump in the data. A refit goes on doing so.
+        best_row: The position of that search's best row, if it has a single one.
     """
 
     fit_class: ClassVar[type[AdaptiveFit]] = AdaptiveFit
@@ -113,6 +117,7 @@ class AdaptiveMethod(Method[AdaptiveFit]):
     bounded: bool = False
     always_draw: bool = False
     after_search: bool = False
+    best_row: int | None = None
 
     def kernel(self, fit: AdaptiveFit) -> Kernel:
         """Return the covariance of the fit's sub-models."""
@@ -123,6 +128,10 @@ class AdaptiveMethod(Method[AdaptiveFit]):
         features = Terms(self.columns, bowl=fit.bowl is not None)
         kernel = adaptive_kernel(fit.rates, choice, fit.terms, features, ridge)
         return clumped_kernel(extrapolating_kernel(kernel, fit), fit)
+
+    def condition(self, data: ScaledData, fit: AdaptiveFit) -> Mixture:
+        """Factorise the sub-models, and scale their errors if the fit was made after a search."""
+        return rescaled(super().condition(data, fit), error_scale(fit))
 
     def estimate(self, data: ScaledData, start: Start | None, seed: int) -> Estimate[AdaptiveFit]:
         """Return the fit to ``data``, with its factorised sub-models."""
@@ -136,11 +145,16 @@ class AdaptiveMethod(Method[AdaptiveFit]):
             return Estimate(fit, rule)
         estimate = with_extrapolation(fit, rule, self.columns.numeric, self.bowl)
 
-        had_clump = start is not None and start.fit.clump_centre is not None
-        centre = clump_centre(data) if self.after_search or had_clump else None
+        earlier_centre = None if start is None else start.fit.clump_centre
+        if not self.after_search and earlier_centre is None:
+            return estimate
+        centre = clump_centre(data, self.best_row, earlier_centre)
         if centre is None:
             return estimate
-        return Estimate(allow_for_clump(estimate.fit, rule, centre))
+        fit = allow_for_clump(estimate.fit, rule, centre)
+        rule = self.condition(data, fit)
+        fit = calibrated(fit, rule)
+        return Estimate(fit, rescaled(rule, error_scale(fit)))
 
     def fit_submodels(
         self, hypotheses: Hypotheses, data: ScaledData, start: Start | None, seed: int
