@@ -112,7 +112,7 @@ def test_awkward_fits_as_many_tables_as_asked(tmp_path, monkeypatch, capsys):
         assert f"| **All** | {tables} | {tables} |" in capsys.readouterr().out
 
 
-@pytest.mark.parametrize("name", ["awkward", "busy", "engineering", "scaling", "steps"])
+@pytest.mark.parametrize("name", ["awkward", "busy", "engineering", "scaling", "steps", "swap"])
 def test_the_docs_hold_what_the_recorded_runs_give(name, tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(Record, "run", lambda self, measure, **key: self.rows(**key)[-1])
     shutil.copy(RESULTS / f"{name}-cpu.jsonl", tmp_path)
