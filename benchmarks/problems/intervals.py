@@ -100,3 +100,15 @@ KEPT_ASIDE = {
     "powell12": _synthetic("Powell", dim=12),
     "beam4": _constrained("WeldedBeamSO"),
 }
+
+# No figure of these was seen before the method was fixed.
+FRESH = {
+    "threehump2": _synthetic("ThreeHumpCamel", (-3, 5)),
+    "eggholder2": _synthetic("EggHolder"),
+    "hartmann4": _synthetic("Hartmann", dim=4),
+    "gfunction5": _fixed(functions.g_function, 5),
+    "rosenbrock7": _synthetic("Rosenbrock", (-2, 3), dim=7),
+    "cosine8": _synthetic("Cosine8"),
+    "gramacy2": _constrained("ConstrainedGramacy"),
+    "reducer7": _constrained("SpeedReducer"),
+}

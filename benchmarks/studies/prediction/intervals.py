@@ -8,8 +8,9 @@ import torch
 
 import torchkrig as tk
 from benchmarks.common import Record, study_parser, table
-from benchmarks.problems.intervals import DEVELOPMENT, KEPT_ASIDE, Case
+from benchmarks.problems.intervals import DEVELOPMENT, FRESH, KEPT_ASIDE, Case
 
+GROUPS = {"Development": DEVELOPMENT, "Kept aside": KEPT_ASIDE, "Fresh": FRESH}
 BUDGET = 60
 DISTANCES = (0.01, 0.1, 1.0)  # from the best point along each input, as shares of its range
 TEST_POINTS = 100  # at each distance
@@ -107,7 +108,7 @@ def main(arguments: list[str]) -> None:
     record = Record(options)
 
     groups: dict[str, list[dict]] = {}
-    for title, cases in {"Development": DEVELOPMENT, "Kept aside": KEPT_ASIDE}.items():
+    for title, cases in GROUPS.items():
         for name, case in cases.items():
             seeds = max(options.seeds // SEED_DIVISOR, 1) if case.constraints else options.seeds
             run = partial(measure, name, case, seeds, options.searches)
