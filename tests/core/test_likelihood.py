@@ -13,7 +13,7 @@ from tests.support import close, data, points
 from torchkrig.core.columns import Columns
 from torchkrig.core.correlations import family
 from torchkrig.core.likelihood import Likelihood
-from torchkrig.core.newton import Curvature, find_modes
+from torchkrig.core.newton import Curvature, _StepControl, find_modes
 from torchkrig.core.parameters import FreeRates, Layout, LinearRates, Prior, ProductRates
 from torchkrig.core.trends import linear
 from torchkrig.methods.adaptive.prior import AdaptiveCovariance, Terms
@@ -253,3 +253,9 @@ def test_a_layout_names_its_parts_and_joins_them_again():
     assert torch.equal(layout.join(**layout.split(phi)), phi)
     joined = layout.join(rates=phi[:, :3], variance=7.0, ridge=phi[:1, 4:])
     assert torch.equal(joined[2], torch.cat([phi[2, :3], phi.new_tensor([7]), phi[0, 4:]]))
+
+
+def test_a_huge_loss_after_a_step_that_promised_nothing_does_not_overflow():
+    control = _StepControl.initial(1).after(gain=np.array([-1e30]), linear_gain=np.zeros(1))
+    assert control.step_size.tolist() == [1]
+    assert control.rejections.tolist() == [1]

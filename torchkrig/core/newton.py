@@ -39,7 +39,7 @@ _GRADIENT_SHARE = 0.25
 _MIN_PRIOR_CURVATURE = 1e-4  # gives a flat prior a proper Laplace approximation
 _SAME_MODE = 1e-2  # restarts whose values are this close are taken to have tied
 _HUGE_GAIN = 1e30  # stands for an infinite gain, from a start that could not be factorised
-_TINY_GAIN = 1e-300  # keeps a division by the predicted gain finite
+_TINY_GAIN = 1e-150  # keeps a division by the predicted gain finite
 
 
 class Curvature:
