@@ -24,17 +24,26 @@ _FAMILY = family("gaussian")
 _MOST_GROUPS = 4
 
 
-class _Linear:
-    """The inputs themselves, as the features of one term."""
+class _PlaneAndBowl:
+    """The features of two terms: the inputs, and the sum of their squares in every column.
+
+    With the bowl, a direction that no step has taken is expected to curve as the others do. That
+    is what the scaled identity does for L-BFGS.
+    """
 
     def __call__(self, x: Tensor) -> Tensor:
-        return x.unsqueeze(-3)
-
-    def pullback(self, x: Tensor, grad_features: Tensor) -> Tensor:
-        return grad_features.squeeze(-3)
+        return self._stacked(x, x * x)
 
     def along(self, x: Tensor, v: Tensor) -> Tensor:
-        return v.unsqueeze(-3)
+        return self._stacked(v, 2 * x * v)
+
+    def pullback(self, x: Tensor, grad_features: Tensor) -> Tensor:
+        by_input, by_sum = grad_features.unbind(dim=-3)
+        return by_input + 2 * x * by_sum.sum(dim=-1, keepdim=True)
+
+    def _stacked(self, inputs: Tensor, squares: Tensor) -> Tensor:
+        sums = squares.sum(dim=-1, keepdim=True).expand_as(squares)
+        return torch.stack([inputs, sums], dim=-3)
 
 
 class _Group(NamedTuple):
@@ -155,7 +164,8 @@ def _likeliest(X: np.ndarray, Y: np.ndarray, slopes: np.ndarray, settings: Setti
 
     def condition(lengthscale: float, errors: Tensor) -> Batch:
         rates = points.new_full(points.shape[1:], lengthscale**-2)
-        values = WithTerms(Stationary((_FAMILY,), rates), _Linear(), terms=rates[:1])
+        terms = points.new_tensor([lengthscale**-2, lengthscale**-4])
+        values = WithTerms(Stationary((_FAMILY,), rates), _PlaneAndBowl(), terms)
         kernel = WithDerivatives(values, slope_noise=torch.zeros_like(rates))
         noise = errors * rates[0] + nugget_floor(points)
         return Batch.condition(kernel, kernel.mean_basis, functionals, y, noise)
