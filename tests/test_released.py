@@ -220,6 +220,25 @@ def test_a_journal_keeps_names_vectors_and_gradients(path, name, tmp_path):
         assert len(lab.ask()) == 1
 
 
+@pytest.mark.parametrize(
+    "path", sorted(STORED.glob("*/levelled.jsonl")), ids=lambda p: p.parent.name
+)
+@pytest.mark.slow
+def test_levels_of_fidelity_are_kept(path, tmp_path):
+    pickled, trials, result, fields, moments = load(path.parent, "levelled")["squares"]
+    result = pickle.loads(result)
+    for field, expected in fields.items():
+        same(getattr(result, field), expected)
+    same_moments(result.model.predict(result.X), moments)
+    assert np.isfinite(result.covariance).all()
+
+    options = {"budget": 20, "loss": "squares", "fidelities": freeze.LEVELS}
+    with tk.Optimizer(freeze.SQUARE, journal=shutil.copy(path, tmp_path), **options) as resumed:
+        for lab in pickle.loads(pickled), resumed:
+            assert [(trial.x, trial.y, trial.fidelity) for trial in lab.trials] == trials
+            assert len(lab.ask(2)[1]) == 2
+
+
 @stored("replicates")
 def test_replicates_keep_their_evaluations_and_carry_on(name, entry):
     runs = pickle.loads(entry[0])

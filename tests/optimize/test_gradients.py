@@ -84,6 +84,21 @@ def test_with_a_loss_the_gradients_are_the_vectors_jacobian():
 
 
 @pytest.mark.slow
+def test_the_jacobian_serves_the_results_model_and_covariance_with_fewer_runs_than_inputs():
+    rng = np.random.default_rng(0)
+    A = rng.normal(size=(20, D))
+    data = A @ np.full(D, 0.7) + 0.1 * rng.normal(size=20)
+    result = tk.least_squares(lambda x: (A @ x - data, A), BOX, budget=5, jac=True, seed=0)
+    expected = result.fun / (20 - D) * np.linalg.inv(A.T @ A)
+    np.testing.assert_allclose(result.covariance, expected)
+    steps = 0.01 * np.eye(D)
+    model = pickle.loads(pickle.dumps(result)).model
+    slopes = (model.predict(result.X[0] + steps)[0] - model.predict(result.X[0] - steps)[0]) / 0.02
+    exact = 2 * A.T @ (A @ result.X[0] - data)
+    np.testing.assert_allclose(slopes[:, 0], exact, atol=0.02 * abs(exact).max())
+
+
+@pytest.mark.slow
 def test_inexact_and_missing_slopes_are_used_without_complaint():
     rng = np.random.default_rng(0)
 
@@ -173,3 +188,10 @@ def test_options_in_random_combinations(seed, tmp_path):
     result = tk.minimize(fun, bounds, budget=30, **options)
     assert result.feasible
     assert result.fun < 0.1
+
+
+def test_a_journals_gradients_are_not_ignored_in_silence(tmp_path):
+    path = tmp_path / "run.jsonl"
+    tk.minimize(smooth, BOX, budget=1, jac=True, journal=path)
+    with pytest.warns(UserWarning, match="The journal has gradients"):
+        tk.Optimizer(BOX, region="turbo", journal=path).close()

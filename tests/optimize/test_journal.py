@@ -118,9 +118,9 @@ def replace_line(number, text):
         (replace_line(4, '{"x": [0.1], "y": [1]}'), {}, "damaged at line 4"),
         (replace_line(6, '{"x": [0.1, 0.2], "y": ["1"]}'), {}, "damaged at line 6"),
         (
-            lambda lines: [lines[0].replace('"format": 3', '"format": 4'), *lines[1:], "{"],
+            lambda lines: [lines[0].replace('"format": 4', '"format": 5'), *lines[1:], "{"],
             {},
-            "format 4.*Upgrade",
+            "format 5.*Upgrade",
         ),
         (lambda lines: [*lines[:-1], lines[-1] + ","], {}, "damaged at line 6"),
         (replace_line(6, '{"x": [0.1, 0.2], "y": [1],}\n'), {}, "damaged at line 6"),

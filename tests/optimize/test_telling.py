@@ -181,7 +181,7 @@ def test_a_rounded_design_in_a_journal_of_format_1_is_not_asked_for_again(tmp_pa
         optimizer.retract(design[0].round(2))
     with Optimizer([(0, 1)] * 2, journal=path) as optimizer:
         assert (optimizer.nfev, len(optimizer.pending)) == (2, 3)
-    assert path.read_text().startswith(before) and '"format": 3' in path.read_text()
+    assert path.read_text().startswith(before) and '"format": 4' in path.read_text()
 
 
 def test_a_retracted_value_is_gone_from_the_result_and_the_search(tmp_path):

@@ -276,6 +276,32 @@ def rich():
     return stored
 
 
+LEVELS = {"coarse": 1, "fine": 4}
+
+
+def meshed_curve(x, level):
+    return curve(x) + (0.1 if level == "coarse" else 0)
+
+
+def levelled_campaign(**more):
+    """It has linked its levels, and has a pending trial."""
+    lab = tk.Optimizer(SQUARE, budget=20, loss="squares", fidelities=LEVELS, seed=0, **more)
+    for _ in range(12):
+        X, levels = lab.ask()
+        lab.tell(X, [meshed_curve(X[0], levels[0])], fidelity=levels)
+    lab.ask()
+    return lab
+
+
+def levelled():
+    lab = levelled_campaign()
+    result = lab.result()
+    moments = result.model.predict(result.X)
+    shown = fields(result) | {"fidelities": result.fidelities, "costs": result.costs}
+    trials = [(trial.x, trial.y, trial.fidelity) for trial in lab.trials]
+    return {"squares": (pickle.dumps(lab), trials, pickle.dumps(result), shown, moments)}
+
+
 def many_bowls(X):
     return (X - 0.3).square().sum(-1)
 
@@ -316,7 +342,7 @@ def interface():
 def main(folder):
     folder.mkdir(exist_ok=True)
     makers = models, results, optimizers, others, mixed, categories, studies, parts
-    for make in *makers, rich, replicates:
+    for make in *makers, rich, levelled, replicates:
         torch.manual_seed(0)
         (folder / f"{make.__name__}.pickle.xz").write_bytes(lzma.compress(pickle.dumps(make())))
     with tk.Optimizer(
@@ -326,6 +352,7 @@ def main(folder):
     mixed_campaign(journal=folder / "mixed.jsonl").close()
     for name in RICH:
         rich_campaign(name, journal=folder / f"{name}.jsonl").close()
+    levelled_campaign(journal=folder / "levelled.jsonl").close()
     lines = [f"{json.dumps(name)}: {json.dumps(value)}" for name, value in interface().items()]
     (folder / "interface.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
 

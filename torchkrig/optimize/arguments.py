@@ -5,7 +5,10 @@ import warnings
 import torch
 
 from torchkrig.data import checks
+from torchkrig.models.fidelity import MultiFidelityKriging
 from torchkrig.models.gradient import GradientKriging
+from torchkrig.optimize.campaign import Campaign
+from torchkrig.optimize.fidelity_campaign import FidelityCampaign
 from torchkrig.optimize.outputs import Outputs
 from torchkrig.search.options import SearchOptions
 from torchkrig.search.surrogates.factory import kind_of
@@ -32,9 +35,37 @@ def require_gradients_usable(outputs: Outputs, options: SearchOptions) -> None:
         raise ValueError("jac and gradients need acquisition='auto' and region='auto'.")
 
 
-def require_no_loss(outputs: Outputs) -> None:
-    """Refuse a sheet of vectors, whose number of columns nothing says."""
-    if outputs.goal.loss is not None:
+def warn_of_unused_gradients(campaign: Campaign) -> None:
+    """Warn if a journal has brought gradients to a search that cannot use them."""
+    options = campaign.options
+    is_unused = (options.acquisition, options.region) != ("auto", "auto")
+    if is_unused and any(trial.gradients for trial in campaign.trials):
+        warnings.warn(
+            "The journal has gradients, which the search uses only with acquisition='auto' and "
+            "region='auto'. They are kept, and result.model has them.",
+            stacklevel=4,
+        )
+
+
+def check_fidelities(options: SearchOptions, tolerance: float | None) -> None:
+    """Refuse the options that do not go with ``fidelities``."""
+    if tolerance is not None:
+        raise ValueError(
+            "tolerance does not go with fidelities: it could stop the search before the truth had "
+            "checked its best point. Use a callback, or a smaller budget."
+        )
+    if kind_of(options.model) is MultiFidelityKriging:
+        raise ValueError(
+            "With fidelities, model is that of a single level. Leave it out: the search links the "
+            "levels itself, and result.model is a MultiFidelityKriging."
+        )
+
+
+def require_sheets_usable(campaign: Campaign) -> None:
+    """Refuse a sheet of vectors, whose number of columns nothing says, and one of levels."""
+    if isinstance(campaign, FidelityCampaign):
+        raise ValueError("Sheets do not go with fidelities. Use ask, and give tell the levels.")
+    if campaign.outputs.goal.loss is not None:
         raise ValueError("Sheets do not go with loss. Use ask, and give tell the vectors.")
 
 

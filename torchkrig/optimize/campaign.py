@@ -9,11 +9,13 @@ from collections import Counter
 from collections.abc import Container, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
+from torchkrig.optimize.fidelities import Fidelity, Spending
 from torchkrig.optimize.outputs import Outputs, restore_outputs
+from torchkrig.optimize.outputs.vector import TRIALS_TO_CHECK
 from torchkrig.optimize.report import Report
 from torchkrig.optimize.result import NO_LOSS, Result
 from torchkrig.optimize.trials import (
@@ -28,7 +30,7 @@ from torchkrig.optimize.trials import (
 )
 from torchkrig.search.history import History
 from torchkrig.search.options import SearchOptions
-from torchkrig.search.search import Search
+from torchkrig.search.search import Outlook, Search
 from torchkrig.space import rounding
 from torchkrig.space.space import Space
 
@@ -36,7 +38,6 @@ from torchkrig.space.space import Space
 _MAX_RETRACTIONS = 2
 # Each retraction moves the seed on by this much, so that the same history gives a new proposal.
 _SEED_STRIDE = 2**32
-_TRIALS_TO_CHECK = 20
 
 
 @dataclass
@@ -62,12 +63,13 @@ class Campaign:
     trials: Trials = field(default_factory=Trials)
 
     def __post_init__(self) -> None:
-        self.search = self._new_search()
+        self.search = self.new_search()
         self._slots_by_row: dict[Row, list[int]] = {}
         for slot, x in enumerate(self.design.tolist()):
             self._slots_by_row.setdefault(tuple(x), []).append(slot)
 
-    def _new_search(self) -> Search:
+    def new_search(self) -> Search:
+        """Return a search that has no fits yet."""
         return Search(self.space, self.outputs.goal, self.options, len(self.design), self.seed)
 
     def adopt(self, outputs: Outputs) -> None:
@@ -88,7 +90,7 @@ class Campaign:
 
     def _renew_search(self) -> None:
         reports_improvement = self.search.reports_improvement
-        self.search = self._new_search()
+        self.search = self.new_search()
         self.search.reports_improvement = reports_improvement
 
     def rows(self, trials: Sequence[Trial | Evaluation]) -> np.ndarray:
@@ -152,25 +154,43 @@ class Campaign:
         """
         finished = self.trials.finished
         pending = self.trials.pending
-        self.outputs.require_usable(self._values(finished[:_TRIALS_TO_CHECK]))
-        slot = self._next_slot(finished + pending) if within is None else None
+        self.require_usable_outputs()
+        slot = self.next_slot(finished + pending) if within is None else None
         if slot is not None:
-            x = self.design[slot]
-            outlook = None
-        else:
-            earlier = outlooks(self.trials)
-            last_outlook = earlier[-1] if earlier else None
-            seed = self.seed + _SEED_STRIDE * len(self.trials.having(State.RETRACTED))
-            history = self.history(finished)
-            if history.gradients is not None and not self.options.has_gradients:
-                self.options = replace(self.options, has_gradients=True)
-                self._renew_search()
-            rows = self.rows(pending)
-            x, outlook = self.search.propose_one(history, rows, last_outlook, seed, within)
-        trial = Trial(self.trials.next_id, tuple(x.tolist()), slot=slot, outlook=outlook)
-        return self.trials.put(trial)
+            return self.add(self.design[slot], slot=slot)
+        self.notice_gradients()
+        x, outlook = self.propose(self.search, self.searched(), self.rows(pending), within)
+        return self.add(x, outlook=outlook)
 
-    def _next_slot(self, taken: list[Trial]) -> int | None:
+    def add(self, x: np.ndarray, **fields: Any) -> Trial:
+        """Add and return a pending trial at a row."""
+        return self.trials.put(Trial(self.trials.next_id, tuple(x.tolist()), **fields))
+
+    def require_usable_outputs(self) -> None:
+        """Refuse a loss that fails on what has been told."""
+        if self.outputs.goal.loss is not None:
+            self.outputs.require_usable(self._values(self.trials.finished[:TRIALS_TO_CHECK]))
+
+    def searched(self) -> History:
+        """Return the history that ``search`` learns from."""
+        return self.history(self.trials.finished)
+
+    def propose(
+        self, search: Search, history: History, pending: np.ndarray, within: Space | None
+    ) -> tuple[np.ndarray, Outlook | None]:
+        """Return the search's next row, and what it expects of that."""
+        earlier = outlooks(self.trials)
+        last_outlook = earlier[-1] if earlier else None
+        seed = self.seed + _SEED_STRIDE * len(self.trials.having(State.RETRACTED))
+        return search.propose_one(history, pending, last_outlook, seed, within)
+
+    def notice_gradients(self) -> None:
+        """Go over to a search that uses gradients, once any have been told."""
+        if not self.options.has_gradients and any(t.gradients for t in self.trials.finished):
+            self.options = replace(self.options, has_gradients=True)
+            self._renew_search()
+
+    def next_slot(self, taken: list[Trial]) -> int | None:
         """Return the slot of the design to evaluate next, or None if it is the search's turn.
 
         ``taken`` has the finished and pending trials. Any of them counts towards a drawn design,
@@ -217,7 +237,7 @@ class Campaign:
         if ids is None:
             ids = [None] * len(told)
         X = self.rows(told)
-        pending = self._match_pending(X, ids)
+        pending = self._match_pending(told, ids)
         unmatched = [row for row in range(len(told)) if row not in pending]
         slots = self._match_slots(X, unmatched)
         candidates = self._match_candidates(X, unmatched)
@@ -240,7 +260,9 @@ class Campaign:
                 return trial.asked
         return None
 
-    def _match_pending(self, X: np.ndarray, ids: Sequence[int | None]) -> dict[int, Trial]:
+    def _match_pending(
+        self, told: Sequence[Evaluation], ids: Sequence[int | None]
+    ) -> dict[int, Trial]:
         """Return the pending trial of each row that has one: by its id, or else by coordinates."""
         matches = {}
         for row, id in enumerate(ids):
@@ -248,9 +270,12 @@ class Campaign:
             if trial is not None and trial.state == State.PENDING:
                 matches[row] = trial
         without_id = [row for row, id in enumerate(ids) if id is None]
-        if without_id:
-            for index, trial in self.pending_at(X[without_id], but=set(ids)).items():
-                matches[without_id[index]] = trial
+        for fidelity in {told[row].fidelity for row in without_id}:
+            rows = [row for row in without_id if told[row].fidelity == fidelity]
+            elsewhere = {trial.id for trial in self.trials.pending if trial.fidelity != fidelity}
+            X = self.rows([told[row] for row in rows])
+            for index, trial in self.pending_at(X, but={*ids, *elsewhere}).items():
+                matches[rows[index]] = trial
         return matches
 
     def _match_slots(self, X: np.ndarray, rows: list[int]) -> dict[int, int]:
@@ -313,6 +338,7 @@ class Campaign:
             extras=evaluation.extras,
             gradients=evaluation.gradients,
             source=evaluation.source or trial.source,
+            fidelity=trial.fidelity if evaluation.fidelity is None else evaluation.fidelity,
         )
 
     def correct(self, id: int, evaluation: Evaluation) -> Trial:
@@ -320,9 +346,10 @@ class Campaign:
         trial = self.trials.get(id) or Trial(id, evaluation.x)
         return self.trials.put(self.finished_with(trial, evaluation))
 
-    def reopen(self, id: int | None, x: Row) -> Trial:
+    def reopen(self, id: int | None, x: Row, fidelity: Fidelity | None) -> Trial:
         """Add and return a pending trial at a row that was asked for before."""
-        return self.trials.put(Trial(self.trials.unused_id(id), x, slot=self._free_slot_at(x)))
+        slot = self._free_slot_at(x)
+        return self.trials.put(Trial(self.trials.unused_id(id), x, slot=slot, fidelity=fidelity))
 
     def withdraw(self, trial: Trial, reason: str | None) -> Trial:
         """Forget a pending trial or retract a finished one, and return it in its new state."""
@@ -383,15 +410,21 @@ class Campaign:
         """
         finished = self.trials.finished
         history = self.history(finished)
-        estimates = None if observed else self.search.estimates(history)
 
         # Given points come first and in their order, whichever finished first.
         places = [t.slot if self.given and t.slot is not None else np.inf for t in finished]
         order = np.argsort(places, kind="stable")
         listed = [finished[row] for row in order]
+        spending = self.spending(listed)
+        truth = history
+        if spending is not None:
+            truth = history.of_rows(np.sort(order[spending.is_truth])[None])
+        estimates = None if observed else self.search.estimates(truth)
+
         history = history.of_rows(order[None])
-        report = None
-        if history.vectors is None:
+        if history.vectors is not None:
+            report = Report.of_history(history, self.outputs.directions, self.outputs.goal.loss)
+        else:
             extras = [trial.extras for trial in listed]
             report = Report(self.outputs, self._values(listed), self._variances(listed), extras)
         # A loss may do without some entries.
@@ -407,7 +440,12 @@ class Campaign:
             directions=self.outputs.directions,
             report=report,
             is_least_squares=self.outputs.goal.is_least_squares,
+            spending=spending,
         )
+
+    def spending(self, trials: list[Trial]) -> Spending | None:
+        """Return the trials' levels of fidelity, if the campaign has any."""
+        return None
 
     def stored(self) -> dict[str, Any]:
         """Return the campaign as plain data, from which a copy goes on exactly as it would."""
@@ -419,12 +457,12 @@ class Campaign:
             "space": self.space.stored(whole=True),
             "options": vars(self.options),
             "trials": [trial.stored() for trial in self.trials],
-            "fits": self.search.stored(self.history(self.trials.finished)),
+            "fits": self.search.stored(self.searched()),
         }
 
     @classmethod
-    def restore(cls, stored: dict[str, Any]) -> "Campaign":
-        """Rebuild a campaign from what ``stored`` returned."""
+    def restore(cls, stored: dict[str, Any], **fields: Any) -> Self:
+        """Rebuild a campaign from what ``stored`` returned, with any ``fields`` of a subclass."""
         campaign = cls(
             space=Space.restore(stored["space"]),
             outputs=restore_outputs(stored["outputs"]),
@@ -433,6 +471,7 @@ class Campaign:
             design=stored["design"],
             given=stored["given"],
             trials=Trials(Trial.restore(trial) for trial in stored["trials"]),
+            **fields,
         )
-        campaign.search.restore(stored["fits"], campaign.history(campaign.trials.finished))
+        campaign.search.restore(stored["fits"], campaign.searched())
         return campaign

@@ -23,6 +23,8 @@ _STDOUT = "stdout.txt"
 _STDERR = "stderr.txt"
 _TRIAL_PLACEHOLDER = "trial"
 _TRIAL_VARIABLE = "TORCHKRIG_TRIAL"
+_FIDELITY_PLACEHOLDER = "fidelity"
+_FIDELITY_VARIABLE = "TORCHKRIG_FIDELITY"
 _NO_TRIAL = -1  # The id that a program gets when no search has called it.
 
 # How much of a program's words an error quotes.
@@ -42,8 +44,8 @@ class Command:
 
     Args:
         arguments: The program and its arguments. In each, ``{name}`` or ``{name:.3f}`` stands for
-            an input, and ``{trial}`` for the trial's id. Inputs without names are ``{0}``, ``{1}``
-            and so on.
+            an input, ``{trial}`` for the trial's id, and ``{fidelity}`` for its level. Inputs
+            without names are ``{0}``, ``{1}`` and so on.
         folder: Where to make the trials' folders, which are named by their ids and are kept.
         timeout: The seconds after which the program's whole process group is ended, and the trial
             fails. None is no limit.
@@ -66,11 +68,12 @@ class Command:
         self._timeout = timeout
         self._input_names: list[str] = []  # of the search; a point lacks those that are inactive
 
-    def __call__(self, point: Point) -> Any:
+    def __call__(self, point: Point, fidelity: object = None) -> Any:
         """Run the program once.
 
         Args:
             point: A dict or a vector of inputs.
+            fidelity: The name of the level, in a search with ``fidelities``.
 
         Returns:
             What ``outputs.json`` holds, or else the last line's number or list of numbers.
@@ -87,6 +90,10 @@ class Command:
         values = _by_name(inputs)
         if _TRIAL_PLACEHOLDER not in self._input_names:
             values.setdefault(_TRIAL_PLACEHOLDER, trial)
+        environment = os.environ | {_TRIAL_VARIABLE: str(trial)}
+        if fidelity is not None:
+            values.setdefault(_FIDELITY_PLACEHOLDER, fidelity)
+            environment[_FIDELITY_VARIABLE] = str(fidelity)
         arguments = self._line.filled(values, absent=self._input_names)
         arguments[0] = _find_program(arguments[0])
 
@@ -97,7 +104,7 @@ class Command:
                 arguments,
                 self._timeout,
                 cwd=folder,
-                env=os.environ | {"PWD": str(folder), _TRIAL_VARIABLE: str(trial)},
+                env=environment | {"PWD": str(folder)},
                 stdout=stdout,
                 stderr=stderr,
             )
@@ -127,15 +134,19 @@ class Command:
         return f"Command({self._line.templates}, folder={folder!r}, timeout={self._timeout})"
 
 
-def for_inputs(command: Command, notation: Notation) -> Command:
+def for_inputs(command: Command, notation: Notation, levels: Sequence[object] = ()) -> Command:
     """Return a copy of a command that knows a search's inputs, or refuse one that cannot take them.
 
     Args:
         command: The user's command.
         notation: The names and the options of the inputs.
+        levels: The names of the search's fidelities, if it has any.
     """
     names = [str(name) for name in notation.names or range(notation.d)]
-    command._line.require_names([*names, _TRIAL_PLACEHOLDER])
+    others = [_TRIAL_PLACEHOLDER, _FIDELITY_PLACEHOLDER] if levels else [_TRIAL_PLACEHOLDER]
+    command._line.require_names([*names, *others])
+    for level in levels:
+        command._line.require_usable(_FIDELITY_PLACEHOLDER, level)
     for column, options in notation.options.items():
         for option in options:
             command._line.require_usable(names[column], option)

@@ -13,15 +13,12 @@ UNDETERMINED = 0.25
 _LEAST_SENSITIVITY = 1e-14  # of the largest
 
 
-def covariance_of_codes(
-    space: Space, history: History, entries: int, best: int, is_noisy: bool
-) -> np.ndarray:
+def covariance_of_codes(space: Space, history: History, best: int, is_noisy: bool) -> np.ndarray:
     """The usual estimate ``s² (JᵀJ)⁻¹``, where ``s²`` is the misfit per degree of freedom.
 
     Args:
         space: The inputs.
         history: That of one run, whose loss is the sum of squares.
-        entries: The length of the vector.
         best: The row that is the fit.
         is_noisy: Whether the simulator is.
 
@@ -29,27 +26,42 @@ def covariance_of_codes(
         ``width x width``, with NaN for the inputs that are discrete or inactive. It is infinite
         where the evaluations or the residuals are too few to tell.
     """
-    assert history.vectors is not None
     is_real = space.continuous & space.active_columns(history.X[0, best])
-    offsets = space.encode(history.X[0]) - space.encode(history.X[0, best])
-    is_comparable = history.complete[0] & ~offsets[:, ~is_real].any(axis=1)
-    offsets = offsets[is_comparable][:, is_real]
-    residuals = history.vectors[0, :, :entries]
-    degrees = np.isfinite(residuals[best]).sum() - is_real.sum()
+    residuals = history.responses[0, best, : history.entries]
+    degrees = np.isfinite(residuals).sum() - is_real.sum()
+    J = _jacobian(space, history, best, is_real, is_noisy) if is_real.any() else None
 
     covariance = np.full((space.width, space.width), np.nan)
     block = np.ix_(is_real, is_real)
-    if not is_real.any() or degrees <= 0 or np.linalg.matrix_rank(offsets) < is_real.sum():
+    if J is None or degrees <= 0:
         covariance[block] = np.inf
         return covariance
-    values = residuals[None, is_comparable]
-    model = VectorModel.fit(offsets[None], values, entries, is_noisy, Settings())
-    (J,) = model.jacobian()
     sensitivities, directions = np.linalg.eigh(J.T @ J)
     sensitivities = sensitivities.clip(min=_LEAST_SENSITIVITY * sensitivities[-1] + 1e-300)
-    noise = np.nansum(np.square(residuals[best])) / degrees
+    noise = np.nansum(np.square(residuals)) / degrees
     covariance[block] = noise * (directions / sensitivities) @ directions.T
     return covariance
+
+
+def _jacobian(
+    space: Space, history: History, best: int, is_real: np.ndarray, is_noisy: bool
+) -> np.ndarray | None:
+    """The residuals' slopes along the real codes: the user's, or else a model's, or else None."""
+    entries = history.entries
+    residuals = history.responses[0, :, :entries]
+    if history.gradients is not None:
+        given = history.gradients[0, best, :entries][np.isfinite(residuals[best])]
+        J = (given[:, space.columns] * space.per_code(history.X[0, best]))[:, is_real]
+        if np.isfinite(J).all():
+            return J
+
+    offsets = space.encode(history.X[0]) - space.encode(history.X[0, best])
+    is_comparable = history.complete[0] & ~offsets[:, ~is_real].any(axis=1)
+    offsets = offsets[is_comparable][:, is_real]
+    if np.linalg.matrix_rank(offsets) < is_real.sum():
+        return None
+    values = residuals[None, is_comparable]
+    return VectorModel.fit(offsets[None], values, entries, is_noisy, Settings()).jacobian()[0]
 
 
 def in_user_units(space: Space, of_codes: np.ndarray, x: np.ndarray) -> np.ndarray:

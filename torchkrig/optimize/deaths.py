@@ -37,12 +37,17 @@ def reason_to_forget(trial: Trial, num_in_flight: int, earlier: list[Trial]) -> 
     Returns:
         The reason to forget it with, or None if it ran alone as a suspect, and so has failed.
     """
-    if any(suspect.x == trial.x for suspect in suspects(earlier)):
+    if any(_run(suspect) == _run(trial) for suspect in suspects(earlier)):
         return None
-    was_bystander = any(bystander.x == trial.x for bystander in bystanders(earlier))
+    was_bystander = any(_run(other) == _run(trial) for other in bystanders(earlier))
     if num_in_flight > _MAX_TRIED_ALONE and not was_bystander:
         return PROCESS_ENDED_IN_CROWD
     return PROCESS_ENDED
+
+
+def _run(trial: Trial) -> tuple[object, ...]:
+    """Return what ``fun`` is called with. A point may kill one level and not another."""
+    return trial.x, trial.fidelity
 
 
 def _not_tried_since(trials: Iterable[Trial], *reasons: str) -> list[Trial]:
@@ -50,6 +55,6 @@ def _not_tried_since(trials: Iterable[Trial], *reasons: str) -> list[Trial]:
     last_at_point = {}
     for trial in trials:
         if trial.state != State.FORGOTTEN or trial.error:  # An interrupted try clears nobody.
-            last_at_point[trial.x] = trial
+            last_at_point[_run(trial)] = trial
     forgotten = [trial for trial in last_at_point.values() if trial.state == State.FORGOTTEN]
     return [trial for trial in forgotten if trial.error in reasons]

@@ -7,7 +7,7 @@ library's do, is then built again on the user's data. Any other is wrapped in ``
 
 import warnings
 from dataclasses import replace
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 import torch
@@ -25,6 +25,7 @@ from torchkrig.data.tables import Array, Table, like_input
 from torchkrig.models.adaptive import AdaptiveKriging
 from torchkrig.models.after_search import fit_after_search
 from torchkrig.models.described import DescribedKriging
+from torchkrig.models.fidelity import MultiFidelityKriging
 from torchkrig.models.gradient import GradientKriging
 from torchkrig.optimize.outputs import Outputs
 from torchkrig.search.goals import Goal, goal_for
@@ -74,7 +75,7 @@ def final_model(
     m = len(directions)
     goal = goal_for(m, history.Y.shape[-1] - m)
     space = space.including_observed(history.X[0])
-    data = _without_penalties(history, outputs, goal)
+    data = ordinary_values(history, outputs, goal)
     data = _within_row_limit(data, space, outputs, build)
     if np.isnan(data.Y).all(axis=1).any():
         raise ValueError("No evaluation has succeeded, so there is nothing to fit a model to.")
@@ -110,7 +111,7 @@ def final_model(
     return joined
 
 
-def _without_penalties(history: History, outputs: Outputs, goal: Goal) -> History:
+def ordinary_values(history: History, outputs: Outputs, goal: Goal) -> History:
     """Return the history with NaN for each penalty, which lies far on the bad side of any limit."""
     badness = history.Y.copy()
     for limit in outputs.limits:
@@ -206,12 +207,11 @@ def _rebuild_on_user_data(
 ) -> list[Part]:
     """Return unfitted models like this one, of these columns in the user's units and signs."""
     rows, Y, Yvar = Rows(data.X, data.Y * outputs.signs, data.Yvar).observations(columns, device)
-    X, cat_dims = _user_inputs(space, rows.cpu().numpy(), device)
+    X, cat_dims = user_inputs(space, rows.cpu().numpy(), device)
 
     changes: dict[str, Any] = {"cat_dims": cat_dims}
-    log_columns = [i for i, kind in enumerate(space.inputs) if kind.log and kind.low < kind.high]
-    if log_columns:
-        changes["input_transform"] = Log10(log_columns)
+    if log_columns(space):
+        changes["input_transform"] = Log10(log_columns(space))
     features = _features(space)
     if features:
         changes["seed"] = model.seed
@@ -229,6 +229,11 @@ def _rebuild_on_user_data(
             part = part.similar(X, named, None if Yvar is None else Yvar[:, places])
         parts.append(Part([columns[i] for i in places], part))
     return parts
+
+
+def log_columns(space: Space) -> list[int]:
+    """Return the positions of the inputs that vary on a log scale."""
+    return [i for i, kind in enumerate(space.inputs) if kind.log and kind.low < kind.high]
 
 
 def _takes_gradients(model: Model, data: History) -> bool:
@@ -264,7 +269,7 @@ def _roles(outputs: Outputs) -> list[str]:
     return roles
 
 
-def _user_inputs(
+def user_inputs(
     space: Space, X: np.ndarray, device: torch.device
 ) -> tuple[Table, dict[Any, Any] | None]:
     """Return rows, ``n x d``, as a model's ``train_X`` and ``cat_dims``.
@@ -355,7 +360,7 @@ class InUserUnits(Model):
         std = torch.cat(variances, dim=-2).sqrt()
         return like_input(mean, X), like_input(std, X)
 
-    def sobol(self, *arguments: Any, **options: Any) -> NoReturn:
+    def sobol(self, *arguments: Any, **options: Any) -> Any:
         """Refuse: only the library's models of independent inputs have Sobol's indices."""
         if self._space.conditions:
             raise ValueError(DEPENDENT_INPUTS)
@@ -382,6 +387,31 @@ class InUserUnits(Model):
             indices=stored.get("indices", False),
         )
         self.output_names = stored.get("output_names")
+
+
+class AtTruth(InUserUnits):
+    """Predicts the truth from the user's inputs alone.
+
+    Its ``inner`` model has one more input, which is 0 at the truth, -1 a level below, and so on.
+    """
+
+    def posterior(
+        self,
+        X: Tensor,
+        output_indices: list[int] | None = None,
+        observation_noise: bool | Tensor = False,
+        posterior_transform: PosteriorTransform | None = None,
+    ) -> Posterior:
+        """Return BoTorch's posterior of the truth at ``X``, ``batch x q x d``."""
+        points = self._space.notation.with_placeholders(X.double(), "X")
+        points = torch.nn.functional.pad(points, (0, 1))
+        return self.inner.posterior(points, output_indices, observation_noise, posterior_transform)
+
+    def sobol(self, *arguments: Any, **options: Any) -> Any:
+        """Split the truth's variance, as ``MultiFidelityKriging.sobol`` does."""
+        if self._space.conditions or not isinstance(self.inner, MultiFidelityKriging):
+            return super().sobol()
+        return self.inner.sobol(*arguments, **options)
 
 
 def _unstandardise(posterior: Posterior, ends: Tensor) -> Posterior:

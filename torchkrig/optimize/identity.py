@@ -176,7 +176,7 @@ def changes_of(
 
 
 def _point(told: Trial | Evaluation) -> Hashable:
-    return told.x
+    return told.x, told.fidelity
 
 
 def _values(told: Trial | Evaluation) -> Hashable:

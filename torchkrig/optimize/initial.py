@@ -34,6 +34,10 @@ class InitialDesign(NamedTuple):
         """Whether each row must be evaluated, whatever else is told."""
         return self.rows is not None or self.baseline is not None
 
+    def count_given(self, settled: np.ndarray) -> int:
+        """How many of the ``settled`` rows are the user's own. They come first."""
+        return int(self.baseline is not None) if self.rows is None else len(settled)
+
     def settled(self, space: Space, seed: int) -> np.ndarray:
         """The rows to evaluate first, in order."""
         if self.baseline is None:
@@ -97,7 +101,9 @@ def compare_with_journal(
     if not told:
         return [], []
     # Values are compared as text, in which NaN equals NaN.
-    recorded = Counter((t.x, repr(t.y)) for t in replayed.having(*FINISHED, State.RETRACTED))
+    level = told[0].fidelity
+    trials = [t for t in replayed.having(*FINISHED, State.RETRACTED) if t.fidelity == level]
+    recorded = Counter((trial.x, repr(trial.y)) for trial in trials)
     unmatched = {}
     for row, evaluation in enumerate(told):
         if recorded[evaluation.x, repr(evaluation.y)] > 0:
@@ -108,7 +114,7 @@ def compare_with_journal(
     new = []
     remarks = []
     for row, evaluation in unmatched.items():
-        at_point = replayed.at(evaluation.x, *FINISHED)
+        at_point = [t for t in replayed.at(evaluation.x, *FINISHED) if t.fidelity == level]
         others = [trial for trial in at_point if recorded[trial.x, repr(trial.y)] > 0]
         if others:
             recorded[others[0].x, repr(others[0].y)] -= 1

@@ -14,6 +14,7 @@ import numpy as np
 
 from torchkrig.optimize import journal_lines
 from torchkrig.optimize.campaign import Campaign
+from torchkrig.optimize.fidelities import Fidelities
 from torchkrig.optimize.initial import InitialDesign
 from torchkrig.optimize.journal_file import JournalFile
 from torchkrig.optimize.journal_header import FORMAT, check_header, new_header
@@ -32,6 +33,7 @@ class Journal:
         outputs: The outputs.
         seed: The campaign's seed.
         design: Its initial design.
+        fidelities: Its levels of fidelity, if it has any.
 
     Attributes:
         path: The file's absolute path.
@@ -48,9 +50,11 @@ class Journal:
         outputs: Outputs,
         seed: int,
         design: InitialDesign,
+        fidelities: Fidelities | None,
     ):
+        self._fidelities = fidelities
         self.outputs = outputs
-        self.header = new_header(space, outputs, seed, design)
+        self.header = new_header(space, outputs, seed, design, fidelities)
         self._file = JournalFile(path, journal_lines.identity)
         self.path = self._file.path
         self._file_format = FORMAT
@@ -94,7 +98,7 @@ class Journal:
 
     def _read_lines(self, records: dict[int, Any]) -> list[Line]:
         """Read the records, by their line numbers, or refuse the file."""
-        reader = LineReader(self.space, self.outputs)
+        reader = LineReader(self.space, self.outputs, self._fidelities)
         lines = []
         for number, record in records.items():
             try:
@@ -115,7 +119,8 @@ class Journal:
                 continue
             for line in lines:
                 if kind == ASK:
-                    self._asked_ids.add(campaign.reopen(line.id, line.content.x).id)
+                    trial = campaign.reopen(line.id, line.content.x, line.content.fidelity)
+                    self._asked_ids.add(trial.id)
                 elif kind == CORRECT and line.id is not None:
                     campaign.correct(line.id, line.content)
                 else:
@@ -209,14 +214,16 @@ def _replay_withdrawal(campaign: Campaign, line: Line) -> None:
     The point decides before the id does, since ids shift if somebody deletes a line that has none.
     """
     x = line.content.x
+    fidelity = line.content.fidelity
     states = (State.PENDING,) if line.kind == FORGET else FINISHED
     trial = campaign.trials.get(line.id)
     if trial is None or trial.x != x or trial.state not in states:
-        at_point = [trial for trial in campaign.trials.at(x, *states) if trial.x == x]
+        at_point = campaign.trials.at(x, *states)
+        at_point = [trial for trial in at_point if trial.x == x and trial.fidelity == fidelity]
         if at_point:
             trial = at_point[-1]
         elif line.kind == FORGET:  # It was in flight, which leaves no "ask", and its worker died.
-            trial = campaign.reopen(line.id, x)
+            trial = campaign.reopen(line.id, x, fidelity)
         else:
             return
     campaign.withdraw(trial, reason=line.content.error)

@@ -8,14 +8,16 @@ import json
 from typing import Any
 
 from torchkrig.data.categories.options import key
+from torchkrig.optimize.fidelities import Fidelities
 from torchkrig.optimize.initial import InitialDesign
 from torchkrig.optimize.journal_file import JournalFile
 from torchkrig.optimize.outputs import Outputs
 from torchkrig.space import inputs
 from torchkrig.space.space import Space
 
-FORMAT = 3
+FORMAT = 4
 # Limits are not among these: a journal has the outputs themselves, so their limits may change.
+# Nor are fidelities: each line names its level, so levels may be added and costs may change.
 _PROBLEM_FIELDS = (
     "bounds",
     "names",
@@ -31,7 +33,9 @@ _NOT_IN_BOUNDS = ("features", "when")
 Header = dict[str, Any]
 
 
-def new_header(space: Space, outputs: Outputs, seed: int, design: InitialDesign) -> Header:
+def new_header(
+    space: Space, outputs: Outputs, seed: int, design: InitialDesign, fidelities: Fidelities | None
+) -> Header:
     """Return the header of a new journal. The arguments are those of ``Journal``."""
     _require_storable_options(space)
     names = space.notation.names
@@ -47,6 +51,7 @@ def new_header(space: Space, outputs: Outputs, seed: int, design: InitialDesign)
         "initial": design.size,
         "central": design.central,
         "x0": None if x0 is None else space.notation.user_values(x0),
+        "fidelities": fidelities and [list(level) for level in fidelities.prices.items()],
     }
 
 

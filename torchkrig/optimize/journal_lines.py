@@ -11,6 +11,7 @@ import numpy as np
 from torchkrig.data.categories.options import OptionCoder, key
 from torchkrig.data.outputs import is_number
 from torchkrig.optimize import gradients
+from torchkrig.optimize.fidelities import Fidelities, Fidelity
 from torchkrig.optimize.outputs import OtherProblem, Outputs
 from torchkrig.optimize.trials import Evaluation, Row, State, Trial
 from torchkrig.space.space import Space
@@ -64,6 +65,8 @@ def identity(record: Any) -> Hashable:
 
 def least_format(record: dict[str, Any]) -> int:
     """Return the first format that has such a record."""
+    if "fidelity" in record:
+        return 4
     if not set(record) <= _FORMAT_2_KEYS:
         return 3
     if not set(record) <= _FORMAT_1_KEYS or None in (record["y"] or ()):
@@ -85,6 +88,8 @@ def to_record(
     """
     kind = kind or _KIND_OF_STATE[trial.state]
     record: dict[str, Any] = {"trial": trial.id, kind: space.notation.user_values(trial.x)}
+    if trial.fidelity is not None:
+        record["fidelity"] = trial.fidelity
     if kind not in _EVALUATIONS:
         return record if trial.error is None else record | {"reason": trial.error}
 
@@ -146,9 +151,10 @@ def _all_outputs(record: dict[str, Any]) -> Any:
 
 
 class LineReader:
-    """Reads the records of a journal for these inputs and outputs."""
+    """Reads the records of a journal for these inputs, outputs and levels of fidelity."""
 
-    def __init__(self, space: Space, outputs: Outputs):
+    def __init__(self, space: Space, outputs: Outputs, fidelities: Fidelities | None = None):
+        self._fidelities = fidelities
         self._space = space
         self._outputs = outputs
         self._unknown = np.full(len(outputs.names), np.nan)
@@ -166,9 +172,20 @@ class LineReader:
         error = record.get("error" if kind in _EVALUATIONS else "reason")
         if not isinstance(error, str | None):
             raise ValueError("Its error must be text.")
-        if kind not in _EVALUATIONS:
-            return Line(kind, id, Evaluation(x, error=error))
-        return Line(kind, id, self._read_evaluation(record, x, error))
+        content = Evaluation(x, error=error)
+        if kind in _EVALUATIONS:
+            content = self._read_evaluation(record, x, error)
+        return Line(kind, id, replace(content, fidelity=self._read_fidelity(record)))
+
+    def _read_fidelity(self, record: dict[str, Any]) -> Fidelity | None:
+        """Return a record's level. One that names none was evaluated at the truth."""
+        name = record.get("fidelity")
+        names = [] if self._fidelities is None else self._fidelities.names
+        if name is None:
+            return names[-1] if names else None
+        if name not in names:
+            raise OtherProblem(f"It is at the level {name!r}. Give that among the fidelities.")
+        return names[names.index(name)]
 
     def read_row(self, values: Any) -> Row:
         """Turn a record's point into a row, in which an option is its index."""

@@ -53,6 +53,7 @@ def minimize(
     x0: Table | None = None,
     loss: str | LossFunction | None = None,
     jac: bool = False,
+    fidelities: Mapping[Any, float] | None = None,
 ) -> Result:
     """Minimise an expensive function by Bayesian optimisation. See docs/guides/campaigns.md.
 
@@ -66,7 +67,8 @@ def minimize(
             NumPy vector), or a dict of ``name: (low, high)`` (a dict). A ``Real``, ``Integer`` or
             ``Levels`` may stand for any pair, and in a dict a ``Choice``. None reads the inputs
             from the columns of ``candidates``.
-        budget: The number of evaluations, the initial and the journalled ones included.
+        budget: The number of evaluations, the initial and the journalled ones included. With
+            ``fidelities`` it is their cost, in runs of the truth.
         initial: The size of a spread-out design, points to evaluate first, or ``(X, Y)`` already
             evaluated. By default it is ten points near the centre for one objective in a box of
             five or more real inputs, and otherwise a design of ``2d + 2``.
@@ -101,6 +103,8 @@ def minimize(
             or a differentiable torch function of one such vector, in float64 on the CPU.
         jac: Whether ``fun`` returns a pair of its values and their gradients: ``d`` slopes,
             ``outputs x d``, or a dict by input. NaN is a slope that is not known.
+        fidelities: The cost of each level of the simulator by its name, from the cheapest to the
+            truth, as in ``{"coarse": 1, "fine": 10}``. ``fun`` then gets a point and a name.
 
     Returns:
         The best point and its value, every evaluation, and why the search stopped.

@@ -13,10 +13,10 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
-import numpy as np
 import torch
 
 from torchkrig import legacy
@@ -28,15 +28,18 @@ from torchkrig.data.tables import Array, Table
 from torchkrig.models.adaptive import AdaptiveKriging
 from torchkrig.optimize import arguments, identity, portable, remarks, sheets, telling
 from torchkrig.optimize.campaign import Campaign
-from torchkrig.optimize.gradients import split_returned, with_returned, with_told
+from torchkrig.optimize.fidelities import Fidelities, Fidelity, required
+from torchkrig.optimize.fidelity_campaign import FidelityCampaign, restore_campaign
+from torchkrig.optimize.gradients import with_told
 from torchkrig.optimize.identity import Changes
 from torchkrig.optimize.initial import Initial, compare_with_journal, read_initial
 from torchkrig.optimize.interrupts import uninterrupted
 from torchkrig.optimize.journal import Journal
-from torchkrig.optimize.outputs import Extras, Limits, Objectives, Outputs, outputs_for
+from torchkrig.optimize.outputs import Limits, Objectives, Outputs, outputs_for
 from torchkrig.optimize.result import Result
+from torchkrig.optimize.returns import Returns
 from torchkrig.optimize.runner import MIN_OUTAGE_FAILURES, Runner, RunOptions
-from torchkrig.optimize.telling import ForeignTrials, Told
+from torchkrig.optimize.telling import ForeignTrials, at_levels
 from torchkrig.optimize.trials import FINISHED, State, Trial
 from torchkrig.optimize.workers import Objective
 from torchkrig.search.loss import LossFunction
@@ -46,15 +49,8 @@ from torchkrig.space.known import Constraint
 from torchkrig.space.reading import read_space
 from torchkrig.space.space import UsedUp
 
-FORMAT = 2
+FORMAT = 3
 _NAME_TRIALS = "To leave no doubt, give the table a column 'trial', or pass entries of trials."
-
-
-class _Returned(NamedTuple):
-    """What ``run`` knows of an evaluation, beyond the point and the numbers that ``tell`` gets."""
-
-    trial: Trial
-    extras: Extras | None
 
 
 class Optimizer:
@@ -66,8 +62,7 @@ class Optimizer:
     """
 
     _first_new_id = 0  # Trials with smaller ids came from the journal.
-    _in_run = False  # Whether ``run`` is under way.
-    _returned: _Returned | None = None  # The evaluation that ``run`` is telling.
+    _returns: Returns | None = None  # while ``run`` is under way
 
     def __init__(
         self,
@@ -98,6 +93,7 @@ class Optimizer:
         x0: Table | None = None,
         loss: str | LossFunction | None = None,
         jac: bool = False,
+        fidelities: Mapping[Any, float] | None = None,
     ):
         outputs = outputs_for(num_objectives, num_constraints, directions, objectives, limits, loss)
         if tolerance is not None:
@@ -109,6 +105,9 @@ class Optimizer:
         space = read_space(bounds, known_constraints, candidates)
         device = checks.usable_device(space.notation.device if device is None else device)
         options = SearchOptions(model, acquisition, region, warp, noisy, device)
+        levels = Fidelities.read(fidelities)
+        if levels is not None:
+            arguments.check_fidelities(options, tolerance)
         options.check(space)
         arguments.check_jac(jac, outputs, options)
 
@@ -119,7 +118,7 @@ class Optimizer:
 
         self._journal: Journal | None = None
         if journal is not None:
-            self._journal = Journal(journal, space, outputs, seed, design)
+            self._journal = Journal(journal, space, outputs, seed, design, levels)
             space = self._journal.space
             outputs = self._journal.outputs
             # What the caller left open is as it was when the journal was begun.
@@ -133,14 +132,23 @@ class Optimizer:
 
         options = replace(options, has_baseline=design.baseline is not None)
         rows = design.settled(space, seed)
-        self._campaign = Campaign(space, outputs, options, seed, rows, design.is_given)
+        basics = (space, outputs, options, seed, rows, design.is_given)
+        if levels is None:
+            self._campaign = Campaign(*basics)
+        else:
+            given = design.count_given(rows)
+            self._campaign = FidelityCampaign(
+                *basics, fidelities=levels, budget=budget, slots_at_truth=given
+            )
         with self._closing_on_error():
             if self._journal is not None:
                 self._journal.replay(self._campaign)
+                arguments.warn_of_unused_gradients(self._campaign)
             self._first_new_id = self._campaign.trials.next_id
             told = design.told(space, outputs)
             self._adopt(told.outputs)
-            new, differences = compare_with_journal(told.evaluations, self._campaign.trials)
+            evaluations = at_levels(told.evaluations, levels and levels.names[-1], levels)
+            new, differences = compare_with_journal(evaluations, self._campaign.trials)
             self._apply(Changes(new, new_ids=[None] * len(new)))
             remarks.warn(differences, "The journal's stand. To replace them, retract those points.")
 
@@ -159,6 +167,11 @@ class Optimizer:
         """The points that were asked for and not yet told."""
         return self._points(self._campaign.trials.pending)
 
+    @property
+    def _fidelities(self) -> Fidelities | None:
+        campaign = self._campaign
+        return campaign.fidelities if isinstance(campaign, FidelityCampaign) else None
+
     def _points(self, trials: list[Trial]) -> Array | list[Point]:
         """Return the trials' inputs as the user's kind of point."""
         rows = self._campaign.rows(trials)
@@ -170,7 +183,8 @@ class Optimizer:
         *,
         remember: bool = True,
         fixed: Mapping[Any, Any] | None = None,
-    ) -> Array | list[Point]:
+        fidelity: Fidelity | None = None,
+    ) -> Any:
         """Propose new points to evaluate.
 
         They stay pending, and later proposals keep away from them, until told or forgotten.
@@ -180,10 +194,11 @@ class Optimizer:
             remember: Whether the journal keeps them pending through a restart.
             fixed: Values of some inputs, for these points only, by name or else by position. The
                 other inputs are chosen to suit them.
+            fidelity: With ``fidelities``, the level of these points. By default it is chosen.
 
         Returns:
             The points, ``count x d``; for dict bounds, a list of dicts. A finite space gives fewer
-            once it runs out.
+            once it runs out. With ``fidelities``, a pair: the points, and a list of their levels.
 
         Raises:
             RuntimeError: If a finite space has no point left.
@@ -191,16 +206,24 @@ class Optimizer:
         if count is None:
             count = self._run_options.batch_size
         count = checks.whole_number(count, "count")
-        within = self._campaign.space.narrowed(fixed)
+        campaign = self._campaign
+        within = campaign.space.narrowed(fixed)
+        ask = partial(campaign.ask, within)
+        if fidelity is not None:
+            level = required(self._fidelities).named(fidelity)
+            assert isinstance(campaign, FidelityCampaign)
+            ask = partial(campaign.ask_at, level, within)
         asked: list[Trial] = []
         with self._forgetting_on_error(asked):
-            asked.append(self._campaign.ask(within))
+            asked.append(ask())
             with contextlib.suppress(UsedUp):
                 while len(asked) < count:
-                    asked.append(self._campaign.ask(within))
+                    asked.append(ask())
             if remember:
                 self._record(asked)
-        return self._points(asked)
+        if self._fidelities is None:
+            return self._points(asked)
+        return self._points(asked), [trial.fidelity for trial in asked]
 
     @contextlib.contextmanager
     def _forgetting_on_error(self, asked: list[Trial]) -> Iterator[None]:
@@ -220,6 +243,7 @@ class Optimizer:
         *,
         Yvar: Table | None = None,
         gradients: Any = None,
+        fidelity: Fidelity | Sequence[Fidelity] | None = None,
     ) -> None:
         """Record evaluations, asked for or not, and put them in the journal.
 
@@ -236,6 +260,8 @@ class Optimizer:
             Yvar: The known variance of the noise in each value; NaN where it is not known.
             gradients: For each point, ``d`` slopes, ``outputs x d``, or a dict by input; NaN where
                 one is not known.
+            fidelity: With ``fidelities``, the level of each point, or one for all. Entries of
+                ``trials`` have their own.
         """
         campaign = self._campaign
         named = _as_trials(X)
@@ -247,7 +273,11 @@ class Optimizer:
         if len(rows) > 1:
             tables.require_same_rows({"X": X, "Y": Y, "errors": errors, "Yvar": Yvar})
         told = telling.read_told(campaign.space, campaign.outputs, rows, Y, "Y", errors, Yvar)
-        evaluations = told.evaluations
+        waiting = self._returns and self._returns.waiting
+        if fidelity is None:
+            asked = named or ([waiting.trial] if waiting else [])
+            fidelity = [trial.fidelity for trial in asked if trial.fidelity is not None] or None
+        evaluations = at_levels(told.evaluations, fidelity, self._fidelities)
         if gradients is not None:
             arguments.require_gradients_usable(told.outputs, campaign.options)
             count = len(told.outputs.names)
@@ -257,10 +287,10 @@ class Optimizer:
         doubts = []
         if named:
             changes = Changes(evaluations, new_ids=[trial.id for trial in named])
-        elif self._returned and [self._returned.trial.x] == [told.x for told in evaluations]:
-            returned = replace(evaluations[0], extras=self._returned.extras)
-            changes = Changes([returned], new_ids=[self._returned.trial.id])
-            self._returned = None
+        elif self._returns and waiting and [waiting.trial.x] == [told.x for told in evaluations]:
+            returned = replace(evaluations[0], extras=waiting.extras)
+            changes = Changes([returned], new_ids=[waiting.trial.id])
+            self._returns.waiting = None
         else:
             try:
                 changes = identity.changes_of_table(campaign, X, Y, evaluations) or changes
@@ -300,7 +330,7 @@ class Optimizer:
             FileExistsError: If the file has anything that is not recorded. No point is proposed.
         """
         path = Path(path).expanduser()
-        arguments.require_no_loss(self._campaign.outputs)
+        arguments.require_sheets_usable(self._campaign)
         sheets.check_target(path, self._campaign, separator)
         first_id = self._campaign.trials.next_id
         # A subclass's ``ask`` need not take ``fixed``.
@@ -335,7 +365,7 @@ class Optimizer:
         Raises:
             ValueError: If a cell is in doubt, with its row and column. Nothing is recorded.
         """
-        arguments.require_no_loss(self._campaign.outputs)
+        arguments.require_sheets_usable(self._campaign)
         sheet = sheets.read_sheet(Path(path).expanduser(), self._campaign, decimal, encoding)
         changes = sheet.changes
         self._adopt(sheet.outputs)
@@ -359,15 +389,15 @@ class Optimizer:
 
     def _is_retry(self, changes: Changes) -> bool:
         """Whether the user is telling evaluations again because a full disk refused them."""
-        if self._in_run or self._journal is None:
+        if self._returns is not None or self._journal is None:
             return False
         ids = self._journal.unwritten
         if not ids or changes.corrected:
             return False
         waiting = [trial for trial in self._campaign.trials.finished if trial.id in ids]
         # They are compared as text, in which NaN equals NaN.
-        waiting_counts = Counter(repr((trial.x, trial.y)) for trial in waiting)
-        told_counts = Counter(repr((evaluation.x, evaluation.y)) for evaluation in changes.new)
+        waiting_counts = Counter(repr((trial.x, trial.y, trial.fidelity)) for trial in waiting)
+        told_counts = Counter(repr((told.x, told.y, told.fidelity)) for told in changes.new)
         return told_counts <= waiting_counts
 
     def _adopt(self, outputs: Outputs) -> None:
@@ -464,7 +494,10 @@ class Optimizer:
             What has been found, with why the search stopped.
         """
         self._retract_journalled_outage()
-        self._in_run = True
+        # A subclass's ``tell`` may change the values, and so must see them before the journal does.
+        journal = self._journal if type(self).tell is Optimizer.tell else None
+        jac = self._run_options.jac
+        self._returns = Returns(self._campaign, jac, self.tell, self._adopt, journal)
         # The tolerance is compared with the improvement that each proposal expects.
         self._campaign.search.reports_improvement = self._run_options.tolerance is not None
         try:
@@ -473,65 +506,16 @@ class Optimizer:
                 self,
                 self._run_options,
                 self._campaign.space,
-                self._read_outputs,
-                tell=self._tell_from_run,
+                self._returns.read_outputs,
+                tell=self._returns.tell,
                 reopen=self._campaign.reopen,
-                record_ahead=self._record_ahead,
+                record_ahead=self._returns.record_ahead,
                 journal_path=None if self._journal is None else self._journal.path,
+                fidelities=self._fidelities,
             )
             return runner.until_done()
         finally:
-            self._in_run = False
-
-    def _read_outputs(self, value: Any) -> np.ndarray:
-        """Read what ``fun`` returned as ``1 x outputs`` values, and change nothing."""
-        if self._run_options.jac:
-            value, _ = split_returned(value)
-        outputs = self._campaign.outputs.adapted_to(value, n=1)
-        return outputs.read(value, n=1, name="What fun returned")
-
-    def _read_returned(self, trial: Trial, value: Any, error: str | None) -> Told:
-        """Read what ``fun`` returned for a trial, and change nothing."""
-        campaign = self._campaign
-        rows = campaign.rows([trial])
-        name = "What fun returned"
-        value, gradients = split_returned(value) if self._run_options.jac else (value, None)
-        told = telling.read_told(campaign.space, campaign.outputs, rows, value, name, [error])
-        [evaluation], outputs = told
-        if gradients is None or evaluation.y is None:
-            return told
-        count = len(outputs.names)
-        return Told([with_returned(evaluation, gradients, campaign.space, count)], outputs)
-
-    def _tell_from_run(self, trial: Trial, value: Any, error: str | None) -> None:
-        """Tell what ``fun`` returned for a trial, through any ``tell`` that a subclass has.
-
-        That is given a point and numbers, so the rest waits in ``_returned`` meanwhile.
-        """
-        [evaluation], outputs = self._read_returned(trial, value, error)
-        self._adopt(outputs)
-        y = None if value is None else self._read_outputs(value)
-        self._returned = _Returned(trial, evaluation.extras)
-        # A subclass's ``tell`` need not take ``gradients``.
-        more: Any = {"gradients": [evaluation.gradients]} if evaluation.gradients else {}
-        try:
-            self.tell([trial.x], y, [error or evaluation.error], **more)
-        finally:
-            self._returned = None
-
-    def _record_ahead(self, trial: Trial, value: Any, error: str | None) -> bool:
-        """Journal what ``fun`` returned for a pending trial, and return whether that was done.
-
-        A worker's thread calls this while the search is busy, so the campaign is left alone.
-        """
-        # A subclass's ``tell`` may change the values, and so must see them first.
-        if self._journal is None or type(self).tell is not Optimizer.tell:
-            return False
-        [evaluation], outputs = self._read_returned(trial, value, error)
-        if outputs is not self._campaign.outputs:  # The campaign must learn from this one first.
-            return False
-        self._journal.record_ahead(self._campaign.finished_with(trial, evaluation))
-        return True
+            self._returns = None
 
     def _retract_journalled_outage(self) -> None:
         """If the journal has only failures, blame the set-up for them and not their points."""
@@ -601,7 +585,7 @@ class Optimizer:
             stored = legacy.optimizer_of_format_1(stored)
         self._run_options = RunOptions(**stored["running"])
         self._journal = None
-        self._campaign = Campaign.restore(stored["campaign"])
+        self._campaign = restore_campaign(stored["campaign"])
 
     def __repr__(self) -> str:
         d = self._campaign.space.d

@@ -1,6 +1,6 @@
 """A result's evaluations as the user told them: the table, the model and the summary."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -12,7 +12,9 @@ from torchkrig.data.points import Notation
 from torchkrig.extras import require
 from torchkrig.optimize.final_model import final_model
 from torchkrig.optimize.outputs import Extras, Limit, Listed, Outputs, restore_outputs
+from torchkrig.optimize.truth_model import truth_model
 from torchkrig.search.history import History
+from torchkrig.search.loss import Loss
 from torchkrig.search.surrogates import ModelFactory
 from torchkrig.space.space import Space
 
@@ -29,19 +31,22 @@ class Report:
         values: The user's numbers, ``n x columns``.
         variances: Their known variances, if there are any.
         extras: What else came with each evaluation.
+        gradients: With a loss, those of the minimised outputs, ``1 x n x columns x d``, if known.
     """
 
     outputs: Outputs
     values: np.ndarray
     variances: np.ndarray | None
     extras: list[Extras | None]
+    gradients: np.ndarray | None = None
 
     @classmethod
-    def of_history(cls, history: History, directions: list[str]) -> Self:
+    def of_history(cls, history: History, directions: list[str], loss: Loss | None = None) -> Self:
         """Return the report of one run whose outputs are just its objectives and constraints."""
         outputs = Listed(directions, history.Y.shape[-1] - len(directions))
         variances = None if history.Yvar is None else history.Yvar[0]
-        return cls(outputs, history.Y[0] * outputs.signs, variances, [None] * history.n)
+        gradients = None if loss is None else history.gradients_of_outputs(loss)
+        return cls(outputs, history.Y[0] * outputs.signs, variances, [None] * history.n, gradients)
 
     def model(
         self,
@@ -50,14 +55,22 @@ class Report:
         build: ModelFactory,
         seed: int,
         device: torch.device,
+        depths: np.ndarray | None = None,
     ) -> Model:
-        """Fit a model to the user's outputs, at the rows of the search's history."""
+        """Fit a model to the user's outputs, at the rows of the search's history.
+
+        With fidelities, ``depths`` says how many levels below the truth each row was evaluated.
+        """
         Yvar = None if self.variances is None else self.variances[None]
         history = replace(searched, Y=(self.values * self.outputs.signs)[None], Yvar=Yvar)
+        if self.gradients is not None:
+            history = replace(history, vectors=None, gradients=self.gradients)
+        if depths is not None:
+            return truth_model(space, history, depths, self.outputs, build, seed, device)
         return final_model(space, history, self.outputs, build, seed, device)
 
-    def frame(self, notation: Notation, X: np.ndarray, errors: Sequence[str | None]) -> Any:
-        """Return a DataFrame of the rows ``X``, ``n x d``, and all that was told of them."""
+    def frame(self, notation: Notation, X: np.ndarray, more: dict[str, Any]) -> Any:
+        """Tabulate the rows ``X``, ``n x d``, all that was told of them, and ``more`` columns."""
         pandas = require("pandas", "pandas")
         inputs = notation.columns(X)
         for column, options in notation.options.items():
@@ -72,9 +85,9 @@ class Report:
         for key in dict.fromkeys(key for row in extras for key in row):
             names.append(_unused(key, names))
             columns.append(pandas.Series([row.get(key) for row in extras]))
-        if any(error is not None for error in errors):
-            names.append(_unused("error", names[notation.d :]))
-            columns.append(errors)
+        for key, column in more.items():
+            names.append(_unused(key, names[notation.d :] if key == "error" else names))
+            columns.append(column)
 
         # The columns are named afterwards, since an input may have the name of an output.
         frame = pandas.DataFrame(dict(enumerate(columns)))

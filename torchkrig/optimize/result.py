@@ -6,6 +6,7 @@ do not change.
 
 import sys
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -17,13 +18,14 @@ from torchkrig import legacy
 from torchkrig.data import checks
 from torchkrig.data.tables import Array
 from torchkrig.optimize import covariance, portable
+from torchkrig.optimize.fidelities import Spending
 from torchkrig.optimize.final_model import InUserUnits  # noqa: F401  (old pickles)
 from torchkrig.optimize.report import Report
 from torchkrig.search.history import History
 from torchkrig.search.surrogates import ModelFactory
 from torchkrig.space.space import Space
 
-FORMAT = 2
+FORMAT = 3
 NO_LOSS = "the loss is not finite"
 
 
@@ -44,6 +46,9 @@ class Result:
         Y: Their outputs as they were told, objectives first, ``nfev x outputs``; NaN where one is
             missing. An array has a column for each entry.
         responses: With a ``loss``, the vector of each evaluation, ``nfev x k``; else None.
+        fidelities: With ``fidelities``, the name of each evaluation's level; else None. Only those
+            at the truth can be ``x`` or a Pareto point.
+        costs: What each evaluation cost, in runs of the truth, ``nfev``.
         output_names: The name of each column of ``Y``.
         output_limits: The least and the greatest feasible value of each, ``outputs x 2``.
         within_limits: Whether each evaluation is known to meet every limit or constraint, ``nfev``.
@@ -66,7 +71,9 @@ class Result:
         directions: list[str],
         report: Report | None = None,
         is_least_squares: bool = False,
+        spending: Spending | None = None,
     ):
+        self._spending = spending
         self._report = report or Report.of_history(history, directions)
         self._is_least_squares = is_least_squares
         self._space = space
@@ -87,14 +94,19 @@ class Result:
         self.Y = notation.table(self._report.values, exact=True)
         self.responses = None
         if history.vectors is not None:
-            self.responses = notation.table(history.vectors[0, :, : self._entries], exact=True)
+            self.responses = notation.table(history.vectors[0, :, : history.entries], exact=True)
+        self.fidelities = None if spending is None else spending.names
+        self.costs = np.ones(history.n) if spending is None else spending.costs
         self.output_names = list(outputs.names)
         self.output_limits = outputs.feasible_ranges()
         self.within_limits = (history.Y[0, :, m:] <= 0).all(axis=1)
         self.errors = {row: error for row, error in enumerate(errors) if error is not None}
 
         # With noise, points are ranked by the model's estimates of their values.
-        ranked = history if estimates is None else estimates
+        truth = history
+        if spending is not None:
+            truth = replace(history, inside=history.inside & spending.is_truth)
+        ranked = truth if estimates is None else estimates
         (order,), (winners,) = outputs.goal.rank(ranked)
         X = ranked.X[0]
         objectives = ranked.Y[0, :, :m] * outputs.signs[:m]
@@ -106,37 +118,39 @@ class Result:
 
         has_best = ranked.eligible.any()
         self.x = notation.point(X[order[0]]) if has_best else None
-        self._best_row = _row_at(history, X[order[0]], ranked.Y[0, order[0]]) if has_best else None
+        self._best_row = _row_at(truth, X[order[0]], ranked.Y[0, order[0]]) if has_best else None
         best = objectives[order[0]] if has_best else np.full(m, np.nan)
         self.fun = float(best[0]) if m == 1 else notation.table(best, exact=True)
 
     @cached_property
     def model(self) -> Model:
-        """The search's kind of model, fitted to every evaluation, in the user's units and signs."""
-        return self._report.model(
-            self._space, self._history, self._factory, self._seed, self._device
-        )
+        """The search's kind of model, fitted to every evaluation, in the user's units and signs.
 
-    @property
-    def _entries(self) -> int:
-        """The length of the vector, which the constraints follow."""
-        assert self._history.vectors is not None
-        return self._history.vectors.shape[-1] - self._history.Y.shape[-1] + 1
+        With ``fidelities`` it predicts the truth.
+        """
+        levels = None if self._spending is None else self._spending.depths
+        return self._report.model(
+            self._space, self._history, self._factory, self._seed, self._device, levels
+        )
 
     @cached_property
     def _covariance_of_codes(self) -> np.ndarray | None:
         if not self._is_least_squares or self._best_row is None:
             return None
-        return covariance.covariance_of_codes(
-            self._space, self._history, self._entries, self._best_row, self.noisy
-        )
+        history = self._history
+        best = self._best_row
+        if self._spending is not None and self._spending.corrected is not None:
+            history = self._spending.corrected
+            best = _row_at(history, self._history.X[0, best], self._history.Y[0, best])
+        return covariance.covariance_of_codes(self._space, history, best, self.noisy)
 
     @property
     def covariance(self) -> Array | None:
         """That of the fitted inputs, ``d x d``, for ``loss="squares"``; otherwise None.
 
-        It is what SciPy's ``curve_fit`` gives, with the Jacobian of a model of the residuals. It is
-        NaN for an input that is discrete, fixed or inactive, and takes no account of bounds.
+        It is what SciPy's ``curve_fit`` gives, with the Jacobian that ``fun`` returned, or else
+        that of a model of the residuals. It is NaN for an input that is discrete, fixed or
+        inactive, and takes no account of bounds.
         """
         of_codes = self._covariance_of_codes
         if of_codes is None:
@@ -163,9 +177,15 @@ class Result:
 
         Returns:
             A pandas DataFrame with a row for each evaluation. Its columns are the inputs, the
-            outputs, whatever else came with them and, if any evaluation failed, ``error``.
+            outputs, whatever else came with them, any ``fidelity`` and ``cost`` and, if any
+            evaluation failed, ``error``.
         """
-        return self._report.frame(self._space.notation, self._history.X[0], self._errors)
+        more: dict[str, Any] = {}
+        if self.fidelities is not None:
+            more = {"fidelity": self.fidelities, "cost": self.costs}
+        if self.errors:
+            more["error"] = self._errors
+        return self._report.frame(self._space.notation, self._history.X[0], more)
 
     def __getstate__(self) -> dict[str, Any]:
         # These include the model, if it was fitted, and any attribute that the user added.
@@ -178,6 +198,7 @@ class Result:
             "report": self._report.stored(),
             "best_row": self._best_row,
             "is_least_squares": self._is_least_squares,
+            "spending": self._spending and self._spending.stored(),
             "factory": self._factory,
             "seed": self._seed,
             "device": self._device,
@@ -205,6 +226,7 @@ class Result:
             directions=stored["attributes"].get("directions", minimised),
             report=Report.restore(stored["report"]) if "report" in stored else None,
             is_least_squares=stored.get("is_least_squares", False),
+            spending=Spending.restore(stored["spending"]) if stored.get("spending") else None,
         )
         # An earlier format does not say which row the model's estimates chose.
         known_row = None if stored["attributes"].get("noisy") else self._best_row
@@ -226,6 +248,8 @@ class Result:
         if self._best_row is not None:
             observed = ", as observed" if self.noisy else ""
             lines += [f"  {line}{observed}" for line in self._report.limits_at(self._best_row)]
+        if self._spending is not None:
+            lines.append(f"  cost: {self.costs.sum():.4g} ({self._spending.counts()})")
         if self.undetermined:
             lines.append(f"  not pinned down by the data: {self.undetermined}")
         if len(self.directions) > 1:
@@ -238,7 +262,7 @@ class Result:
 
 
 def _row_at(history: History, x: np.ndarray, y: np.ndarray) -> int:
-    """Return the row of the history at ``x``: of several, that whose outputs are nearest ``y``."""
-    rows = np.flatnonzero((history.X[0] == x).all(axis=1))
+    """Return the row that may win at ``x``: of several, that whose outputs are nearest ``y``."""
+    rows = np.flatnonzero((history.X[0] == x).all(axis=1) & history.inside[0])
     gaps = abs(history.Y[0, rows] - y).max(axis=1)
     return int(rows[np.nan_to_num(gaps, nan=np.inf).argmin()])

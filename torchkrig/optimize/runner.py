@@ -26,12 +26,13 @@ from torchkrig.data.tables import as_float64
 from torchkrig.optimize import deaths
 from torchkrig.optimize.arrivals import Arrivals, RecordAhead
 from torchkrig.optimize.command import Command, for_inputs
+from torchkrig.optimize.fidelities import Fidelities, Fidelity, whole_runs
 from torchkrig.optimize.interrupts import uninterrupted
 from torchkrig.optimize.outputs import ChangedLength
 from torchkrig.optimize.progress import ProgressBar
 from torchkrig.optimize.result import Result
 from torchkrig.optimize.running_note import RunningNote
-from torchkrig.optimize.trials import Row, State, Trial, outlooks
+from torchkrig.optimize.trials import FINISHED, Row, State, Trial, outlooks
 from torchkrig.optimize.workers import Objective, Outcome, Status, Workers, answer
 from torchkrig.space.space import Space, UsedUp
 
@@ -47,7 +48,6 @@ _TOLERANCE_WINDOW = 5
 
 _PROCESS_ENDED_TWICE = "The process ended twice while this point was being evaluated."
 _STOPPED_BY_CALLBACK = "the callback stopped it"
-_ALL_FAILED = "Every evaluation so far has failed"
 
 
 class AskAndTell(Protocol):
@@ -113,9 +113,10 @@ class Runner:
         read_outputs: Turns what ``fun`` returned into a ``1 x outputs`` array, or raises a
             ``ValueError``.
         tell: Records a trial, what ``fun`` returned for it or None, and any error's message.
-        reopen: Adds a pending trial at a row, under the given id if that is free.
+        reopen: Adds a pending trial at a row and a level, under the given id if that is free.
         record_ahead: Journals an evaluation while the search is busy.
         journal_path: Where the journal is, if there is one.
+        fidelities: The levels of ``fun``, if it has any.
     """
 
     def __init__(
@@ -127,16 +128,19 @@ class Runner:
         read_outputs: Callable[[Any], np.ndarray],
         *,
         tell: Callable[[Trial, Any, str | None], None],
-        reopen: Callable[[int | None, Row], Trial],
+        reopen: Callable[[int | None, Row, Fidelity | None], Trial],
         record_ahead: RecordAhead,
         journal_path: Path | None,
+        fidelities: Fidelities | None,
     ):
         if not callable(fun):
             raise TypeError("fun must be a function of a point.")
         if options.budget is None:
             raise ValueError("There is no budget. Give the number of evaluations as budget.")
+        self._fidelities = fidelities
+        self._levels = [] if fidelities is None else fidelities.names
         if isinstance(fun, Command):
-            fun = for_inputs(fun, space.notation)
+            fun = for_inputs(fun, space.notation, self._levels)
         self._optimizer = optimizer
         self._reopen = reopen
         self._options = options
@@ -155,7 +159,7 @@ class Runner:
         self._in_flight: dict[Future[Any], _Job] = {}
         self._times_not_run: Counter[Row] = Counter()
 
-        self._failures: list[_Failure] = []  # since the last success
+        self._failures: list[_Failure] = []  # since the last success at their level
         self._failures_before_control = _FAILURES_BEFORE_CONTROL
         self._outage_error: BaseException | None = None
         self._stop_reason: str | None = None
@@ -164,9 +168,10 @@ class Runner:
         """Record the trials that were in flight if the last run ended without warning."""
         earlier = self._optimizer.trials
         recorded = {trial.id for trial in earlier}
-        lost = [trial for trial in self._note.read(self._space.d) if trial.id not in recorded]
+        in_flight = self._note.read(self._space.d, self._levels or [None])
+        lost = [trial for trial in in_flight if trial.id not in recorded]
         for noted in lost:
-            trial = self._reopen(noted.id, noted.x)
+            trial = self._reopen(noted.id, noted.x, noted.fidelity)
             reason = deaths.reason_to_forget(trial, len(lost), earlier)
             if reason is None:
                 self._tell(trial, None, _PROCESS_ENDED_TWICE)
@@ -193,9 +198,7 @@ class Runner:
         self._record_last_end()
         try:
             self._take_up_last_run()
-            with ProgressBar(
-                self._budget, self._optimizer.nfev, self._options.progress
-            ) as self._bar:
+            with ProgressBar(self._budget, self._spent(), self._options.progress) as self._bar:
                 self._loop()
         except KeyboardInterrupt:
             self._stop_reason = "interrupted"
@@ -233,13 +236,22 @@ class Runner:
 
         all_failed = bool(self._failures) and not self._successes()
         if all_failed and self._stop_reason != _STOPPED_BY_CALLBACK:
-            raise self._declare_outage(self._failures[-1].outcome, _ALL_FAILED)
+            raise self._declare_all_failed(self._failures[-1].outcome)
+
+    def _spent(self, in_flight: Sequence[_Job] = ()) -> float:
+        """Return how much of the budget is used, by what has finished and by any jobs."""
+        if self._fidelities is None:
+            return self._optimizer.nfev + len(in_flight)
+        trials = [trial for trial in self._optimizer.trials if trial.state in FINISHED]
+        trials += [job.trial for job in in_flight]
+        return self._fidelities.cost(trial.fidelity for trial in trials)
 
     def _start(self, job: _Job) -> None:
         point = self._space.notation.point(np.array(job.trial.x))
         if self._workers.can_end_process:
             self._note.write(other.trial for other in [*self._in_flight.values(), job])
-        future = self._workers.start(point, job.trial.id, alone=job.is_suspect)
+        call = (point,) if self._fidelities is None else (point, job.trial.fidelity)
+        future = self._workers.start(call, job.trial.id, alone=job.is_suspect)
         self._in_flight[future] = job
         # Without an executor, or beside a control, the search is idle and records it at once.
         search_goes_on = self._options.executor is not None and not job.is_control
@@ -248,14 +260,14 @@ class Runner:
 
     def _repeat(self, trial: Trial) -> Trial:
         """Return a new pending trial at the point of an earlier one."""
-        repeat = self._reopen(None, trial.x)
+        repeat = self._reopen(None, trial.x, trial.fidelity)
         self._asked.append(repeat)
         return repeat
 
     def _next_job(self) -> _Job | None:
         """Return the job to start now, if any: a suspect, a control, or a new point."""
         in_flight = list(self._in_flight.values())
-        budget_left = self._budget - self._optimizer.nfev - len(in_flight)
+        budget_left = whole_runs(self._budget - self._spent(in_flight))
         if budget_left <= 0 or len(in_flight) >= self._max_in_flight:
             return None
         if any(job.is_control for job in in_flight):
@@ -283,12 +295,18 @@ class Runner:
             return _Job(self._repeat(self._suspects.pop(0)), is_suspect=True)
         return None
 
+    @property
+    def _streak(self) -> list[_Failure]:
+        """The failures in a row at the level of the last. One level may break while others work."""
+        last = self._failures[-1].trial.fidelity if self._failures else None
+        return [failure for failure in self._failures if failure.trial.fidelity == last]
+
     def _outage_is_likely(self, budget_left: int) -> bool:
         """Whether enough evaluations have failed in a row to doubt the set-up."""
-        if len(self._failures) >= self._failures_before_control:
+        if len(self._streak) >= self._failures_before_control:
             return True
         # The last evaluation of the budget is the last chance of a control.
-        if budget_left == 1 and len(self._failures) >= MIN_OUTAGE_FAILURES:
+        if budget_left == 1 and len(self._streak) >= MIN_OUTAGE_FAILURES:
             return self._last_repeatable_success() is not None
         return False
 
@@ -296,12 +314,13 @@ class Runner:
         """Return a job that repeats a success. If there is none, raise the last failure's error."""
         success = self._last_repeatable_success()
         if success is None:
-            raise self._declare_outage(self._failures[-1].outcome, _ALL_FAILED)
+            raise self._declare_all_failed(self._failures[-1].outcome)
         return _Job(self._repeat(success), is_control=True)
 
     def _successes(self) -> list[Trial]:
-        """Return the evaluations that gave at least one value."""
-        trials = self._optimizer.trials
+        """Return the evaluations at the level of the last failure that gave at least one value."""
+        level = self._failures[-1].trial.fidelity
+        trials = [trial for trial in self._optimizer.trials if trial.fidelity == level]
         return [trial for trial in trials if trial.y and trial.state != State.RETRACTED]
 
     def _last_repeatable_success(self) -> Trial | None:
@@ -403,7 +422,8 @@ class Runner:
             self._tell(job.trial, None if y is None else outcome.value, outcome.message)
 
         if succeeded:
-            self._failures = []
+            level = job.trial.fidelity
+            self._failures = [each for each in self._failures if each.trial.fidelity != level]
             if job.is_control:
                 self._failures_before_control *= 2
         else:
@@ -413,7 +433,12 @@ class Runner:
             raise self._declare_outage(outcome, "No loss can be compared across lengths")
         # The wrong number of outputs before any success is a mistake in ``fun``, not a bad point.
         if unreadable and not self._successes():
-            raise self._declare_outage(outcome, _ALL_FAILED)
+            raise self._declare_all_failed(outcome)
+
+    def _declare_all_failed(self, outcome: Outcome) -> BaseException:
+        level = self._failures[-1].trial.fidelity
+        where = "" if level is None else f" at the fidelity {level!r}"
+        return self._declare_outage(outcome, f"Every evaluation{where} so far has failed")
 
     def _declare_outage(self, outcome: Outcome, finding: str) -> BaseException:
         """Return the error that ends a search whose set-up is broken: ``fun``'s, if it raised."""
@@ -423,14 +448,14 @@ class Runner:
             error = ValueError(message)
         error.add_note(
             f"{finding}, so the search stopped. Mend the cause and run it again: the last "
-            f"{len(self._failures)} failures will cost no budget."
+            f"{len(self._streak)} failures will cost no budget."
         )
         self._outage_error = error
         return error
 
     def _attach_result(self, error: BaseException) -> None:
         """Give the error the result so far. If it is an outage, retract the last failures."""
-        excused = self._failures if error is self._outage_error else []
+        excused = self._streak if error is self._outage_error else []
         statuses = (Status.RAN, Status.EXITED)
         by_fun = [trial for trial, outcome in excused if outcome.status in statuses]
         by_executor = [trial for trial, outcome in excused if outcome.status not in statuses]
@@ -458,8 +483,10 @@ class Runner:
             summary = f"front of {len(result.pareto_X)}"
         if result.errors:
             summary += f", {len(result.errors)} failed"
+        for level, count in Counter(result.fidelities or ()).items():
+            summary += f", {count} at {level}"
         self._bar.set_postfix_str(summary, refresh=False)
-        self._bar.update()
+        self._bar.advance_to(self._spent())
 
     def _call_back(self) -> None:
         """Give the user's callback the result so far, and stop if it says so."""

@@ -6,7 +6,7 @@ and these trials may be why. The note holds no evaluation, and losing it does no
 
 import contextlib
 import json
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from pathlib import Path
 
 from torchkrig.optimize.trials import Trial
@@ -26,20 +26,23 @@ class RunningNote:
         """List these trials. They are not synced to disk, since a power cut is no point's fault."""
         if self._path is None:
             return
-        entries = [{"trial": trial.id, "row": trial.x} for trial in trials]
+        entries = [{"trial": t.id, "row": t.x, "fidelity": t.fidelity} for t in trials]
         with contextlib.suppress(OSError):
             self._path.write_text(json.dumps(entries), encoding="utf-8")
 
-    def read(self, d: int) -> list[Trial]:
-        """Return the listed trials that have ``d`` inputs. A missing or torn note has none."""
+    def read(self, d: int, fidelities: Container[object]) -> list[Trial]:
+        """Return the listed trials that fit the campaign. A missing or torn note has none."""
         if self._path is None:
             return []
         try:
             entries = json.loads(self._path.read_bytes())
-            trials = [Trial(entry["trial"], tuple(entry["row"])) for entry in entries]
+            trials = [
+                Trial(entry["trial"], tuple(entry["row"]), fidelity=entry.get("fidelity"))
+                for entry in entries
+            ]
         except (OSError, ValueError, TypeError, KeyError):
             return []
-        return [trial for trial in trials if len(trial.x) == d]
+        return [trial for trial in trials if len(trial.x) == d and trial.fidelity in fidelities]
 
     def remove(self) -> None:
         """Remove the note, if there is one."""

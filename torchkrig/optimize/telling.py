@@ -15,6 +15,7 @@ from torchkrig.data.categories import spelling
 from torchkrig.data.categories.options import is_missing, key
 from torchkrig.data.outputs import read_errors
 from torchkrig.data.records import Record, records
+from torchkrig.optimize.fidelities import Fidelities, required
 from torchkrig.optimize.outputs import Extras, Outputs
 from torchkrig.optimize.trials import Evaluation
 from torchkrig.space.space import Space
@@ -162,6 +163,14 @@ def read_told(
         others = _without_repeats(space, x, others)
         evaluations.append(with_extras(Evaluation.of(x, y, message, variance), others))
     return Told(evaluations, outputs)
+
+
+def at_levels(told: list[Evaluation], given: Any, levels: Fidelities | None) -> list[Evaluation]:
+    """Give the evaluations the fidelity that the user has ``given``: one for all, or one each."""
+    if given is None and (levels is None or not told):
+        return told
+    names = required(levels).read_told(given, len(told))
+    return [replace(each, fidelity=name) for each, name in zip(told, names, strict=True)]
 
 
 def _without_repeats(space: Space, x: np.ndarray, extras: Extras) -> Extras:

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from torchkrig.optimize.fidelities import Fidelity
 from torchkrig.search.search import Outlook
 
 Row = tuple[float, ...]
@@ -53,6 +54,7 @@ class Trial:
         extras: What else came with its outputs, by name.
         source: If it was a table's row without a trial, what identifies that table.
         gradients: The slopes of each output along each input, or NaN.
+        fidelity: With ``fidelities``, the name of its level.
     """
 
     id: int
@@ -67,6 +69,7 @@ class Trial:
     extras: dict[str, Any] | None = field(default=None, hash=False)
     source: Source | None = None
     gradients: Gradients | None = None
+    fidelity: Fidelity | None = None
 
     def stored(self) -> dict[str, Any]:
         """Return the trial as plain data, for a pickle."""
@@ -92,6 +95,7 @@ class Evaluation:
     extras: dict[str, Any] | None = None
     source: Source | None = None
     gradients: Gradients | None = None
+    fidelity: Fidelity | None = None
 
     @classmethod
     def of(

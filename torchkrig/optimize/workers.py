@@ -26,10 +26,13 @@ from enum import Enum, auto
 from typing import Any, NamedTuple
 
 from torchkrig.core.threads import release_threads
-from torchkrig.data.points import Point
 from torchkrig.optimize.command import Command
 
-Objective = Callable[[Point], Any]
+Objective = Callable[..., Any]
+"""A function of a point and, with ``fidelities``, of the name of a level."""
+
+Call = tuple[object, ...]
+"""The arguments of such a function."""
 
 
 class Status(Enum):
@@ -53,7 +56,7 @@ class Outcome(NamedTuple):
 
 def evaluate(
     fun: Objective,
-    point: Point,
+    call: Call,
     trial_id: int,
     run_ended: threading.Event | None,
     sender_pid: int | None,
@@ -65,7 +68,7 @@ def evaluate(
 
     Args:
         fun: The user's function.
-        point: Its argument.
+        call: Its arguments.
         trial_id: The id of its trial, for ``current.trial_id``.
         run_ended: Set once nobody waits for the answer, for ``current.is_abandoned``.
         sender_pid: The id of the search's process, or None if the answer is pickled even there.
@@ -106,7 +109,7 @@ def evaluate(
     outer_ended = marks.get("torchkrig_run_ended")
     marks.update(torchkrig_trial_id=trial_id, torchkrig_run_ended=run_ended or outer_ended)
     try:
-        value = fun(point)
+        value = fun(*call)
     except KeyboardInterrupt:
         raise
     except BaseException as error:
@@ -167,11 +170,11 @@ class Workers:
             # Dask cannot import this copy by name, and so sends its code.
             self._evaluate = types.FunctionType(evaluate.__code__, evaluate.__globals__)
 
-    def start(self, point: Point, trial_id: int, alone: bool) -> Future[Any]:
+    def start(self, call: Call, trial_id: int, alone: bool) -> Future[Any]:
         """Begin an evaluation.
 
         Args:
-            point: The argument of ``fun``.
+            call: The arguments of ``fun``.
             trial_id: The id of its trial.
             alone: Whether to give it a pool of its own, if one can be made.
 
@@ -179,34 +182,34 @@ class Workers:
             A future to pass to ``outcome``. Without an executor it is already done.
         """
         if self._executor is None:
-            return self._evaluate_here(point, trial_id)
+            return self._evaluate_here(call, trial_id)
         release_threads()  # A pool forks as it is given work.
         if alone and self._can_replace:
             pool = self._new_pool(size=1)
-            future = self._submit(pool, point, trial_id)
+            future = self._submit(pool, call, trial_id)
             self._isolated_pools[future] = pool
             return future
         try:
-            return self._submit(self._executor, point, trial_id)
+            return self._submit(self._executor, call, trial_id)
         except BrokenExecutor:
             if not self._can_replace:
                 raise
             self._replacement_pool = self._new_pool(size=self.max_isolated)
             self._executor = self._replacement_pool
-            return self._submit(self._executor, point, trial_id)
+            return self._submit(self._executor, call, trial_id)
 
-    def _evaluate_here(self, point: Point, trial_id: int) -> Future[Any]:
+    def _evaluate_here(self, call: Call, trial_id: int) -> Future[Any]:
         future: Future[Any] = Future()
-        future.set_result(evaluate(*self._arguments(point, trial_id)))
+        future.set_result(evaluate(*self._arguments(call, trial_id)))
         return future
 
-    def _submit(self, executor: Executor, point: Point, trial_id: int) -> Future[Any]:
-        return executor.submit(self._evaluate, *self._arguments(point, trial_id))
+    def _submit(self, executor: Executor, call: Call, trial_id: int) -> Future[Any]:
+        return executor.submit(self._evaluate, *self._arguments(call, trial_id))
 
-    def _arguments(self, point: Point, trial_id: int) -> tuple[Any, ...]:
+    def _arguments(self, call: Call, trial_id: int) -> tuple[Any, ...]:
         """Return the arguments of ``evaluate``."""
         sender_pid = os.getpid() if self._dask_client is None else None
-        return self._fun, point, trial_id, self._run_ended, sender_pid, uuid.uuid4().hex
+        return self._fun, call, trial_id, self._run_ended, sender_pid, uuid.uuid4().hex
 
     def _new_pool(self, size: int) -> Executor:
         """Return a process pool with the settings of the user's."""

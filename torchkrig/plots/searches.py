@@ -18,10 +18,15 @@ if TYPE_CHECKING:
     from matplotlib.lines import Line2D
 
 _ONE_OBJECTIVE = "convergence needs one objective. Use pareto_front for several."
+_COST_DECIMALS = 9  # Beyond these, sums of costs differ by rounding.
+_TICK_ROW = 0.04  # of the height of the axes
 
 
 def convergence(runs: Any, optimum: float | None = None, ax: Axes | None = None) -> Axes:
     """Draw the best feasible value against evaluations: the median over runs, and the middle half.
+
+    With ``fidelities`` it is drawn against cost, only the truth counts, and a row of ticks for each
+    level shows when a single run used it.
 
     Args:
         runs: ``Replicates``, a ``Result``, a sequence of values, a list of results or sequences, or
@@ -41,16 +46,16 @@ def convergence(runs: Any, optimum: float | None = None, ax: Axes | None = None)
     ylabel = "Best value"
     if optimum is not None:
         ylabel += " below the optimum" if maximised else " above the optimum"
-    ax = labelled_axes(ax, "Evaluations", ylabel)
+    levelled = [run for run in searches if isinstance(run, Result) and run.fidelities is not None]
+    ax = labelled_axes(ax, "Cost, in runs of the truth" if levelled else "Evaluations", ylabel)
 
     lines = []
     for group in groups:
-        curves = _stack_curves([_best_so_far(run, sign) for run in group])
-        if optimum is None:
-            lines.append(_draw_median(ax, sign * curves))
-        else:
-            regrets = curves - sign * optimum
-            lines.append(_draw_median(ax, regrets))
+        costs, curves = _stack_curves(group, sign)
+        shown = sign * curves if optimum is None else curves - sign * optimum
+        lines.append(_draw_median(ax, costs, shown))
+    if levelled and sum(map(len, groups)) == 1:
+        _draw_levels(ax, levelled[0])
 
     if isinstance(runs, Mapping):
         # Labels are set afterwards, or the legend would drop those that start with "_".
@@ -86,24 +91,52 @@ def _best_so_far(run: Any, sign: float) -> np.ndarray:
     if run.pareto_Y.shape[1] > 1:
         raise ValueError(_ONE_OBJECTIVE)
     Y = as_array(run.Y)
-    return np.fmin.accumulate(np.where(run.within_limits, sign * Y[:, 0], np.nan))
+    return np.fmin.accumulate(np.where(run.within_limits & at_truth(run), sign * Y[:, 0], np.nan))
 
 
-def _stack_curves(curves: list[np.ndarray]) -> np.ndarray:
-    """Stack falling curves, ``runs x longest``. Short ones stay flat, and NaN counts as worst."""
-    longest = max(len(curve) for curve in curves)
-    padded = [np.pad(curve, (0, longest - len(curve)), mode="edge") for curve in curves]
-    return np.nan_to_num(padded, nan=np.inf)
+def at_truth(result: Result) -> np.ndarray:
+    """Mark the evaluations that were not made at a cheaper level, ``nfev``."""
+    return result.costs == 1
 
 
-def _draw_median(ax: Axes, curves: np.ndarray) -> Line2D:
-    """Draw the median and the quartiles of curves, ``runs x evaluations``. Return the median."""
-    evaluations = np.arange(1, curves.shape[1] + 1)
-    (line,) = ax.step(evaluations, np.median(curves, axis=0), where="post")
+def _stack_curves(runs: Any, sign: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return every cost at which an evaluation ended, and each run's best value by then.
+
+    A run that has stopped stays flat, and one that has no value yet counts as worst.
+    """
+    curves = [_best_so_far(run, sign) for run in runs]
+    spent = []
+    for run, curve in zip(runs, curves, strict=True):
+        costs = run.costs if isinstance(run, Result) else np.ones(len(curve))
+        spent.append(costs.cumsum().round(_COST_DECIMALS))
+    grid = np.unique(np.concatenate(spent))
+    stacked = [
+        np.append(np.inf, curve)[ends.searchsorted(grid, side="right")]
+        for curve, ends in zip(curves, spent, strict=True)
+    ]
+    return grid, np.nan_to_num(stacked, nan=np.inf, posinf=np.inf)
+
+
+def _draw_median(ax: Axes, costs: np.ndarray, curves: np.ndarray) -> Line2D:
+    """Draw the median and the quartiles of curves, ``runs x costs``. Return the median."""
+    (line,) = ax.step(costs, np.median(curves, axis=0), where="post")
     if len(curves) > 1:
         low, high = np.quantile(curves, [0.25, 0.75], axis=0, method="nearest")
-        ax.fill_between(evaluations, low, high, step="post", color=line.get_color(), **BAND_STYLE)
+        ax.fill_between(costs, low, high, step="post", color=line.get_color(), **BAND_STYLE)
     return line
+
+
+def _draw_levels(ax: Axes, result: Result) -> None:
+    """Draw a row of ticks for each level along the top, at the costs where its runs ended."""
+    assert result.fidelities is not None
+    spent = result.costs.cumsum()
+    along_top = ax.get_xaxis_transform()
+    for row, cost in enumerate(np.unique(result.costs)[::-1]):
+        is_at_level = result.costs == cost
+        height = np.full(is_at_level.sum(), 1 - _TICK_ROW * (row + 1))
+        label = str(result.fidelities[is_at_level.argmax()])
+        ax.plot(spent[is_at_level], height, "|", transform=along_top, label=label)
+    ax.legend(frameon=False, loc="center right")
 
 
 def pareto_front(
@@ -134,7 +167,11 @@ def pareto_front(
         names = labels
     ax = labelled_axes(ax, names[first], names[second])
 
-    holds = result.within_limits
+    is_truth = at_truth(result)
+    if not is_truth.all():
+        ax.plot(*Y[~is_truth][:, [first, second]].T, ".", color="0.8", label="cheaper levels")
+    Y = Y[is_truth]
+    holds = np.asarray(result.within_limits)[is_truth]
     if not holds.all():
         ax.plot(
             Y[~holds, first], Y[~holds, second], "x", color="0.7", markersize=4, label="infeasible"

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import scipy.stats
@@ -12,6 +12,7 @@ from torchkrig.data.tables import Table
 from torchkrig.models.base import KrigingModel
 from torchkrig.models.fidelity import MultiFidelityKriging
 from torchkrig.models.sensitivity import log_scaled_inputs
+from torchkrig.optimize.final_model import AtTruth
 from torchkrig.optimize.result import Result
 from torchkrig.plots.drawing import BAND_STYLE, GUIDE_STYLE, Z90, as_array, labelled_axes
 from torchkrig.plots.outputs import Output, Subject, find_output, position_of
@@ -51,8 +52,10 @@ def slice(
     labels = drawn.input_labels()
     column = position_of(input, labels, "input")
     best_lacks_input = isinstance(model, Result) and column in _inactive(model, drawn.model)
-    if at is not None or not isinstance(model, Result):
+    if not isinstance(model, Result):
         held = _held_point(drawn.model, at)
+    elif at is not None:
+        held = _held_point(drawn.model, _at_truth(model, drawn.model, at))
     elif best_lacks_input:
         raise ValueError(f"{labels[column]!r} is inactive at the best point. Give another as at.")
     else:
@@ -105,22 +108,33 @@ def _held_point(model: KrigingModel, at: Table | None) -> np.ndarray:
     return as_array(model.read_points(at)).ravel()
 
 
+def _at_truth(result: Result, model: KrigingModel, point: Any) -> Any:
+    """Add the truth's level to a point of a result, if its model has that as its last input."""
+    if not isinstance(result.model, AtTruth):
+        return point
+    if isinstance(point, Mapping) and model.input_names:
+        return {model.input_names[-1]: 0.0, **point}
+    return np.append(as_array(point), 0.0)
+
+
 def _inactive(result: Result, model: KrigingModel) -> list[int]:
     """Return the positions of the inputs that the best point lacks."""
     if not isinstance(result.x, Mapping):
         return []
-    return [i for i, name in enumerate(model.input_names or ()) if name not in result.x]
+    best = _at_truth(result, model, result.x)
+    return [i for i, name in enumerate(model.input_names or ()) if name not in best]
 
 
 def _best_point(result: Result, model: KrigingModel) -> np.ndarray:
     """Return a result's best point as a row of its model's, ``d``."""
+    best = _at_truth(result, model, result.x)
     inactive = _inactive(result, model)
     if not inactive:
-        return _held_point(model, result.x)
+        return _held_point(model, best)
     # Only the training data shows what stands in for an inactive input, so find the point there.
     any_values = {name: model.categories.get(name, [0.0])[0] for name in model.input_names or ()}
     X = as_array(model.train_X)
-    gaps = abs(X - _held_point(model, any_values | dict(result.x or {})))
+    gaps = abs(X - _held_point(model, any_values | dict(best)))
     return X[np.delete(gaps, inactive, axis=1).sum(axis=1).argmin()]
 
 
@@ -150,7 +164,7 @@ def _draw_limits(ax: Axes, result: Result, drawn: Output, points: np.ndarray, co
     for place, end in enumerate(ends):
         ax.axhline(end, label=None if place else "limit", **GUIDE_STYLE)
 
-    means, _ = result.model.predict(points)
+    means, _ = result.model.predict(points[:, : np.shape(result.X)[1]])
     breaks = ((means < limits[:, 0]) | (means > limits[:, 1])).any(axis=1)
     if not breaks.any():
         return

@@ -8,6 +8,7 @@ import numpy as np
 
 from torchkrig.optimize.result import Result
 from torchkrig.plots.drawing import GUIDE_STYLE, as_array, labelled_axes
+from torchkrig.plots.searches import at_truth
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -40,7 +41,7 @@ def residuals(result: Result, ax: Axes | None = None) -> Axes:
             "return the vector, and call least_squares or minimize(..., loss=...)."
         )
     responses = as_array(result.responses)
-    first = np.isfinite(responses).any(axis=1).argmax()
+    first = (np.isfinite(responses).any(axis=1) & at_truth(result)).argmax()
     best = _row_of_best(result)
     best_label = "best point" if result.feasible else "least infeasible point"
 
@@ -56,6 +57,7 @@ def residuals(result: Result, ax: Axes | None = None) -> Axes:
 def _row_of_best(result: Result) -> int:
     """Return the row of ``result.x``: of several there, that whose loss is nearest ``fun``."""
     gaps = np.abs(as_array(result.Y)[:, 0] - result.fun)
+    gaps[~at_truth(result)] = np.nan
     if result.feasible:
         best = as_array(result.pareto_X)[0]
         is_there = np.isclose(as_array(result.X), best, rtol=0, atol=0, equal_nan=True).all(axis=1)

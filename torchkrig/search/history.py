@@ -1,11 +1,12 @@
 """The evaluations of each run so far: all that a search learns from."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
 from torchkrig.search.arrays import take_rows
+from torchkrig.search.loss import Loss
 
 HUGE = 1e150
 """Values are clipped to this size, whose square is still a number."""
@@ -70,6 +71,40 @@ class History:
         """Which evaluations may win, ``runs x n``."""
         return self.complete & self.inside
 
+    @property
+    def responses(self) -> np.ndarray:
+        """What the simulator returned: the vectors if there are any, and otherwise ``Y``."""
+        return self.Y if self.vectors is None else self.vectors
+
+    @property
+    def entries(self) -> int:
+        """With one objective, how many of the responses make it up. The constraints follow."""
+        return self.responses.shape[-1] - self.Y.shape[-1] + 1
+
+    @property
+    def has_gradients(self) -> bool:
+        """Whether any slope is known."""
+        return self.gradients is not None and bool(np.isfinite(self.gradients).any())
+
+    def with_responses(self, responses: np.ndarray, loss: Loss | None) -> "History":
+        """The history if the simulator had returned these instead."""
+        if loss is None:
+            return replace(self, Y=responses)
+        losses = loss.of_evaluations(responses[..., : self.entries])
+        Y = np.concatenate([losses[..., None], responses[..., self.entries :]], axis=-1)
+        return replace(self, Y=Y, vectors=responses)
+
+    def gradients_of_outputs(self, loss: Loss) -> np.ndarray | None:
+        """Those of ``Y`` by the chain rule, ``1 x n x outputs x d``, from the vectors'."""
+        if self.gradients is None or self.vectors is None:
+            return self.gradients
+        jacobians = self.gradients[0, :, : self.entries]
+        weights = np.zeros((self.n, self.entries, 1))
+        for row in np.flatnonzero(~np.isnan(self.Y[0, :, 0])):  # A loss need not take a batch.
+            _, weights[row, :, 0] = loss.with_gradient(self.vectors[0, row, : self.entries])
+        of_loss = np.where(weights != 0, weights * jacobians, 0).sum(axis=1, keepdims=True)
+        return np.concatenate([of_loss[None], self.gradients[:, :, self.entries :]], axis=2)
+
     def first(self, n: int) -> "History":
         """The history as it was after ``n`` evaluations, without a copy."""
         return self._map(lambda values: values[:, :n])
@@ -97,7 +132,10 @@ class History:
         vectors = more.vectors
         if self.vectors is not None and more.vectors is not None:
             vectors = np.concatenate([self.vectors, more.vectors], axis=1)
-        return History(X, Y, inside, Yvar, asked, vectors)
+        gradients = more.gradients
+        if self.gradients is not None and more.gradients is not None:
+            gradients = np.concatenate([self.gradients, more.gradients], axis=1)
+        return History(X, Y, inside, Yvar, asked, vectors, gradients)
 
     def _map(self, change: Callable[[np.ndarray], np.ndarray]) -> "History":
         changed = {}

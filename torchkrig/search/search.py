@@ -69,6 +69,7 @@ class Search:
     ones start. Those are all that a search keeps, beside caches and a count of failed proposals.
 
     Attributes:
+        asked_for: The setup with the user's goal. ``setup`` has the one that is pursued.
         reports_improvement: Whether to work out the expected improvement of every proposal.
         most_runs: How many runs may be fitted as one batch; None leaves it to the memory.
     """
@@ -86,8 +87,8 @@ class Search:
         seed: int,
         runs: int = 1,
     ):
-        self._asked_for = Setup(space, goal, options, self.settings, seed, goal.num_constraints)
-        self.setup = reduction.reduced_setup(self._asked_for)
+        self.asked_for = Setup(space, goal, options, self.settings, seed, goal.num_constraints)
+        self.setup = reduction.reduced_setup(self.asked_for)
         self.design_size = design_size
         self._region_kind, self._rules = strategy(self.setup)
         self._memory = Memory(runs)
@@ -209,7 +210,7 @@ class Search:
     def _estimates_of_each_output(self, history: History, run: int) -> History | None:
         """``estimates`` by a search that has a model of each constraint."""
         plain = copy.copy(self)
-        plain.setup = self._asked_for
+        plain.setup = self.asked_for
         plain._memory = Memory(history.runs)
         return plain.estimates(history, run)
 

@@ -45,6 +45,7 @@ class Settings:
     leap_lengthscale: float = 1.2  # The median one is at most this.
     leap_inputs: float = 1.5
     shortest_leap: float = 0.25
+    survey_roughness: float = 1e-3  # the most
 
     # The finish
     smooth: float = 0.02  # the most roughness
@@ -92,9 +93,30 @@ class Settings:
     spent_gain: float = 3e-3
     spent_radius: float = 0.01  # under constraints
 
+    # Cheaper levels: their link. A hope is in standard errors of its correlation.
+    fewest_pairs: int = 4
+    best_to_pair: int = 10  # of the points that only the dearer level has
+    link_lengthscales: tuple[float, ...] = (8.0, 2.5, 1.0)
+    link_nuggets: tuple[float, ...] = (1e-4, 1e-2, 0.3)  # with noise
+    fewest_pairs_to_drop: int = 6
+    hope_to_keep: float = 1.0
+
+    # Their share of the budget
+    first_stage: int = 30  # runs of the truth
+    hope_to_pay: float = 0.5
+    cheap_discount: float = 0.4  # of their worth, since no number of cheap runs shows their bias
+    side_after_cheap: float = 0.35  # the first of the truth's own trust region
+
+    # Their rounds, each of which ends in a promotion
+    longest_first_round: int = 30
+    round_growth: float = 2.0
+    most_growths: int = 5
+    round_patience: int = 4  # runs, and one more for each input
+
     # Noise
     suspect_noise: float = 0.02
     steps_before_noise_check: int = 6
+    steps_before_repeat: int = 16  # where there is no twin. A lost step costs least when late.
     twin_distance: float = 2e-6
     rounding: float = 1e-4  # of the outputs' spread: two values that are closer are the same
 

@@ -12,7 +12,7 @@ from torchkrig.data.categories.cat_dims import Cells
 from torchkrig.data.scaling import Scaling
 from torchkrig.data.tables import Table, column_names, position
 
-_MIN_ROWS_PER_LEVEL = 3  # for the level's mean, its scale factor and its variance
+MIN_ROWS_PER_LEVEL = 3  # for the level's mean, its scale factor and its variance
 _MAX_SHORT_LEVELS = 3  # If more levels lack rows, the column is probably not one of levels.
 _RANGE_TOLERANCE = 1e-6  # A query may pass the range of the levels by this share of it.
 _ROUNDING = 4 * torch.finfo(torch.float64).eps  # A level that varies by less is constant.
@@ -55,7 +55,7 @@ def require_levels(column: Tensor, fidelity: Hashable) -> None:
     level_of_row = levels.searchsorted(values).reshape(-1, values.shape[-1])
     counts_by_entry = [np.bincount(entry, minlength=len(levels)) for entry in level_of_row]
     counts = np.min(counts_by_entry, axis=0)
-    num_short = (counts < _MIN_ROWS_PER_LEVEL).sum()
+    num_short = (counts < MIN_ROWS_PER_LEVEL).sum()
     if num_short == 0:
         return
     if num_short > _MAX_SHORT_LEVELS:
@@ -66,7 +66,7 @@ def require_levels(column: Tensor, fidelity: Hashable) -> None:
     noun = "row" if counts[shortest] == 1 else "rows"
     raise ValueError(
         f"Level {levels[shortest]:g} in column {fidelity!r} of train_X, the fidelity, has "
-        f"{counts[shortest]} {noun}, and each needs at least {_MIN_ROWS_PER_LEVEL}. {cure}"
+        f"{counts[shortest]} {noun}, and each needs at least {MIN_ROWS_PER_LEVEL}. {cure}"
     )
 
 

@@ -12,7 +12,10 @@ from torchkrig.search.goals import Goal, goal_for
 from torchkrig.search.loss import Loss, LossFunction
 from torchkrig.search.settings import Settings
 
-_STOP_WITHOUT_LOSS = range(6, 20)  # evaluations; a longer campaign was told them on purpose
+TRIALS_TO_CHECK = 20
+"""A loss is tried on so many evaluations. A longer campaign was told them on purpose."""
+
+_STOP_WITHOUT_LOSS = range(6, TRIALS_TO_CHECK)
 
 
 @dataclass(frozen=True)

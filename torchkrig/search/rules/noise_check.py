@@ -2,7 +2,7 @@
 
 A model fitted to few points takes any fine detail for noise. Two evaluations a hair apart clear
 most functions. Where they differ, the function may still be chaotic, and only a true repeat tells.
-A space that has no points so close goes straight to the repeat.
+A space that has no points so close has only the repeat, and waits longer for it.
 """
 
 import numpy as np
@@ -33,7 +33,10 @@ class NoiseCheck:
         points = np.where(repeats[:, None], best, np.nan)
         for i in np.flatnonzero(~twins.exist(len(runs))):  # once in the life of a run
             twin = setup.space.nudge(best[i], setup.settings.twin_distance)
-            points[i] = best[i] if twin is None else twin
+            if twin is not None:
+                points[i] = twin
+            elif situation.steps >= setup.settings.steps_before_repeat:
+                points[i] = best[i]
 
         has_point = ~np.isnan(points[:, 0])
         has_point[has_point] = setup.space.contains(points[has_point])

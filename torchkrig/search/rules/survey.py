@@ -2,6 +2,7 @@
 
 A design around a baseline tells the model nothing of other basins, and its global steps go to the
 corners. So the design that the baseline displaced is only put off, until nothing is gained nearby.
+On a rough function a few spread points would find nothing, and it is left out.
 """
 
 import numpy as np
@@ -13,10 +14,11 @@ class Survey:
     """While a run stalls, it takes the next point of a design of the whole space."""
 
     def plan(self, situation: Situation, runs: np.ndarray) -> Plan | None:
-        runs = runs[situation.has_stalled[runs]]
+        setup = situation.setup
+        is_smooth = situation.belief.roughness < setup.settings.survey_roughness
+        runs = runs[(situation.has_stalled & is_smooth)[runs]]
         if not len(runs):
             return None
-        setup = situation.setup
         design = setup.space.design(setup.settings.central_points, setup.seed)
         taken = situation.history.taken(situation.pending)[runs]
         is_new = setup.space.is_new(np.tile(design, (len(runs), 1, 1)), taken)

@@ -42,6 +42,15 @@ class Frame:
         slopes[..., : len(self._view.kept)] = of_codes[..., self._view.kept]
         return slopes
 
+    def gradients(self, slopes: np.ndarray, X: np.ndarray) -> np.ndarray:
+        """``n x outputs x columns`` slopes at the rows ``X``, in the user's units: ``... x d``."""
+        space = self.space
+        kept = self._view.kept
+        gradients = np.zeros((*slopes.shape[:-1], space.d))
+        units = space.per_code(X)[:, None, kept]
+        gradients[..., space.columns[kept]] = slopes[..., : len(kept)] / units
+        return gradients
+
     @cached_property
     def walls(self) -> Region:
         """The steps that stay in the space, ``runs x columns``."""
