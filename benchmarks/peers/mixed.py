@@ -1,7 +1,7 @@
 """Searches of mixed spaces, ours and the peers', behind one signature.
 
 ``method(fun, space, start, budget, seed, device)`` minimises ``fun`` in ``budget`` evaluations,
-of which the first are the points in the list ``start``.
+of which the first are the points in the list ``start``. Some also take a ``batch_size``.
 """
 
 import warnings
@@ -21,12 +21,11 @@ def _our_input(domain: Range | Options):
     return torchkrig.Real(domain.low, domain.high, log=domain.log)
 
 
-def ours(fun, space, start, budget, seed, device):
+def ours(fun, space, start, budget, seed, device, batch_size=1):
     """Run ``minimize`` with its defaults."""
     bounds = {name: _our_input(domain) for name, domain in space.items()}
-    torchkrig.minimize(
-        fun, bounds, budget=budget, initial=start, seed=seed, device=device, progress=False
-    )
+    options = {"batch_size": batch_size, "seed": seed, "device": device, "progress": False}
+    torchkrig.minimize(fun, bounds, budget=budget, initial=start, **options)
 
 
 # Optuna has no levels, so it gets their positions as integers, which keeps their order.
@@ -50,12 +49,13 @@ def _suggest(trial, name: str, domain: Range | Options) -> object:
     return trial.suggest_float(name, domain.low, domain.high, log=domain.log)
 
 
-def optuna_study(sampler_name, fun, space, start, budget, seed, device, **settings):
+def optuna_study(sampler_name, fun, space, start, budget, seed, device, batch_size=1, **settings):
     """Run the sampler of Optuna that has this name, made with these ``settings``."""
     import optuna
 
-    def objective(trial):
-        return fun({name: _suggest(trial, name, domain) for name, domain in space.items()})
+    def ask(study):
+        trial = study.ask()
+        return trial, {name: _suggest(trial, name, domain) for name, domain in space.items()}
 
     optuna.logging.set_verbosity(optuna.logging.ERROR)
     Sampler = getattr(optuna.samplers, sampler_name)
@@ -64,7 +64,10 @@ def optuna_study(sampler_name, fun, space, start, budget, seed, device, **settin
         study = optuna.create_study(sampler=sampler)
         for x in start:
             study.enqueue_trial({name: _optuna_parameter(space[name], x[name]) for name in space})
-        study.optimize(objective, n_trials=budget)
+        for made in range(0, budget, batch_size):
+            batch = [ask(study) for _ in range(min(batch_size, budget - made))]
+            for trial, x in batch:
+                study.tell(trial, fun(x))
 
 
 def random_search(fun, space, start, budget, seed, device):

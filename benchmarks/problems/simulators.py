@@ -48,7 +48,7 @@ def robot(task: str, steps: int) -> Objective:
     return cost
 
 
-def airfoil(lift: float, reynolds: float) -> Objective:
+def airfoil(lift: float, reynolds: float, size: str = "large") -> Objective:
     """Build a section's log drag, with penalties for too little lift, thickness or confidence."""
     import neuralfoil
 
@@ -68,7 +68,7 @@ def airfoil(lift: float, reynolds: float) -> Objective:
             "TE_thickness": 0.0,
         }
         aero = neuralfoil.get_aero_from_kulfan_parameters(
-            section, alpha=10 * u[17] - 2, Re=reynolds, model_size="large"
+            section, alpha=10 * u[17] - 2, Re=reynolds, model_size=size
         )
         missing_thickness = np.maximum(least_thickness - kulfan_basis @ (upper - lower), 0).sum()
         missing_lift = max(lift - aero["CL"][0], 0)

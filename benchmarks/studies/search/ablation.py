@@ -8,11 +8,12 @@ from typing import NamedTuple
 from unittest import mock
 
 import numpy as np
+import scipy.optimize
 
 import torchkrig
 from benchmarks.common import Record, study_parser, table
-from benchmarks.problems.cube import regret_of
-from benchmarks.problems.landscapes import CASES, spread_value
+from benchmarks.problems.cube import Objective, regret_of
+from benchmarks.problems.landscapes import CASES, humps, spread_value
 from benchmarks.studies.search.windows import our_curves
 from torchkrig.search.rules.survey import Survey
 from torchkrig.search.search import Search
@@ -21,12 +22,7 @@ from torchkrig.search.settings import Settings
 DEFAULT = "default"
 FLOOR = 0.003  # of a case's median descent: a smaller gap counts as none
 Z95 = 1.96
-BBOB_NOISE = {"bbob": 0.0, "noisy bbob": 0.1}  # in deviations of the function
-BBOB_RUNS = 48  # two instances of each function
-BBOB_INPUTS = 10
-BBOB_BUDGET = 80
-LEAST_REGRET = 0.01
-BASELINE = 0.2  # of each range
+LEAST_HUMP = -39.16616570377142  # along each input
 
 
 class Variant(NamedTuple):
@@ -34,7 +30,6 @@ class Variant(NamedTuple):
 
     settings: dict = {}
     options: dict = {}
-    has_baseline: bool = False  # Windows are random, so this x0 is seldom a good one.
     surveys: bool = True
 
 
@@ -49,9 +44,44 @@ RULES_OFF = {
     "No bowl": Variant(options={"model": partial(torchkrig.AdaptiveKriging, bowl=False)}),
     "A spread design": Variant(options={"initial": 10}),
     "The papers' EGO": Variant(options={"region": None, "warp": None, "initial": 10}),
-    "An arbitrary `x0`": Variant(has_baseline=True),
-    "The same, and no survey": Variant(has_baseline=True, surveys=False),
 }
+
+
+class Suite(NamedTuple):
+    """Some instances of each of the 24 BBOB functions, and the terms of a search on them."""
+
+    d: int
+    budget: int
+    instances: int = 2
+    noise: float = 0.0  # in deviations of the function
+    least_regret: float = 0.01
+    is_trapped: bool = False  # whether x0 is where a local search from a random point has ended
+    is_humps: bool = False  # whether Styblinski and Tang's function stands for each of them
+
+
+SUITES = {
+    "bbob": Suite(d=10, budget=80),
+    "noisy bbob": Suite(d=10, budget=80, noise=0.1),
+    "BBOB at d = 3": Suite(d=3, budget=60, instances=6),
+    "BBOB at d = 3, to nine digits": Suite(d=3, budget=60, instances=6, least_regret=1e-9),
+    "BBOB at d = 40": Suite(d=40, budget=100),
+    "BBOB at d = 3, trapped": Suite(d=3, budget=60, instances=6, is_trapped=True),
+    "Humps at d = 3, trapped": Suite(d=3, budget=60, instances=3, is_trapped=True, is_humps=True),
+}
+SUITES_FOR_RULES = ["bbob", "noisy bbob"]
+# A rule that shows no effect there or on the windows is tried on the problems that it is meant for.
+SECOND_CHANCES = [
+    ("No global steps", "BBOB at d = 3"),
+    ("No global steps", "BBOB at d = 3, trapped"),
+    ("No global steps", "Humps at d = 3, trapped"),
+    ("No leaps", "BBOB at d = 3"),
+    ("No leaps", "Humps at d = 3, trapped"),
+    ("No survey", "BBOB at d = 3, trapped"),
+    ("No survey", "Humps at d = 3, trapped"),
+    ("No finish", "BBOB at d = 3, to nine digits"),
+    ("No bowl", "BBOB at d = 40"),
+]
+VARIANTS = RULES_OFF | {DEFAULT: Variant(), "No survey": Variant(surveys=False)}
 
 # The settings that act on one exact objective in a box. A factor's excess over 1 is what is varied.
 FACTORS = ("stage_growth", "side_growth")
@@ -73,33 +103,42 @@ def scaled(name: str, factor: float) -> Variant:
     return Variant({name: math.ceil(factor * value) if isinstance(value, int) else factor * value})
 
 
-def bbob_regrets(noise: float, device: str, **options) -> list[float]:
-    """Search all the BBOB functions side by side, and return the true regret of each answer."""
-    regrets = [regret_of(f"F{run % 24 + 1}", BBOB_INPUTS, run // 24) for run in range(BBOB_RUNS)]
+def local_minimum(regret: Objective, start: np.ndarray) -> np.ndarray:
+    bounds = [(0, 1)] * len(start)
+    return scipy.optimize.minimize(regret, start, method="Nelder-Mead", bounds=bounds).x
+
+
+def bbob_regrets(suite: Suite, device: str, **options) -> list[float]:
+    """Search all of a suite side by side, and return the true regret of each answer."""
+    count = 24 * suite.instances
+    regrets = [regret_of(f"F{run % 24 + 1}", suite.d, run // 24) for run in range(count)]
+    if suite.is_humps:
+        regrets = [lambda u: humps(u) - LEAST_HUMP * suite.d] * count
     rng = np.random.default_rng(0)
-    spread = rng.random((100, BBOB_INPUTS))
-    deviations = noise * np.array([[np.std(list(map(regret, spread)))] for regret in regrets])
+    spread = rng.random((100, suite.d))
+    deviations = suite.noise * np.array([[np.std(list(map(regret, spread)))] for regret in regrets])
+    if suite.is_trapped:
+        options["x0"] = np.array([local_minimum(f, rng.random(suite.d)) for f in regrets])
 
     def observe(X):
         points = X.cpu().numpy()
         exact = np.array([list(map(f, rows)) for f, rows in zip(regrets, points, strict=True)])
         return exact + deviations * rng.normal(size=exact.shape)
 
-    runs = torchkrig.Replicates([(0, 1)] * BBOB_INPUTS, BBOB_RUNS, seed=0, device=device, **options)
-    results = zip(regrets, runs.run(observe, BBOB_BUDGET), strict=True)
-    return [max(float(regret(result.x)), LEAST_REGRET) for regret, result in results]
+    runs = torchkrig.Replicates([(0, 1)] * suite.d, count, seed=0, device=device, **options)
+    results = zip(regrets, runs.run(observe, suite.budget), strict=True)
+    return [max(float(regret(result.x)), suite.least_regret) for regret, result in results]
 
 
 def measure(variant: Variant, name: str, seeds: int, device: str) -> dict:
-    d = BBOB_INPUTS if name in BBOB_NOISE else CASES[name].d
-    options = variant.options | {"x0": [BASELINE] * d if variant.has_baseline else None}
+    options = variant.options
     survey = Survey.plan if variant.surveys else lambda *arguments: None
     with (
         mock.patch.object(Search, "settings", replace(Settings(), **variant.settings)),
         mock.patch.object(Survey, "plan", survey),
     ):
-        if name in BBOB_NOISE:
-            return {"finals": bbob_regrets(BBOB_NOISE[name], device, **options)}
+        if name in SUITES:
+            return {"finals": bbob_regrets(SUITES[name], device, **options)}
         return {"finals": [curve[-1] for curve in our_curves(name, seeds, device, 7, **options)]}
 
 
@@ -155,7 +194,7 @@ def report(record: Record, seeds: int) -> str:
     compare = comparison.cells
     rules = []
     for label in RULES_OFF:
-        regrets = [comparison.regret_cell(label, name) for name in BBOB_NOISE]
+        regrets = [comparison.regret_cell(label, name) for name in SUITES_FOR_RULES]
         rules.append([label, *compare(label, CASES_FOR_RULES), *regrets])
     settings = []
     for name in SETTINGS:
@@ -163,6 +202,8 @@ def report(record: Record, seeds: int) -> str:
         if halved[1] and doubled[1]:
             settings.append([f"`{name}`", str(getattr(Settings(), name)), halved[1], doubled[1]])
     tables = [table(["Rule", "Descent, %", "Gap", "BBOB regret", "With noise"], rules)]
+    chances = [[*pair, comparison.regret_cell(*pair)] for pair in SECOND_CHANCES]
+    tables.append(table(["Rule", "Problems", "Regret"], chances))
     if settings:
         tables.append(table(["Setting", "Default", "Gap if halved", "If doubled"], settings))
     return "\n\n".join(tables)
@@ -170,16 +211,18 @@ def report(record: Record, seeds: int) -> str:
 
 def main(arguments: list[str]) -> None:
     parser = study_parser("ablation", __doc__, seeds=20)
-    parts = ["rules", "bbob", "settings"]
+    parts = ["rules", "bbob", "second", "settings"]
     parser.add_argument("--parts", nargs="*", choices=parts, default=parts)
     options = parser.parse_args(arguments)
     record = Record(options)
 
     work = []
-    for part, names in {"rules": CASES_FOR_RULES, "bbob": list(BBOB_NOISE)}.items():
+    for part, names in {"rules": CASES_FOR_RULES, "bbob": SUITES_FOR_RULES}.items():
         if part in options.parts:
             variants = {DEFAULT: Variant()} | RULES_OFF
             work += [(label, variant, names) for label, variant in variants.items()]
+    for label, suite in SECOND_CHANCES if "second" in options.parts else ():
+        work += [(each, VARIANTS[each], [suite]) for each in (DEFAULT, label)]
     if "settings" in options.parts:
         work += [(DEFAULT, Variant(), CASES_FOR_SETTINGS)]
     for name in SETTINGS if "settings" in options.parts else ():

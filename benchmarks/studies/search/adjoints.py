@@ -100,9 +100,10 @@ def report(record: Record, seeds: int) -> str:
         runs = [run for run in record.rows(error=error) if run["case"] in names]
         return geometric_mean([run["ours"] / run["theirs"] for run in runs if run["seed"] < seeds])
 
-    groups = {name: [name] for name in CASES}
-    for title, aside in {"**Used in development**": False, "**Kept aside**": True}.items():
-        groups[title] = [name for name, case in CASES.items() if case.aside == aside]
+    groups = {}
+    for title, aside in {"**Kept aside**": True, "**Used in development**": False}.items():
+        names = [name for name, case in CASES.items() if case.aside == aside]
+        groups |= {name: [name] for name in names} | {title: names}
     rows = [[title, *(ratio(names, error) for error in ERRORS)] for title, names in groups.items()]
     (cost,) = record.rows(case="cost")
     calls = table(["Our calls over SciPy's", "Exact gradients", "Errors of a fifth"], rows)
@@ -110,7 +111,7 @@ def report(record: Record, seeds: int) -> str:
 
 
 def main(arguments: list[str]) -> None:
-    options = study_parser("adjoints", __doc__, seeds=5).parse_args(arguments)
+    options = study_parser("adjoints", __doc__, seeds=20).parse_args(arguments)
     record = Record(options)
     for seed, name, error in product(range(options.seeds), CASES, ERRORS):
         record.run(partial(measure, name, seed, error), case=name, seed=seed, error=error)
