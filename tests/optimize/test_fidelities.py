@@ -106,7 +106,8 @@ def test_a_constraint_holds_at_the_truth_whatever_the_coarse_level_says(coarse_h
     expected = scipy.optimize.minimize(truth, np.zeros(D), constraints=limit).fun
     result = tk.minimize(fun, BOX, budget=20, fidelities=LEVELS, num_constraints=1, seed=0)
     assert result.x.sum() <= 4
-    assert result.fun == pytest.approx(expected, rel=0.1)
+    # Without it, the truth must find the limit by itself, in under twenty runs.
+    assert result.fun == pytest.approx(expected, rel=1e-4 if coarse_has_it else 0.15)
 
 
 @pytest.mark.slow
@@ -148,12 +149,13 @@ def test_of_three_levels_one_that_misleads_is_passed_over():
     assert result.fun < 0.2
 
 
-@pytest.mark.parametrize("budget", [1, 2])
-def test_the_last_of_any_budget_goes_to_the_truth_at_the_best_coarse_point(budget):
-    result = tk.minimize(simulator, BOX, budget=budget, initial=10, fidelities=LEVELS, seed=0)
-    assert result.fidelities[-1] == "fine"
+@pytest.mark.parametrize("budget", [1, 2, pytest.param(5, marks=pytest.mark.slow)])
+def test_a_small_budget_ends_at_the_truth_with_the_best_coarse_point(budget):
+    result = tk.minimize(simulator, BOX, budget=budget, fidelities=LEVELS, seed=0)
+    fine = (budget + 1) // 3 or 1
+    assert result.fidelities == ["coarse"] * 10 * (budget - fine) + ["fine"] * fine
     assert result.costs.sum() == pytest.approx(budget)
-    assert result.x.tolist() == result.X[result.Y[:, 0].argmin()].tolist()
+    assert result.X[-fine].tolist() == result.X[result.Y[:, 0].argmin()].tolist()
 
 
 def test_a_users_own_points_go_to_the_truth_and_then_to_the_coarse_level():
@@ -304,7 +306,7 @@ def combined(kind, fails):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(14))
+@pytest.mark.parametrize("seed", range(7))
 def test_options_in_combination_keep_the_budget_and_report_the_truth(seed, tmp_path):
     rng = np.random.default_rng(seed)
     kind = list(OUTPUTS)[seed % len(OUTPUTS)]

@@ -239,7 +239,7 @@ class Campaign:
         X = self.rows(told)
         pending = self._match_pending(told, ids)
         unmatched = [row for row in range(len(told)) if row not in pending]
-        slots = self._match_slots(X, unmatched)
+        slots = self._match_slots(X, self.may_fill_slots(told, unmatched))
         candidates = self._match_candidates(X, unmatched)
 
         finished = []
@@ -277,6 +277,10 @@ class Campaign:
             for index, trial in self.pending_at(X, but={*ids, *elsewhere}).items():
                 matches[rows[index]] = trial
         return matches
+
+    def may_fill_slots(self, told: Sequence[Evaluation], rows: list[int]) -> list[int]:
+        """Return those of some rows that could be points of the design."""
+        return rows
 
     def _match_slots(self, X: np.ndarray, rows: list[int]) -> dict[int, int]:
         """Return the free slot of the design that each of these rows of ``X`` fills, if any."""

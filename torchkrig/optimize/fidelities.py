@@ -67,6 +67,10 @@ class Fidelities:
         """What evaluations at these levels cost together, in runs of the truth."""
         return math.fsum(self.costs[self.levels(names)])
 
+    def cheapest_runs(self, budget: int | None) -> int | None:
+        """How many runs of the cheapest level a budget pays for, if there is one."""
+        return None if budget is None else whole_runs(budget / self.costs[0])
+
     def named(self, given: object) -> Fidelity:
         """The level that the user means, under the name that they first gave it."""
         given = given.item() if hasattr(given, "item") else given
@@ -151,7 +155,7 @@ def required(fidelities: Fidelities | None) -> Fidelities:
 
 
 def whole_runs(budget: float) -> int:
-    """How many runs of the truth a budget pays for."""
+    """How many runs that cost 1 a budget pays for."""
     return math.floor(budget + ROUNDING)
 
 

@@ -1,5 +1,6 @@
 """A campaign whose simulator has levels of fidelity: each trial has a level as well as a point."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from torchkrig.optimize.campaign import Campaign
 from torchkrig.optimize.fidelities import Fidelities, Fidelity, Spending, whole_runs
-from torchkrig.optimize.trials import FINISHED, State, Trial
+from torchkrig.optimize.trials import FINISHED, Evaluation, Row, State, Trial
 from torchkrig.search.fidelity.ladder import Ladder
 from torchkrig.search.fidelity.planner import Planner
 from torchkrig.search.history import History
@@ -71,6 +72,13 @@ class FidelityCampaign(Campaign):
         if fidelity is None:
             level = planner.level_to_repeat(x, level)
         return self.add(x, outlook=outlook, fidelity=names[level])
+
+    def may_fill_slots(self, told: Sequence[Evaluation], rows: list[int]) -> list[int]:
+        """A point that another level had first is no new point of the design, however near one."""
+        first_level: dict[Row, Fidelity | None] = {}
+        for each in [*self.trials.having(*FINISHED, State.PENDING), *told]:
+            first_level.setdefault(each.x, each.fidelity)
+        return [row for row in rows if first_level[told[row].x] == told[row].fidelity]
 
     def _levels(self, trials: list[Trial]) -> np.ndarray:
         return self.fidelities.levels(trial.fidelity for trial in trials)

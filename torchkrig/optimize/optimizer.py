@@ -112,7 +112,8 @@ class Optimizer:
         arguments.check_jac(jac, outputs, options)
 
         telling.require_distinct_names(space, outputs)
-        design = read_initial(initial, x0, space, outputs, budget, jac)
+        most_runs = budget if levels is None else levels.cheapest_runs(budget)
+        design = read_initial(initial, x0, space, outputs, most_runs, jac)
         seed_is_given = seed is not None
         seed = arguments.read_seed(seed)
 

@@ -475,7 +475,9 @@ class Runner:
         if self._bar.disable:
             return
         result = self._optimizer.result(observed=True)
-        if not result.feasible:
+        if result.x is None:
+            summary = "no best yet"
+        elif not result.feasible:
             summary = "none feasible"
         elif isinstance(result.fun, float):
             summary = f"best {result.fun:.6g}"

@@ -132,6 +132,11 @@ class LocalModel:
         variances = self.kriging.variance_estimate(self.kriging.y.shape[-1] - 1)
         return (self.variance(offsets)[..., None] * variances[:, None]).sqrt() * self.scale
 
+    def products(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """``aᵀK⁻¹b`` of the first run, for the detrended values of some pairs of outputs."""
+        products = (self.kriging.y[0, first] * self.kriging.alpha[0, second, 0]).sum(dim=-1)
+        return (products * self.scale[0, 0, first] * self.scale[0, 0, second]).numpy()
+
     def of_runs(self, runs: np.ndarray) -> "LocalModel":
         """The models of some of the runs, whose indices ascend."""
         if len(runs) == len(self.scale):

@@ -125,7 +125,11 @@ class Ladder:
         # A value alone is next to nothing beside a value with its gradient.
         if self.at(upper).has_gradients and not low.has_gradients:
             return True
-        return link is not None and worth.is_useless(link, self.cost_share(lower, upper), settings)
+        if link is None:
+            return False
+        rivals = filter(None, (self._link(cheaper, upper) for cheaper in range(lower)))
+        is_outdone = any(rival.correlation >= link.correlation for rival in rivals)
+        return is_outdone or worth.is_useless(link, self.cost_share(lower, upper), settings)
 
     def merged(self, lowest: int) -> Merged:
         """The evaluations from a level up, as far as there are links, in the units of the highest.

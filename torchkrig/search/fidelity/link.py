@@ -51,21 +51,21 @@ class Link:
         axes = np.eye(offsets.shape[-1])[None]
         nuggets = settings.link_nuggets if is_noisy else (0.0,)
         candidates = Candidates("matern52", settings.link_lengthscales, nuggets)
-        alike = upper.entries
+
+        def model(Y: np.ndarray, slopes: np.ndarray, alike: int) -> LocalModel | SlopedModel:
+            if np.isfinite(slopes).any():
+                return SlopedModel.fit(offsets[0], Y[0], frame.slopes(slopes), alike, settings)
+            return LocalModel.fit(offsets, Y, axes, candidates, alike)
 
         low = np.nan_to_num(lower.responses)
         high = np.nan_to_num(upper.responses)
-        both = LocalModel.fit(offsets, np.concatenate([low, high], axis=-1), axes, candidates)
-        rho, correlation = _regression(both, alike)
+        low_slopes, high_slopes = _shared_slopes(setup, lower, upper)
+        slopes = np.concatenate([low_slopes, high_slopes], axis=1)
+        both = model(np.concatenate([low, high], axis=-1), slopes, alike=1)
+        rho, correlation = _regression(both, upper.entries)
 
         gaps = high - rho * low
-        discrepancy: LocalModel | SlopedModel
-        if lower.has_gradients and upper.has_gradients:
-            low_slopes = gradients.in_codes(lower, setup)
-            slopes = frame.slopes(gradients.in_codes(upper, setup) - rho[:, None] * low_slopes)
-            discrepancy = SlopedModel.fit(offsets[0], gaps[0], slopes, alike, settings)
-        else:
-            discrepancy = LocalModel.fit(offsets, gaps, axes, candidates, alike)
+        discrepancy = model(gaps, high_slopes - rho[:, None] * low_slopes, upper.entries)
         return cls(setup, frame, rho, discrepancy, gaps[0, 0], correlation, upper.n)
 
     def corrected(self, lower: History) -> History:
@@ -93,7 +93,15 @@ class Link:
         return torch.from_numpy(offsets).split(_BLOCK, dim=1)
 
 
-def _regression(both: LocalModel, alike: int) -> tuple[np.ndarray, float]:
+def _shared_slopes(setup: Setup, lower: History, upper: History) -> np.ndarray:
+    """Each level's slopes along the codes where both have them, ``2 x n x responses x width``."""
+    if lower.gradients is None:
+        return np.empty((2, lower.n, lower.responses.shape[-1], 0))
+    slopes = np.stack([gradients.in_codes(level, setup) for level in (lower, upper)])
+    return np.where(np.isfinite(slopes).all(axis=0), slopes, np.nan)
+
+
+def _regression(both: LocalModel | SlopedModel, alike: int) -> tuple[np.ndarray, float]:
     """Regress each response of the upper level on the lower's, by generalised least squares.
 
     Args:
@@ -104,12 +112,10 @@ def _regression(both: LocalModel, alike: int) -> tuple[np.ndarray, float]:
         Each response's ``ρ``, and the root mean square of their correlations. One that is negative
         counts as 0.
     """
-    scale = both.scale[0].mT
-    low, high = (both.kriging.y[0] * scale).chunk(2)
-    low_weights, high_weights = (both.kriging.alpha[0, :, 0] * scale).chunk(2)
-    low_squares = (low * low_weights).sum(dim=-1).numpy()
-    high_squares = (high * high_weights).sum(dim=-1).numpy()
-    products = (low * high_weights).sum(dim=-1).numpy().clip(min=0)
+    low, high = np.arange(both.scale.shape[-1]).reshape(2, -1)
+    low_squares = both.products(low, low)
+    high_squares = both.products(high, high)
+    products = both.products(low, high).clip(min=0)
     rho = products / arrays.positive_or(low_squares)
 
     def by_output(squares: np.ndarray) -> np.ndarray:

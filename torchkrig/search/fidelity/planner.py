@@ -129,15 +129,19 @@ class Planner:
         """Whether the lower level's round is over, so that the upper should check its work."""
         made = np.flatnonzero(self.sequence == upper)
         since = int(np.sum(self.sequence[made.max(initial=-1) + 1 :] == lower))
+        settings = self._settings
+        lacks_pairs = len(made) < settings.fewest_pairs
         if lower not in self._active:
-            return since > 0 and (upper == self.ladder.truth or self._leaves_a_last_run(upper))
-        if not self._leaves_a_last_run(upper):
+            is_affordable = upper == self.ladder.truth or self._leaves_a_last_run(upper)
+            return is_affordable and (since > 0 or lacks_pairs)
+        # A small budget cannot spare the pairs for a link, and must trust the lower level.
+        cost_of_link = settings.fewest_pairs * self.ladder.costs[upper]
+        if 2 * cost_of_link > self.budget or not self._leaves_a_last_run(upper):
             return False
         w = self.ladder.cost_share(lower, upper)
         if self.in_design:
             return since * w >= 1 - ROUNDING
-        settings = self._settings
-        if len(made) < settings.fewest_pairs:
+        if lacks_pairs:
             return True
         length = worth.first_round(self.ladder.links[lower], w, settings)
         if length > 1:
