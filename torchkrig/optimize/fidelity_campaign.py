@@ -76,7 +76,8 @@ class FidelityCampaign(Campaign):
     def may_fill_slots(self, told: Sequence[Evaluation], rows: list[int]) -> list[int]:
         """A point that another level had first is no new point of the design, however near one."""
         first_level: dict[Row, Fidelity | None] = {}
-        for each in [*self.trials.having(*FINISHED, State.PENDING), *told]:
+        runs: list[Trial | Evaluation] = [*self.trials.having(*FINISHED, State.PENDING), *told]
+        for each in runs:
             first_level.setdefault(each.x, each.fidelity)
         return [row for row in rows if first_level[told[row].x] == told[row].fidelity]
 

@@ -137,13 +137,13 @@ class SlopedModel:
 
     def products(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """The outputs of each pair must have the same slopes known."""
-        products = self.scale.new_empty(len(first))
+        products = np.empty(len(first))
         for outputs, kriging in self.groups:
             is_here = np.isin(first, outputs)
             a = outputs.searchsorted(first[is_here])
             b = outputs.searchsorted(second[is_here])
-            products[is_here] = (kriging.y[a] * kriging.alpha[b, 0]).sum(dim=-1)
-        return (products * self.scale[0, 0, first] * self.scale[0, 0, second]).numpy()
+            products[is_here] = (kriging.y[a] * kriging.alpha[b, 0]).sum(dim=-1).numpy()
+        return products * (self.scale[0, 0, first] * self.scale[0, 0, second]).numpy()
 
     def of_runs(self, runs: np.ndarray) -> "SlopedModel":
         return self
