@@ -1,5 +1,6 @@
 """Fit many small, random, awkward tables, and count what goes wrong."""
 
+import re
 import warnings
 from collections import Counter
 from functools import partial
@@ -11,6 +12,8 @@ import torchkrig as tk
 from benchmarks.common import Record, study_parser, table
 from benchmarks.peers.models import predict
 from benchmarks.problems.awkward import Table, awkward_table
+from torchkrig.models.doubts import MISSES, SWINGS
+from torchkrig.models.relaxed import OFF_SCALE as RELAXED_OFF_SCALE
 
 MODELS = {
     "AdaptiveKriging": tk.AdaptiveKriging,
@@ -30,7 +33,11 @@ FAULTS = {
     "off scale": "Off scale",
     "sure": "Off scale and sure",
     "misfit": "Misses its data",
+    "warned": "Warned",
+    "silent": "Sure or misses, with no warning",
 }
+DOUBTS = (SWINGS, MISSES, RELAXED_OFF_SCALE)  # the warnings that a model does not suit its data
+FIRST_FRESH_SEED = 100_000  # No table from here on played a part in development.
 BLOCK = 250  # tables in one recorded run
 OFF_SCALE = 10  # ranges of the outputs, from both the nearest of them and the truth
 SURE = 4  # predicted deviations
@@ -69,30 +76,37 @@ def misses_its_data(model, data: Table, span: float) -> bool:
 
 
 def faults(seed: int) -> list[str]:
-    """Return the ``FAULTS`` that show on this seed's table. A warning counts as an exception."""
+    """Return the ``FAULTS`` that show on this seed's table. Other warnings are exceptions."""
     data = awkward_table(seed)
     Model = MODELS[model_name(seed)]
     try:
-        with warnings.catch_warnings(action="error"):
+        with warnings.catch_warnings(action="error", record=True) as warned:
+            for doubt in DOUBTS:
+                warnings.filterwarnings("always", re.escape(doubt))
             warnings.filterwarnings("ignore", "train_X repeats a row")
+            warnings.filterwarnings("ignore", "The draws of θ")  # MODELS asks for very few.
             model = Model(data.X, data.y, seed=seed, **data.options).fit()
             mean, std = predict(model, data.test_X)
             leave_one_out = torch.cat(model.loo())
             lengthscales = model.lengthscales
+            span = max(np.ptp(data.y), 1e-12 * abs(data.y).max(), TINY)
+            misfit = misses_its_data(model, data, span)
     except Exception:
         return ["exception"]
     finite = np.isfinite([mean, std]).all() and leave_one_out.isfinite().all()
     if not finite or lengthscales.isnan().any():
         return ["not finite"]
 
-    span = max(np.ptp(data.y), 1e-12 * abs(data.y).max(), TINY)
     beyond_the_data = abs(mean - mean.clip(data.y.min(), data.y.max()))
     excess = np.minimum(beyond_the_data, abs(mean - data.test_y))
     off_scale = excess > OFF_SCALE * span
+    sure = (off_scale & (excess > SURE * std)).any()
     shown = {
         "off scale": off_scale.any(),
-        "sure": (off_scale & (excess > SURE * std)).any(),
-        "misfit": misses_its_data(model, data, span),
+        "sure": sure,
+        "misfit": misfit,
+        "warned": bool(warned),
+        "silent": (sure or misfit) and not warned,
     }
     return [fault for fault, present in shown.items() if present]
 
@@ -106,12 +120,28 @@ def measure(seeds: range) -> dict:
     return seeds_by_fault
 
 
-def report(blocks: list[dict], tables: int) -> str:
-    columns = [Counter(model_name(seed) for seed in range(tables))]
+def measure_in_blocks(record: Record, seeds: range) -> list[dict]:
+    """Return the run of each block of these seeds, from the record if it is there."""
+    blocks = []
+    for start in seeds[::BLOCK]:
+        block = range(start, min(start + BLOCK, seeds.stop))
+        early_stop = block.stop if len(block) < BLOCK else None  # tells it from the whole block
+        blocks.append(record.run(partial(measure, block), start=start, stop=early_stop))
+    return blocks
+
+
+def count_by_model(blocks: list[dict], seeds: range) -> list[Counter]:
+    """Count each model's tables, and then those that show each fault."""
+    columns = [Counter(map(model_name, seeds))]
     for fault in FAULTS:
         columns.append(Counter(model_name(seed) for block in blocks for seed in block[fault]))
+    return columns
+
+
+def report(columns: list[Counter], fresh_columns: list[Counter]) -> str:
     rows = [[name, *(counts[name] for counts in columns)] for name in MODELS]
     rows.append(["**All**", *(counts.total() for counts in columns)])
+    rows.append(["**Fresh seeds**", *(counts.total() for counts in fresh_columns)])
     return table(["Model", "Tables", *FAULTS.values()], rows)
 
 
@@ -122,9 +152,7 @@ def main(arguments: list[str]) -> None:
     options = parser.parse_args(arguments)
     record = Record(options)
 
-    blocks = []
-    for start in range(0, options.seeds, BLOCK):
-        seeds = range(start, min(start + BLOCK, options.seeds))
-        early_stop = seeds.stop if len(seeds) < BLOCK else None  # tells it from the whole block
-        blocks.append(record.run(partial(measure, seeds), start=start, stop=early_stop))
-    record.publish(report(blocks, options.seeds))
+    seeds = range(options.seeds)
+    fresh = range(FIRST_FRESH_SEED, FIRST_FRESH_SEED + options.seeds // 4)
+    counts = [count_by_model(measure_in_blocks(record, part), part) for part in (seeds, fresh)]
+    record.publish(report(*counts))
