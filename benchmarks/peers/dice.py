@@ -7,10 +7,13 @@ from the best of twenty uniform draws, and a refit from the last fit alone.
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.optimize
 import torch
+from botorch.optim.batched_lbfgs_b import fmin_l_bfgs_b_batched
 
+from torchkrig.core.indexing import BatchIndex
+from torchkrig.core.likelihood import Likelihood
 from torchkrig.core.parameters import FreeRates
+from torchkrig.core.transfer import upload_like
 from torchkrig.extend import Estimate, Fit, KrigingModel, Method
 from torchkrig.methods.estimation import submodels
 
@@ -21,49 +24,64 @@ MEMORY = 5  # the pairs of corrections that L-BFGS-B keeps
 
 @dataclass(frozen=True, kw_only=True)
 class DiceMethod(Method):
-    """The estimation, for one output. A rate is the core's inverse squared lengthscale.
+    """The estimation, for ``G`` data sets at once. Each has its own run of L-BFGS-B.
 
     Attributes:
-        unit_log_rates: The ``1 x d`` log rates at which the user's lengthscales are 1.
+        unit_rates: The core's rates, which are inverse squared lengthscales, at which the user's
+            lengthscales are 1. They are ``G x d``.
     """
 
-    unit_log_rates: torch.Tensor
+    unit_rates: torch.Tensor
     restarts: int
     iterations: int
 
     def estimate(self, data, start, seed):
         likelihood = data.likelihood(FreeRates(self.family, data.columns))
-        d = data.columns.inputs
-
-        def log_rates(lengthscales):
-            return self.unit_log_rates - 2 * data.tensor(lengthscales).log()
-
-        def loss_and_gradient(lengthscales):
-            evaluation = likelihood(log_rates(lengthscales))
-            gradient = likelihood.derivatives(evaluation)[0]  # with respect to the log rates
-            return evaluation.value.item(), -2 * gradient[0].cpu().numpy() / lengthscales
-
-        def most_likely(draws):
-            losses = likelihood.values(log_rates(draws))
-            return draws[losses.argmin().item()]
-
-        def descend(lengthscales):
-            options = {"maxiter": self.iterations, "maxcor": MEMORY, "gtol": 0}
-            return scipy.optimize.minimize(
-                loss_and_gradient, lengthscales, jac=True, bounds=[LIMITS] * d, options=options
-            )
+        shape = self.unit_rates.shape
 
         if start is None:
-            groups = np.random.default_rng(seed).uniform(*LIMITS, (self.restarts, DRAWS, d))
-            starts = [most_likely(draws) for draws in groups]
+            draws = np.random.default_rng(seed).uniform(*LIMITS, (self.restarts, DRAWS, *shape))
+            starts = [self._most_likely(likelihood, group) for group in draws]
         else:
-            rates = (start.fit.rates * start.stretch**2).view(1, d)
-            starts = (self.unit_log_rates.exp() / rates).sqrt().clamp(*LIMITS).cpu().numpy()
+            rates = (start.fit.rates * start.stretch**2).view(shape)
+            starts = [(self.unit_rates / rates).sqrt().clamp(*LIMITS).cpu().numpy()]
 
-        results = [descend(lengthscales) for lengthscales in starts]
-        best = log_rates(min(results, key=lambda result: result.fun).x)
-        fields = submodels(likelihood, best[None]) | {"variance": likelihood(best).variance[None]}
+        ends = np.array([self._descend(likelihood, lengthscales) for lengthscales in starts])
+        best = _log_rates(self.unit_rates, self._most_likely(likelihood, ends))
+        variance = likelihood(best).variance
+        fields = submodels(likelihood, best[:, None]) | {"variance": variance[:, None]}
         return Estimate(data.by_output(Fit.of(fields)))
+
+    def _most_likely(self, likelihood: Likelihood, candidates: np.ndarray) -> np.ndarray:
+        """Return each data set's best of ``c x G x d`` lengthscales, as ``G x d``."""
+        losses = [likelihood.values(_log_rates(self.unit_rates, each)) for each in candidates]
+        chosen = torch.stack(losses).argmin(dim=0).cpu().numpy()
+        return candidates[chosen, np.arange(len(chosen))]
+
+    def _descend(self, likelihood: Likelihood, starts: np.ndarray) -> np.ndarray:
+        """Return the ``G x d`` lengthscales at which L-BFGS-B stops."""
+
+        def loss_and_gradient(lengthscales, batch_indices):
+            running = BatchIndex(np.array(batch_indices), self.unit_rates.device)
+            part = running.of(likelihood)
+            evaluation = part(_log_rates(running.of(self.unit_rates), lengthscales))
+            gradient, _ = part.derivatives(evaluation)  # with respect to the log rates
+            return evaluation.value.cpu().numpy(), -2 * gradient.cpu().numpy() / lengthscales
+
+        ends, _, _ = fmin_l_bfgs_b_batched(
+            loss_and_gradient,
+            starts,
+            bounds=[LIMITS] * starts.shape[1],
+            maxcor=MEMORY,
+            pgtol=0,
+            maxiter=self.iterations,
+            pass_batch_indices=True,
+        )
+        return ends
+
+
+def _log_rates(unit_rates: torch.Tensor, lengthscales: np.ndarray) -> torch.Tensor:
+    return unit_rates.log() - 2 * upload_like(lengthscales, unit_rates).log()
 
 
 class Dice(KrigingModel):
@@ -74,11 +92,8 @@ class Dice(KrigingModel):
 
     def method(self, units):
         ones = self.train_X.new_ones(1, self.num_inputs)
-        return DiceMethod(
-            unit_log_rates=units.rates(ones, 2).log().view(1, -1),
-            restarts=self.restarts,
-            iterations=self.iterations,
-        )
+        unit_rates = units.rates(ones, 2).view(-1, self.num_inputs)
+        return DiceMethod(unit_rates=unit_rates, restarts=self.restarts, iterations=self.iterations)
 
 
 class PatientDice(Dice):

@@ -1,4 +1,4 @@
-"""Appriou's experiments: accuracy at d = 50 (Figure 2), and searches under TREGO (section 5.2)."""
+"""Appriou's experiments: accuracy at d = 50 (Figure 2), and during a search (Figure 10)."""
 
 from functools import cache, partial
 from itertools import product
@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from benchmarks.common import DOCS, Record, study_parser, table
-from benchmarks.common.traces import share_to_match, trace
+from benchmarks.common.traces import trace
 from benchmarks.peers.dice import Dice, PatientDice
 from benchmarks.peers.search import ours
 from benchmarks.problems.cube import latin_hypercube, regret_on_cube
@@ -109,18 +109,6 @@ def measure_search(name: str, d: int, label: str, seed: int, device: str) -> dic
     return run | {"q2": list(q2_by_step.items())}
 
 
-def speed_ups(combined: dict[int, list], other: dict[int, list], step: int) -> str:
-    """For each seed, give the other's steps to its value at ``step`` over the combination's."""
-    cells = []
-    for seed in sorted(combined.keys() & other.keys()):
-        target = other[seed][step]
-        one_step = 1 / len(combined[seed])
-        our_share = max(share_to_match(combined[seed], target), one_step)
-        gain = share_to_match(other[seed], target) / our_share
-        cells.append(f"{gain:.1f}" if gain else "never")
-    return ", ".join(cells)
-
-
 def median_cell(curves: dict[int, list], step: int) -> str:
     if not curves:
         return ""
@@ -129,20 +117,18 @@ def median_cell(curves: dict[int, list], step: int) -> str:
 
 
 def search_table(record: Record) -> str:
-    """Give the median best values after a third of the steps and after all, and the gains."""
+    """Give the median best values after a third of the steps and after all."""
     rows = []
     for d, name in product(STEPS, FUNCTIONS):
         curves = {label: {} for label in MODELS}  # by model, and then by seed
         for run in record.rows(part=None, case=name, d=d):
             curves[run["method"]][run["seed"]] = run["best"]
-        combined = curves["CombinedKriging"]
-        if not combined:
+        if not any(curves.values()):
             continue
         for step in (STEPS[d] // 3, STEPS[d]):
             medians = [median_cell(curves[label], step) for label in MODELS]
-            gains = [speed_ups(combined, curves[label], step) for label in ("Baseline", "Kriging")]
-            rows.append([name, d, step, *medians, *gains])
-    return table(["Function", "d", "Steps", *MODELS, "Gain on the baseline", "On Kriging"], rows)
+            rows.append([name, d, step, *medians])
+    return table(["Function", "d", "Steps", *MODELS], rows)
 
 
 def medians_by_size(record: Record, name: str, field: str) -> dict[int, np.ndarray]:
