@@ -57,6 +57,7 @@ class Suite(NamedTuple):
     least_regret: float = 0.01
     is_trapped: bool = False  # whether x0 is where a local search from a random point has ended
     is_humps: bool = False  # whether Styblinski and Tang's function stands for each of them
+    x0: float | None = None  # in every input
 
 
 SUITES = {
@@ -67,6 +68,7 @@ SUITES = {
     "BBOB at d = 40": Suite(d=40, budget=100),
     "BBOB at d = 3, trapped": Suite(d=3, budget=60, instances=6, is_trapped=True),
     "Humps at d = 3, trapped": Suite(d=3, budget=60, instances=3, is_trapped=True, is_humps=True),
+    "Humps at d = 3, from the worst basin": Suite(d=3, budget=60, is_humps=True, x0=0.77),
 }
 SUITES_FOR_RULES = ["bbob", "noisy bbob"]
 # A rule that shows no effect there or on the windows is tried on the problems that it is meant for.
@@ -78,6 +80,7 @@ SECOND_CHANCES = [
     ("No leaps", "Humps at d = 3, trapped"),
     ("No survey", "BBOB at d = 3, trapped"),
     ("No survey", "Humps at d = 3, trapped"),
+    ("No survey", "Humps at d = 3, from the worst basin"),
     ("No finish", "BBOB at d = 3, to nine digits"),
     ("No bowl", "BBOB at d = 40"),
 ]
@@ -117,6 +120,8 @@ def bbob_regrets(suite: Suite, device: str, **options) -> list[float]:
     rng = np.random.default_rng(0)
     spread = rng.random((100, suite.d))
     deviations = suite.noise * np.array([[np.std(list(map(regret, spread)))] for regret in regrets])
+    if suite.x0 is not None:
+        options["x0"] = [suite.x0] * suite.d
     if suite.is_trapped:
         options["x0"] = np.array([local_minimum(f, rng.random(suite.d)) for f in regrets])
 
