@@ -78,6 +78,7 @@ def test_the_results_model_predicts_the_truth_from_every_level(result):
     restored = pickle.loads(pickle.dumps(result))
     errors = [abs(m.predict(points)[0][:, 0] - expected).mean() for m in (result.model, alone)]
     assert errors[0] < errors[1] / 5
+    assert result.model.predict(result.x)[1] < 0.01
     assert restored.fidelities == result.fidelities
     np.testing.assert_allclose(restored.model.predict(points), result.model.predict(points))
 
@@ -108,6 +109,18 @@ def test_a_constraint_holds_at_the_truth_whatever_the_coarse_level_says(coarse_h
     assert result.x.sum() <= 4
     # Without it, the truth must find the limit by itself, in under twenty runs.
     assert result.fun == pytest.approx(expected, rel=1e-4 if coarse_has_it else 0.15)
+
+
+@pytest.mark.parametrize("shape", [lambda g: float(g > 0), lambda g: max(g, 0)])
+def test_a_constraint_that_is_flat_where_it_holds_stays_so_once_corrected(shape):
+    lab = tk.Optimizer([(0, 1)], fidelities=LEVELS, num_constraints=1)
+    coarse = np.linspace(0, 1, 21)[:, None]
+    lab.tell(coarse, [(x, shape(0.32 - x)) for (x,) in coarse], fidelity="coarse")
+    lab.tell(coarse[::4], [(x, shape(0.42 - x)) for (x,) in coarse[::4]], fidelity="fine")
+    corrected = lab._campaign._ladder().at_truth()
+    assert corrected.n == 21
+    assert (corrected.Y[0, 12:, 1] == 0).all()
+    assert (corrected.Y[0, :5, 1] > 0).all()
 
 
 @pytest.mark.slow

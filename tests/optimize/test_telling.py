@@ -306,3 +306,10 @@ def test_a_subclass_that_overrides_tell_gets_points_from_a_run():
     assert optimizer.run(lambda x: 1.0).fun == 2
     assert seen == [[[0.5]]]
     assert [(trial.id, trial.state) for trial in optimizer.trials] == [(0, "pending"), (1, "done")]
+
+
+def test_variances_in_the_place_of_errors_get_a_warning():
+    optimizer = Optimizer([(0, 1)])
+    with pytest.warns(UserWarning, match="tell them as Yvar"):
+        optimizer.tell([[0.2], [0.7]], [1.0, 2.0], [0.01, 0.04])
+    assert optimizer.nfev == 2

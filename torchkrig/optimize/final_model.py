@@ -323,9 +323,7 @@ class InUserUnits(Model):
         posterior_transform: PosteriorTransform | None = None,
     ) -> Posterior:
         """Return BoTorch's posterior at ``X``, ``batch x q x d``, in the user's units."""
-        points = self._space.notation.with_placeholders(X.double(), "X")
-        if self._ends is not None:
-            points = self._view(self._space.encode_tensor(points))
+        points = self._inner_points(X)
         posterior = self.inner.posterior(
             points, output_indices=output_indices, observation_noise=observation_noise
         )
@@ -335,6 +333,11 @@ class InUserUnits(Model):
         if posterior_transform is not None:
             posterior = posterior_transform(posterior=posterior, X=X)
         return posterior
+
+    def _inner_points(self, X: Tensor) -> Tensor:
+        """Return the user's points as the inner model takes them."""
+        points = self._space.notation.with_placeholders(X.double(), "X")
+        return points if self._ends is None else self._view(self._space.encode_tensor(points))
 
     def predict(self, X: Table, observation_noise: bool = False) -> tuple[Array, Array]:
         """Predict at each point, as the library's models do.
@@ -348,6 +351,13 @@ class InUserUnits(Model):
         """
         device = next(self.inner.parameters()).device
         points = torch.atleast_2d(self._space.notation.tensor(X, "X")).to(device)
+        if self._ends is None:  # GPyTorch would put a floor on their variances, in any units.
+            parts = getattr(self.inner, "models", [self.inner])
+            with torch.no_grad():
+                moments = [p.predict(self._inner_points(points), observation_noise) for p in parts]
+            mean, std = (torch.cat(each, dim=-1) for each in zip(*moments, strict=True))
+            return like_input(mean, X), like_input(std, X)
+
         means = []
         variances = []
         with torch.no_grad():
@@ -395,17 +405,8 @@ class AtTruth(InUserUnits):
     Its ``inner`` model has one more input, which is 0 at the truth, -1 a level below, and so on.
     """
 
-    def posterior(
-        self,
-        X: Tensor,
-        output_indices: list[int] | None = None,
-        observation_noise: bool | Tensor = False,
-        posterior_transform: PosteriorTransform | None = None,
-    ) -> Posterior:
-        """Return BoTorch's posterior of the truth at ``X``, ``batch x q x d``."""
-        points = self._space.notation.with_placeholders(X.double(), "X")
-        points = torch.nn.functional.pad(points, (0, 1))
-        return self.inner.posterior(points, output_indices, observation_noise, posterior_transform)
+    def _inner_points(self, X: Tensor) -> Tensor:
+        return torch.nn.functional.pad(super()._inner_points(X), (0, 1))
 
     def sobol(self, *arguments: Any, **options: Any) -> Any:
         """Split the truth's variance, as ``MultiFidelityKriging.sobol`` does."""

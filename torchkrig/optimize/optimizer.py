@@ -302,6 +302,7 @@ class Optimizer:
             changes = Changes()  # This writes what is waiting.
         self._adopt(told.outputs)
         applied = self._apply(changes)
+        remarks.warn(remarks.on_errors(errors), "If they are variances, tell them as Yvar.")
         remarks.warn(doubts, "The rows were matched by their points.")
         remarks.warn(applied.guesses, _NAME_TRIALS)
         remarks.warn(applied.remarks)

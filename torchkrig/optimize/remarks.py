@@ -1,5 +1,6 @@
 """The warnings that say where something that was told had to be guessed, altered or set aside."""
 
+import numbers
 import warnings
 from collections.abc import Sequence
 
@@ -61,6 +62,14 @@ def on_settings(campaign: Campaign, told: Sequence[Evaluation], trials: list[Tri
                 f"{complaint} The evaluation is kept and informs the model, but cannot win."
             )
     return remarks
+
+
+def on_errors(errors: Sequence[object] | None) -> list[str]:
+    """Remark on fractions among the ``errors``, which a user may have meant as error bars."""
+    if errors is None:
+        return []
+    fractions = [e for e in errors if isinstance(e, numbers.Real) and 0 < float(e) % 1 < 1]
+    return ["errors has numbers, which were taken for reasons of failure."] if fractions else []
 
 
 def _shown(space: Space, x: Row) -> object:

@@ -20,7 +20,7 @@ from torchkrig.data.scaling import Scaling
 from torchkrig.methods.base import Fit
 from torchkrig.models.fitted import Fitted
 
-FORMAT = 4
+FORMAT = 5
 
 # The entries of a state_dict that a whole batch shares, with the number of dimensions of each.
 _SHARED_DIMS = {"format": 0, "model": 1, "options": 2, "scaling.columns": 1}

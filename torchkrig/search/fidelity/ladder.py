@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchkrig.search import noise
+from torchkrig.search import arrays, noise
 from torchkrig.search.fidelity import worth
 from torchkrig.search.fidelity.link import Link
 from torchkrig.search.history import History
@@ -156,7 +156,8 @@ class Ladder:
     def _raised(self, merged: Merged, link: Link, upper: int) -> Merged:
         """Correct the rows to a level, whose own replace any at the same points."""
         high = self.at(upper)
-        corrected = self._with_failures(link.corrected(merged.history), high)
+        corrected = self._with_flat_constraints(link.corrected(merged.history), high)
+        corrected = self._with_failures(corrected, high)
         variances = link.rho**2 * merged.variances + link.variance(merged.history)
         variances = np.concatenate([variances, np.zeros_like(high.responses)], axis=1)
         rows = np.concatenate([merged.rows, self.rows_at(upper)])
@@ -170,6 +171,27 @@ class Ladder:
         kept = kept[np.argsort(np.where(is_first, places[kept], rows[kept]), kind="stable")]
         history = corrected.followed_by(high).of_rows(kept[None])
         return Merged(history, rows[kept], variances[:, kept])
+
+    def _with_flat_constraints(self, corrected: History, high: History) -> History:
+        """Keep a constraint flat where it holds, and a pass or a fail as one, if the level does.
+
+        A smooth correction would scatter the passes on both sides of 0.
+        """
+        goal = self.setup.goal
+        passes = np.where(high.Y <= 0, high.Y, np.nan)
+        passed = arrays.greatest(passes)
+        is_flat = (arrays.count(passes) > 1) & (passed == arrays.least(passes)) & ~goal.is_objective
+        if not is_flat.any():
+            return corrected
+        least_violation = arrays.least(np.where(high.Y > 0, high.Y, np.nan))
+        halfway = np.nan_to_num((passed + least_violation) / 2, nan=np.inf)
+        Y = np.where(is_flat & (halfway > corrected.Y), passed, corrected.Y)
+        is_label = is_flat & noise.is_pass_or_fail(high.Y, goal.is_objective)
+        Y = np.where(is_label & (halfway <= corrected.Y), least_violation, Y)
+        if corrected.vectors is None:
+            return replace(corrected, Y=Y)
+        vectors = np.concatenate([corrected.vectors[..., : high.entries], Y[..., 1:]], axis=-1)
+        return replace(corrected, Y=Y, vectors=vectors)
 
     def _with_failures(self, corrected: History, high: History) -> History:
         """Expect a row to fail at the upper level, if that level's nearest evaluations did."""
