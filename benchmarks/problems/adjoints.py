@@ -85,6 +85,30 @@ def shaft(d: int, rng: np.random.Generator) -> Simulator:
     return values
 
 
+def cable(d: int, rng: np.random.Generator) -> Simulator:
+    """The energy of an elastic cable with uneven loads, by the heights of its nodes."""
+    loads = 0.03 * _draw(rng, d)
+
+    def value(x: Tensor) -> Tensor:
+        heights = torch.nn.functional.pad(x, (1, 1), value=0.8)
+        return (heights.diff().square() + 0.04).sqrt().sum() + loads @ x
+
+    return value
+
+
+def classifier(d: int, rng: np.random.Generator) -> Simulator:
+    """The penalised log loss of a linear classifier, whose features are unevenly scaled."""
+    features = (_draw(rng, 200, d) - 0.5) * (0.5 + 4 * _draw(rng, d))
+    labels = (features @ (_draw(rng, d) - 0.5) + _draw(rng, 200) - 0.5).sign()
+
+    def value(x: Tensor) -> Tensor:
+        weights = 6 * (x - 0.5)
+        losses = torch.nn.functional.softplus(-labels * (features @ weights))
+        return losses.mean() + 0.005 * weights @ weights
+
+    return value
+
+
 class Case(NamedTuple):
     """A family of problems, and the terms of a search on it."""
 
@@ -98,7 +122,9 @@ CASES = {
     "banana6": Case(banana, 6),
     "softmax20": Case(soft_maximum, 20),
     "springs30": Case(springs, 30),
-    "fin10": Case(fin, 10, aside=True),
+    "fin10": Case(fin, 10),
     "pendulum15": Case(pendulum, 15, aside=True),
     "shaft12": Case(shaft, 12, aside=True),
+    "cable14": Case(cable, 14, aside=True),
+    "classifier20": Case(classifier, 20, aside=True),
 }

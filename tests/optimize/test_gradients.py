@@ -5,6 +5,7 @@ import pickle
 import numpy as np
 import pytest
 import scipy.optimize
+import scipy.spatial
 import torch
 
 import torchkrig as tk
@@ -195,3 +196,9 @@ def test_a_journals_gradients_are_not_ignored_in_silence(tmp_path):
     tk.minimize(smooth, BOX, budget=1, jac=True, journal=path)
     with pytest.warns(UserWarning, match="The journal has gradients"):
         tk.Optimizer(BOX, region="turbo", journal=path).close()
+
+
+@pytest.mark.slow
+def test_a_descent_that_goes_well_spends_nothing_on_a_check_for_noise():
+    result = tk.minimize(smooth, BOX, budget=12, jac=True, x0=[-0.5] * D, seed=0)
+    assert scipy.spatial.distance.pdist(result.X[:10]).min() > 1e-4

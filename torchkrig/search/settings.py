@@ -72,6 +72,7 @@ class Settings:
     most_slopes: int = 360
     sloped_rows: tuple[int, int] = (3, 20)  # the fewest and the most
     sloped_lengthscales: tuple[float, ...] = (2.0, 5.0, 15.0)
+    farthest_slopes: float = 20.0  # in distances of the third nearest row
     slope_errors: tuple[float, ...] = (0.0, 0.03, 0.2)
 
     # Their radius

@@ -18,7 +18,10 @@ class NoiseCheck:
         setup = situation.setup
         if situation.steps < setup.settings.steps_before_noise_check:
             return None
-        runs = runs[situation.belief.suspects_noise[runs]]
+        is_suspect = situation.belief.suspects_noise
+        if situation.history.gradients is not None:  # The suspicion is of a model that lacks them.
+            is_suspect = is_suspect & (situation.trust_region.steps_in_vain > 1)
+        runs = runs[is_suspect[runs]]
         if not len(runs):
             return None
         X = np.concatenate([situation.history.X[runs], situation.pending[runs]], axis=1)

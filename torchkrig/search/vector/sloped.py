@@ -78,7 +78,7 @@ class SlopedModel:
             alike: So many of the first outputs are in one unit, and count by their size.
             settings: The search's.
         """
-        count = np.clip(settings.most_slopes // offsets.shape[1], *settings.sloped_rows)
+        count = _sloped_rows(offsets, settings)
         slopes = slopes[:count]
         squared_distances = np.square(offsets[:count]).sum(axis=1)
         unit = float(arrays.positive_or(np.sqrt(squared_distances.mean())))
@@ -147,6 +147,15 @@ class SlopedModel:
 
     def of_runs(self, runs: np.ndarray) -> "SlopedModel":
         return self
+
+
+def _sloped_rows(offsets: np.ndarray, settings: Settings) -> int:
+    """How many of the nearest rows give their slopes. Far ones would dictate the curvature."""
+    fewest, most = settings.sloped_rows
+    affordable = np.clip(settings.most_slopes // offsets.shape[1], fewest, most)
+    distances = np.linalg.norm(offsets, axis=1)
+    reach = settings.farthest_slopes * distances[: fewest + 1].max()
+    return int(min(affordable, np.sum(distances <= reach)))
 
 
 def _sharing_slopes(slopes: np.ndarray) -> list[np.ndarray]:
