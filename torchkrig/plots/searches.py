@@ -136,6 +136,7 @@ def _draw_levels(ax: Axes, result: Result) -> None:
         height = np.full(is_at_level.sum(), 1 - _TICK_ROW * (row + 1))
         label = str(result.fidelities[is_at_level.argmax()])
         ax.plot(spent[is_at_level], height, "|", transform=along_top, label=label)
+    ax.set_ymargin(_TICK_ROW * (row + 3))  # room for the ticks
     ax.legend(frameon=False, loc="center right")
 
 
