@@ -63,3 +63,11 @@ def rescaled(rule: Mixture, scale: Scale | None) -> Mixture:
         return rule
     kind = SharedRescaled if isinstance(rule, SharedMixture) else Rescaled
     return kind(rule.batch, rule.weights, rule.variance, rule.nugget, scale)
+
+
+def unscaled(rule: Mixture) -> Mixture:
+    """Undo ``rescaled``. Any other rule is returned as it is."""
+    if not isinstance(rule, Rescaled):
+        return rule
+    kind = SharedMixture if isinstance(rule, SharedMixture) else Mixture
+    return kind(rule.batch, rule.weights, rule.variance, rule.nugget)

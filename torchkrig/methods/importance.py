@@ -12,6 +12,7 @@ from torchkrig.core import draws
 from torchkrig.core.columns import Columns
 from torchkrig.core.kernels.base import Path
 from torchkrig.core.paths import component_paths
+from torchkrig.core.rescaled import unscaled
 from torchkrig.core.rules import Mixture
 from torchkrig.methods.pooled import systematic_picks, with_pooled_features
 
@@ -73,6 +74,7 @@ def importance_draws(rule: Mixture, columns: Columns) -> Tensor:
     Returns:
         Equally likely draws, ``batch x m x draws x inputs``. Each sums to 1 over the inputs.
     """
+    rule = unscaled(rule)  # The slopes of a scale on the error are none of the function's.
     X = rule.points
     probabilities = rule.probabilities
     paths_each = math.ceil(_MIN_PATHS / probabilities.shape[-1])
