@@ -7,6 +7,7 @@ import numpy as np
 
 import torchkrig
 from benchmarks.common import Record, study_parser, table
+from benchmarks.common.intervals import percentile_interval, resampled_means
 from benchmarks.problems.cube import Objective, latin_hypercube
 from benchmarks.problems.landscapes import SPREAD_POINTS
 from benchmarks.problems.meshes import CASES, windowed
@@ -14,7 +15,6 @@ from benchmarks.problems.meshes import CASES, windowed
 BUDGET = 30  # runs of the truth
 COSTS = {"cheap": 1, "truth": 10}
 CHEAP_FIRST = 100  # runs, which leave twenty of the truth
-RESAMPLES = 2_000
 
 
 def chosen_levels(cheap: Objective, truth: Objective, bounds: list, seed: int) -> dict:
@@ -58,15 +58,8 @@ def descents(record: Record, name: str) -> np.ndarray:
 
 def gains(descents: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Our mean descent over each habit's, and then for each resampling of the seeds."""
-    seeds = len(descents)
-    chosen = np.vstack([np.arange(seeds), rng.integers(seeds, size=(RESAMPLES, seeds))])
-    means = descents[chosen].mean(axis=1)
+    means = resampled_means(descents, rng)
     return means[:, :1] / means[:, 1:]
-
-
-def with_interval(values: np.ndarray) -> str:
-    low, high = np.quantile(values[1:], [0.025, 0.975])
-    return f"{values[0]:.2f} ({low:.2f} to {high:.2f})"
 
 
 def group_table(record: Record, title: str, names: list[str]) -> str:
@@ -81,11 +74,13 @@ def group_table(record: Record, title: str, names: list[str]) -> str:
         over_better = over_each[:, over_each[0].argmin()]
         spent = np.mean([run["cheap_runs"] for run in record.rows(case=name, method="fidelities")])
         ratios = [f"{ratio:.2f}" for ratio in over_each[0]]
-        rows.append([name, len(found), round(spent), *ratios, with_interval(over_better)])
+        rows.append(
+            [name, len(found), round(spent), *ratios, percentile_interval(over_better).cell()]
+        )
         if not CASES[name].is_useless:
             of_useful.append(over_better)
     if of_useful:
-        mean = with_interval(np.mean(of_useful, axis=0))
+        mean = percentile_interval(np.mean(of_useful, axis=0)).cell()
         rows.append(["**Mean, but for the unrelated**", "", "", "", "", mean])
     habits = ["Over truth alone", "Over cheap first", "Over the better"]
     return table([title, "Seeds", "Cheap runs", *habits], rows)

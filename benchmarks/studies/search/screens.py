@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.common import Record, study_parser, table
+from benchmarks.common.intervals import percentile_interval, resampled_means
 from benchmarks.common.traces import Watched
 from benchmarks.peers.mixed import optuna_study, ours
 from benchmarks.problems.mixed import CASES, random_points
@@ -17,7 +18,6 @@ METHODS = {
     "torchkrig": ours,
     "optuna": partial(optuna_study, "GPSampler", deterministic_objective=True),
 }
-RESAMPLES = 2_000
 
 
 def measure(method: str, name: str, batch_size: int, seed: int, data: Path) -> dict:
@@ -44,15 +44,12 @@ def paired_regrets(record: Record, name: str, batch_size: int) -> np.ndarray:
 
 def log_ratios(regrets: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """The log of our mean regret over the peer's, and then that of each resampling of the seeds."""
-    seeds = len(regrets)
-    chosen = np.vstack([np.arange(seeds), rng.integers(seeds, size=(RESAMPLES, seeds))])
-    means = regrets[chosen].mean(axis=1)
+    means = resampled_means(regrets, rng)
     return np.log(means[:, 0] / means[:, 1])
 
 
 def with_interval(logs: np.ndarray) -> str:
-    low, high = np.exp(np.quantile(logs[1:], [0.025, 0.975]))
-    return f"{np.exp(logs[0]):.2f} ({low:.2f} to {high:.2f})"
+    return percentile_interval(np.exp(logs)).cell()
 
 
 def report(record: Record) -> str:
