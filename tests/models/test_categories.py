@@ -138,6 +138,9 @@ def test_an_unseen_option_gets_a_wide_interval_that_holds(Model, cat_dims):
     X, Y = coded(45)
     T, truth = coded(40, seed=1, solvents=4)
     model = Model(frame(X), Y, cat_dims=cat_dims, **without_relaxation(Model))
+    if Model.func is tk.AdditiveKriging:  # The solvent and the heat interact, which it cannot show.
+        with pytest.warns(UserWarning, match="misses the rows"):
+            model.fit()
     mean, std = model.predict(frame(T))
     new = (T[:, 0] == 3).numpy()
     assert std[new].min() > 3 * np.median(std[~new])

@@ -78,8 +78,8 @@ def test_a_search_that_starts_in_a_poor_basin_leaves_it():
         x = 10 * X - 5
         return (x**4 - 16 * x**2 + 5 * x).sum(-1) / 2
 
-    runs = tk.Replicates([(0, 1)] * 3, 8, x0=[0.77] * 3, seed=0).run(humps, 60)
-    assert (runs.best[:, -1] < -39.1 * 3 + 7).sum() >= 6
+    runs = tk.Replicates([(0, 1)] * 3, 40, x0=[0.77] * 3, seed=0).run(humps, 60)
+    assert (runs.best[:, -1] < -39.1 * 3 + 7).sum() >= 30
 
 
 @pytest.mark.slow

@@ -351,13 +351,6 @@ class InUserUnits(Model):
         """
         device = next(self.inner.parameters()).device
         points = torch.atleast_2d(self._space.notation.tensor(X, "X")).to(device)
-        if self._ends is None:  # GPyTorch would put a floor on their variances, in any units.
-            parts = getattr(self.inner, "models", [self.inner])
-            with torch.no_grad():
-                moments = [p.predict(self._inner_points(points), observation_noise) for p in parts]
-            mean, std = (torch.cat(each, dim=-1) for each in zip(*moments, strict=True))
-            return like_input(mean, X), like_input(std, X)
-
         means = []
         variances = []
         with torch.no_grad():
@@ -407,6 +400,18 @@ class AtTruth(InUserUnits):
 
     def _inner_points(self, X: Tensor) -> Tensor:
         return torch.nn.functional.pad(super()._inner_points(X), (0, 1))
+
+    def predict(self, X: Table, observation_noise: bool = False) -> tuple[Array, Array]:
+        """Ask the inner models themselves, since GPyTorch puts a floor on variances in any unit."""
+        device = next(self.inner.parameters()).device
+        points = self._inner_points(
+            torch.atleast_2d(self._space.notation.tensor(X, "X")).to(device)
+        )
+        parts = getattr(self.inner, "models", [self.inner])
+        with torch.no_grad():
+            moments = [part.predict(points, observation_noise) for part in parts]
+        mean, std = (torch.cat(each, dim=-1) for each in zip(*moments, strict=True))
+        return like_input(mean, X), like_input(std, X)
 
     def sobol(self, *arguments: Any, **options: Any) -> Any:
         """Split the truth's variance, as ``MultiFidelityKriging.sobol`` does."""
