@@ -50,6 +50,7 @@ def test_the_listing_imports_nothing_heavy():
 
 
 @pytest.mark.parametrize("name", STUDIES)
+@pytest.mark.slow
 def test_a_study_imports_and_explains_its_flags(name, capsys):
     with pytest.raises(SystemExit, match="^0$"):
         main([name, "--help"])

@@ -98,6 +98,7 @@ def test_state_dicts_load_and_an_unfitted_model_fits(folder):
 
 
 @stored("results")
+@pytest.mark.slow
 def test_a_result_opens_whole_with_and_without_its_model(name, entry):
     without, with_model, fields, moments = entry
     for pickled in without, with_model, pickle.dumps(pickle.loads(with_model)):
@@ -154,6 +155,7 @@ def test_a_model_of_categories_predicts_the_same(name, entry):
 
 
 @stored("mixed")
+@pytest.mark.slow
 def test_a_mixed_campaign_keeps_every_state_and_carries_on(name, entry):
     pickled, trials, result, fields, moments = entry
     lab = pickle.loads(pickled)

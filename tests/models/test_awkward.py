@@ -188,6 +188,7 @@ def rough():
 @pytest.mark.parametrize(
     "Model", [tk.Kriging, tk.KPLS, tk.KPLSK, tk.MixtureKriging, tk.RelaxedGP, tk.CombinedKriging]
 )
+@pytest.mark.slow
 def test_data_too_rough_to_interpolate_does_not_blow_up_the_variance(Model):
     X, y, far = rough()
     model = Model(X, y, seed=0)

@@ -55,6 +55,7 @@ def test_points_are_of_the_kind_of_the_bounds(bounds, kind):
 
 @pytest.mark.filterwarnings("ignore:GradientKriging gets no gradients")
 @pytest.mark.parametrize("name", [*MODELS, "SingleTaskGP"])
+@pytest.mark.slow
 def test_every_model_drives_a_search(name):
     result = minimize(
         lambda x: 100 + 50 * bowl(x),

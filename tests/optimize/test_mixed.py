@@ -46,6 +46,7 @@ def distinct(result):
     return len(np.unique(result.X, axis=0)) == result.nfev
 
 
+@pytest.mark.slow
 def test_a_mixed_search_finds_the_best_and_hands_out_the_users_values():
     result = minimize(panel, BOUNDS, budget=36, seed=0)
     assert (result.x["gauge"], result.x["solvent"], result.errors) == (0.8, None, {})
