@@ -6,7 +6,7 @@ imported: its objects are recognised by their attributes.
 """
 
 import numbers
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Container, Hashable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -407,3 +407,10 @@ def in_order(table: Any, names: Names | None) -> Table:
         rows = [as_mapping(row) for row in table]
         return [{name: row[name] for name in names} for row in rows]
     return table[list(names)]
+
+
+def unused_name(name: str, taken: Container[Hashable]) -> str:
+    """Return a column's name, with underscores at its end if it is taken."""
+    while name in taken:
+        name += "_"
+    return name

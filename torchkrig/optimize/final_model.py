@@ -334,6 +334,11 @@ class InUserUnits(Model):
             posterior = posterior_transform(posterior=posterior, X=X)
         return posterior
 
+    def _read_points(self, X: Table) -> Tensor:
+        """Return any table of points as a tensor on the model's device, ``... x N x d``."""
+        device = next(self.inner.parameters()).device
+        return torch.atleast_2d(self._space.notation.tensor(X, "X")).to(device)
+
     def _inner_points(self, X: Tensor) -> Tensor:
         """Return the user's points as the inner model takes them."""
         points = self._space.notation.with_placeholders(X.double(), "X")
@@ -349,8 +354,7 @@ class InUserUnits(Model):
         Returns:
             The mean and the standard deviation, each ``N x m``.
         """
-        device = next(self.inner.parameters()).device
-        points = torch.atleast_2d(self._space.notation.tensor(X, "X")).to(device)
+        points = self._read_points(X)
         means = []
         variances = []
         with torch.no_grad():
@@ -403,10 +407,7 @@ class AtTruth(InUserUnits):
 
     def predict(self, X: Table, observation_noise: bool = False) -> tuple[Array, Array]:
         """Ask the inner models themselves, since GPyTorch puts a floor on variances in any unit."""
-        device = next(self.inner.parameters()).device
-        points = self._inner_points(
-            torch.atleast_2d(self._space.notation.tensor(X, "X")).to(device)
-        )
+        points = self._inner_points(self._read_points(X))
         parts = getattr(self.inner, "models", [self.inner])
         with torch.no_grad():
             moments = [part.predict(points, observation_noise) for part in parts]

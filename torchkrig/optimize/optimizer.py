@@ -148,7 +148,8 @@ class Optimizer:
             self._first_new_id = self._campaign.trials.next_id
             told = design.told(space, outputs)
             self._adopt(told.outputs)
-            evaluations = at_levels(told.evaluations, levels and levels.names[-1], levels)
+            truth = None if levels is None else levels.names[-1]
+            evaluations = at_levels(told.evaluations, truth, levels)
             new, differences = compare_with_journal(evaluations, self._campaign.trials)
             self._apply(Changes(new, new_ids=[None] * len(new)))
             remarks.warn(differences, "The journal's stand. To replace them, retract those points.")

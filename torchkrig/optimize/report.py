@@ -9,6 +9,7 @@ import torch
 from botorch.models.model import Model
 
 from torchkrig.data.points import Notation
+from torchkrig.data.tables import unused_name
 from torchkrig.extras import require
 from torchkrig.optimize.final_model import final_model
 from torchkrig.optimize.outputs import Extras, Limit, Listed, Outputs, restore_outputs
@@ -83,10 +84,10 @@ class Report:
 
         extras = [row or {} for row in self.extras]
         for key in dict.fromkeys(key for row in extras for key in row):
-            names.append(_unused(key, names))
+            names.append(unused_name(key, names))
             columns.append(pandas.Series([row.get(key) for row in extras]))
         for key, column in more.items():
-            names.append(_unused(key, names[notation.d :] if key == "error" else names))
+            names.append(unused_name(key, names[notation.d :] if key == "error" else names))
             columns.append(column)
 
         # The columns are named afterwards, since an input may have the name of an output.
@@ -128,10 +129,3 @@ class Report:
     def restore(cls, stored: dict[str, Any]) -> Self:
         """Rebuild a report from what ``stored`` returned."""
         return replace(cls(**stored), outputs=restore_outputs(stored["outputs"]))
-
-
-def _unused(name: str, taken: list[Hashable]) -> str:
-    """Return the name, with underscores at its end if it is taken."""
-    while name in taken:
-        name += "_"
-    return name

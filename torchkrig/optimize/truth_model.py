@@ -8,6 +8,7 @@ from botorch.models.model import Model
 from botorch.models.transforms.input import Log10
 
 from torchkrig.data.categories.fidelities import MIN_ROWS_PER_LEVEL
+from torchkrig.data.tables import unused_name
 from torchkrig.models.adaptive import AdaptiveKriging
 from torchkrig.models.fidelity import MultiFidelityKriging
 from torchkrig.optimize import final_model
@@ -69,10 +70,7 @@ def _fit(
     levels = rows[:, -1]
     X, cat_dims = final_model.user_inputs(space, rows[:, :-1].cpu().numpy(), device)
     if isinstance(X, dict):
-        name = "fidelity"
-        while name in X:
-            name += "_"
-        X[name] = levels
+        X[unused_name("fidelity", X)] = levels
     else:
         X = rows
     log_columns = final_model.log_columns(space)

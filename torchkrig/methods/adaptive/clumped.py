@@ -92,7 +92,9 @@ def clump_centre(data: ScaledData, best_row: int | None, earlier: Tensor | None)
     if best_row is not None:
         row = best_row
     elif earlier is not None:
-        row = int(cdist(X[:, :numeric], earlier.reshape(-1, numeric)[:1].cpu().numpy()).argmin())
+        centres = earlier.reshape(-1, numeric).cpu().numpy()
+        distances = cdist(X[:, :numeric], centres[:1])
+        row = int(distances.argmin())
     else:
         row = int(np.sort(cdist(X, X), axis=1)[:, _NEIGHBOURS].argmin())
     return upload_like(X[row, :numeric], data.X)

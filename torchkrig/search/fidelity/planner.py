@@ -111,8 +111,9 @@ class Planner:
         """
         ladder = self.ladder
         first_stage = self._settings.first_stage
-        stages = math.ceil(math.log2(max((self._spent(ladder.truth) + 1) / first_stage, 1)))
-        allowance = min(self.budget, first_stage * 2**stages)
+        after_next_run = self._spent(ladder.truth) + 1
+        doublings = math.ceil(math.log2(max(after_next_run / first_stage, 1)))
+        allowance = min(self.budget, first_stage * 2**doublings)
         active = [ladder.truth]
         for lower, upper in reversed(list(pairwise(ladder.in_use))):
             w = ladder.cost_share(lower, upper)
@@ -127,10 +128,11 @@ class Planner:
 
     def _is_due(self, lower: int, upper: int) -> bool:
         """Whether the lower level's round is over, so that the upper should check its work."""
-        made = np.flatnonzero(self.sequence == upper)
-        since = int(np.sum(self.sequence[made.max(initial=-1) + 1 :] == lower))
+        upper_runs = np.flatnonzero(self.sequence == upper)
+        this_round = self.sequence[upper_runs.max(initial=-1) + 1 :]
+        since = int(np.sum(this_round == lower))
         settings = self._settings
-        lacks_pairs = len(made) < settings.fewest_pairs
+        lacks_pairs = len(upper_runs) < settings.fewest_pairs
         if lower not in self._active:
             is_affordable = upper == self.ladder.truth or self._leaves_a_last_run(upper)
             return is_affordable and (since > 0 or lacks_pairs)
@@ -145,7 +147,9 @@ class Planner:
             return True
         length = worth.first_round(self.ladder.links[lower], w, settings)
         if length > 1:
-            rounds = np.sum(self.sequence[made[made > 0] - 1] == lower)
+            # Each upper run that came straight after a lower one has ended a round.
+            before_upper = self.sequence[upper_runs[upper_runs > 0] - 1]
+            rounds = np.sum(before_upper == lower)
             length *= settings.round_growth ** min(rounds - 1, settings.most_growths)
         return since >= round(length) or self._has_settled(lower, since)
 
